@@ -1,0 +1,1 @@
+"""Matrix files, problem files, results and checkpoints."""

@@ -1,0 +1,1 @@
+"""Small dense mathematics of rational functions."""

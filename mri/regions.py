@@ -1,0 +1,328 @@
+"""Closed regions of the complex plane in which to search."""
+
+import cmath
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mri.errors import InputError
+from mri.parallel import Array
+
+
+class Region(ABC):
+    """A closed set of complex numbers."""
+
+    @abstractmethod
+    def nearest(self, z: ArrayLike) -> Array:
+        """The point of the region nearest to each z."""
+
+    @abstractmethod
+    def boundary(self, t: ArrayLike) -> Array:
+        """The boundary, once round anticlockwise (a segment: end to end) for t in [0, 1]."""
+
+    @abstractmethod
+    def bounds(self) -> tuple[complex, complex]:
+        """The lower left and upper right corners of the bounding box."""
+
+    @property
+    def size(self) -> float:
+        """The diagonal of the bounding box."""
+        lower, upper = self.bounds()
+        return abs(upper - lower)
+
+    @property
+    def is_real(self) -> bool:
+        """Whether the region lies on the real axis, in which case T only ever sees floats."""
+        return False
+
+    def distance(self, z: ArrayLike) -> Array:
+        """The distance from each z to the region; 0 inside."""
+        return np.abs(np.asarray(z) - self.nearest(z))
+
+    def contains(self, z: ArrayLike, slack: float = 0.0) -> Array:
+        """Whether each z is in the region, or within `slack` or rounding error of it."""
+        rounding = 4 * np.finfo(float).eps * (np.abs(z) + np.abs(self.boundary(0.5)))
+        return self.distance(z) <= slack + rounding
+
+    def candidates(self, count: int) -> Array:
+        """About `count` distinct points that cover the region and its boundary."""
+        lower, upper = self.bounds()
+        side = np.linspace(0, 1, max(2, round(count**0.5)))
+        grid = lower + side * (upper - lower).real + 1j * side[:, None] * (upper - lower).imag
+        rim = self.boundary(np.linspace(0, 1, 4 * len(side), endpoint=False))
+        points = np.concatenate([rim, self.nearest(grid.ravel())])
+        _, first = np.unique(np.round((points - lower) / self.size, 9), return_index=True)
+        return points[np.sort(first)]
+
+    def _set(self, **values: Any) -> None:
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
+
+    def _number(self, name: str, value: Any) -> Any:
+        """A finite float, or a complex if it must be."""
+        try:
+            number = cmath.nan if isinstance(value, str | bytes) else complex(value)
+        except (TypeError, ValueError, OverflowError):
+            number = cmath.nan
+        if not cmath.isfinite(number):
+            raise InputError(f"{type(self).__name__}: {name} must be a finite number: {value!r}")
+        return number if number.imag else number.real
+
+    def _length(self, name: str, value: Any) -> float:
+        number = self._number(name, value)
+        if isinstance(number, complex) or number <= 0:
+            raise InputError(f"{type(self).__name__}: {name} must be positive: {value!r}")
+        return number
+
+
+@dataclass(frozen=True)
+class Interval(Region):
+    """The straight segment from `a` to `b`, which may be complex."""
+
+    a: complex
+    b: complex
+
+    def __post_init__(self) -> None:
+        self._set(a=self._number("a", self.a), b=self._number("b", self.b))
+        if self.a == self.b:
+            raise InputError(f"Interval: the two ends must differ, but both are {self.a}")
+
+    @property
+    def is_real(self) -> bool:
+        return self.a.imag == self.b.imag == 0
+
+    def nearest(self, z: ArrayLike) -> Array:
+        if self.is_real:
+            return np.clip(np.asarray(z).real, *sorted([self.a.real, self.b.real]))
+        return _on_segment(np.asarray(z), self.a, self.b)
+
+    def boundary(self, t: ArrayLike) -> Array:
+        t = np.asarray(t)
+        return self.nearest((1 - t) * self.a + t * self.b)
+
+    def bounds(self) -> tuple[complex, complex]:
+        return _box(np.array([self.a, self.b]))
+
+    def candidates(self, count: int) -> Array:
+        return self.boundary(np.linspace(0, 1, count))
+
+
+@dataclass(frozen=True)
+class Disk(Region):
+    """The points within `radius` of `center`."""
+
+    center: complex
+    radius: float
+
+    def __post_init__(self) -> None:
+        self._set(
+            center=self._number("center", self.center), radius=self._length("radius", self.radius)
+        )
+
+    def nearest(self, z: ArrayLike) -> Array:
+        z = np.asarray(z, dtype=complex)
+        reach = np.maximum(np.abs(z - self.center) / self.radius, 1)
+        return np.where(reach > 1, self.center + (z - self.center) / reach, z)
+
+    def boundary(self, t: ArrayLike) -> Array:
+        return self.center + self.radius * np.exp(2j * np.pi * np.asarray(t))
+
+    def bounds(self) -> tuple[complex, complex]:
+        return self.center - self.radius * (1 + 1j), self.center + self.radius * (1 + 1j)
+
+
+@dataclass(frozen=True)
+class Rectangle(Region):
+    """The axis-parallel rectangle with the two given corners."""
+
+    lower_left: complex
+    upper_right: complex
+
+    def __post_init__(self) -> None:
+        lower = complex(self._number("lower_left", self.lower_left))
+        upper = complex(self._number("upper_right", self.upper_right))
+        if not (lower.real < upper.real and lower.imag < upper.imag):
+            raise InputError(
+                f"Rectangle: upper_right {upper} must be above and to the right of lower_left "
+                f"{lower}; for a segment use Interval"
+            )
+        self._set(lower_left=lower, upper_right=upper)
+
+    def nearest(self, z: ArrayLike) -> Array:
+        z, (lower, upper) = np.asarray(z), self.bounds()
+        real, imag = z.real.clip(lower.real, upper.real), z.imag.clip(lower.imag, upper.imag)
+        return real + 1j * imag
+
+    def boundary(self, t: ArrayLike) -> Array:
+        a, b = self.bounds()
+        return _along(np.array([a, complex(b.real, a.imag), b, complex(a.real, b.imag)]), t)
+
+    def bounds(self) -> tuple[complex, complex]:
+        return self.lower_left, self.upper_right
+
+
+@dataclass(frozen=True)
+class Ellipse(Region):
+    """The filled ellipse with semi-axes `a` and `b`; `a` makes `angle` radians with the reals."""
+
+    center: complex
+    a: float
+    b: float
+    angle: float = 0.0
+
+    def __post_init__(self) -> None:
+        angle = self._number("angle", self.angle)
+        if isinstance(angle, complex):
+            raise InputError(f"Ellipse: angle must be real: {angle}")
+        self._set(center=self._number("center", self.center), angle=angle)
+        self._set(a=self._length("a", self.a), b=self._length("b", self.b))
+
+    @classmethod
+    def bernstein(cls, start: complex, end: complex, rho: float) -> "Ellipse":
+        """The Bernstein ellipse of parameter `rho` > 1 whose foci are `start` and `end`."""
+        foci = Interval(start, end)
+        if not (np.isrealobj(rho) and rho > 1):
+            raise InputError(f"Ellipse: rho must be greater than 1: {rho!r}")
+        half = (foci.b - foci.a) / 2
+        a, b = abs(half) * (rho + 1 / rho) / 2, abs(half) * (rho - 1 / rho) / 2
+        return cls(foci.a + half, a, b, cmath.phase(half))
+
+    def nearest(self, z: ArrayLike) -> Array:
+        z, turn = np.asarray(z, dtype=complex), cmath.exp(1j * self.angle)
+        x, y = ((z - self.center) / turn).real, ((z - self.center) / turn).imag
+        a2, b2 = self.a**2, self.b**2
+        # Newton's method for the Lagrange multiplier, which rises monotonically from this start.
+        t = np.maximum(np.maximum(self.a * abs(x) - a2, self.b * abs(y) - b2), 0)
+        outside = x**2 / a2 + y**2 / b2 > 1
+        for _ in range(60):
+            p, q = a2 * (x / (a2 + t)) ** 2, b2 * (y / (b2 + t)) ** 2
+            excess = np.where(outside, p + q - 1, 0)
+            if not np.any(excess > 4e-16):
+                break
+            t = t + excess / np.where(outside, 2 * (p / (a2 + t) + q / (b2 + t)), 1)
+        return np.where(
+            outside, self.center + turn * (a2 * x / (a2 + t) + 1j * b2 * y / (b2 + t)), z
+        )
+
+    def boundary(self, t: ArrayLike) -> Array:
+        phase = 2 * np.pi * np.asarray(t)
+        upright = self.a * np.cos(phase) + 1j * self.b * np.sin(phase)
+        return self.center + cmath.exp(1j * self.angle) * upright
+
+    def bounds(self) -> tuple[complex, complex]:
+        cos, sin = np.cos(self.angle), np.sin(self.angle)
+        half = complex(np.hypot(self.a * cos, self.b * sin), np.hypot(self.a * sin, self.b * cos))
+        return self.center - half, self.center + half
+
+
+@dataclass(frozen=True)
+class Polygon(Region):
+    """The filled polygon through `vertices`, in either order. Its edges may not cross."""
+
+    vertices: tuple[complex, ...]
+
+    def __post_init__(self) -> None:
+        if not np.iterable(self.vertices):
+            raise InputError("Polygon: vertices must be a list of complex numbers")
+        start = np.array([self._number("each vertex", v) for v in self.vertices], dtype=complex)
+        start = start[start != np.roll(start, -1)]
+        if len(start) < 3:
+            raise InputError("Polygon: at least three distinct vertices are needed")
+        edge = np.roll(start, -1) - start
+        side = np.sign((edge.conj()[:, None] * (start - start[:, None])).imag)
+        straddles = side * np.roll(side, -1, axis=1) < 0
+        np.fill_diagonal(straddles, False)
+        straddles &= ~np.roll(np.eye(len(start), dtype=bool), 1, axis=1)
+        if np.any(straddles & straddles.T):
+            raise InputError("Polygon: two edges cross; list the vertices in order round it")
+        area = np.sum(((start - start[0]).conj() * edge).imag)
+        if abs(area) <= 1e-14 * np.sum(np.abs(edge)) ** 2:
+            raise InputError("Polygon: the vertices lie on one line; for a segment use Interval")
+        self._set(vertices=tuple(complex(v) for v in (start if area > 0 else start[::-1])))
+
+    def nearest(self, z: ArrayLike) -> Array:
+        z = np.asarray(z, dtype=complex)[..., None]
+        start = np.array(self.vertices)
+        end = np.roll(start, -1)
+        inside = np.angle((end - z) * (start - z).conj()).sum(axis=-1, keepdims=True) > np.pi
+        feet = _on_segment(z, start, end)
+        foot = np.take_along_axis(feet, np.abs(feet - z).argmin(axis=-1, keepdims=True), axis=-1)
+        return np.where(inside, z, foot)[..., 0]
+
+    def boundary(self, t: ArrayLike) -> Array:
+        return _along(np.array(self.vertices), t)
+
+    def bounds(self) -> tuple[complex, complex]:
+        return _box(np.array(self.vertices))
+
+
+@dataclass(frozen=True)
+class HalfPlane(Region):
+    """The half-plane whose edge passes through `point` and into which `direction` points.
+
+    The default is Re z ≥ 0, where an eigenvalue means that a system is not stable.
+    """
+
+    point: complex = 0.0
+    direction: complex = 1.0
+
+    def __post_init__(self) -> None:
+        direction = self._number("direction", self.direction)
+        if direction == 0:
+            raise InputError("HalfPlane: direction must not be zero")
+        self._set(point=self._number("point", self.point), direction=direction)
+
+    @property
+    def normal(self) -> complex:
+        """The unit vector that points into the half-plane."""
+        return self.direction / abs(self.direction)
+
+    def nearest(self, z: ArrayLike) -> Array:
+        z = np.asarray(z, dtype=complex)
+        return z - self.normal * np.minimum(((z - self.point) / self.normal).real, 0)
+
+    def boundary(self, t: ArrayLike) -> Array:
+        return self.point - 1j * self.normal * np.tan(np.pi * (np.asarray(t) - 0.5))
+
+    def bounds(self) -> tuple[complex, complex]:
+        raise InputError("a half-plane is unbounded: only mri.solve can search one")
+
+    def within(self, reach: float) -> Polygon:
+        """The rectangle of the half-plane that holds all its points within `reach` of `point`."""
+        corners = self.point + reach * self.normal * np.array([-1j, 1 - 1j, 1 + 1j, 1j])
+        return Polygon(tuple(corners))
+
+
+_SHAPES = {shape.__name__: shape for shape in Region.__subclasses__()}
+
+
+def describe(region: Any) -> dict[str, Any]:
+    """The region as JSON data, each number as [re, im]."""
+    values = {f.name: np.asarray(getattr(region, f.name), dtype=complex) for f in fields(region)}
+    pairs = {name: np.stack([v.real, v.imag], axis=-1).tolist() for name, v in values.items()}
+    return {"shape": type(region).__name__, **pairs}
+
+
+def from_description(data: dict[str, Any]) -> Region:
+    """The inverse of `describe`."""
+    values = {name: np.array(v) @ [1, 1j] for name, v in data.items() if name != "shape"}
+    shape: Any = _SHAPES[data["shape"]]
+    return shape(**values)
+
+
+def _on_segment(z: Array, start: Any, end: Any) -> Array:
+    return start + (end - start) * np.clip(((z - start) / (end - start)).real, 0, 1)
+
+
+def _along(vertices: Array, t: ArrayLike) -> Array:
+    path = np.append(vertices, vertices[0])
+    length = np.append(0, np.cumsum(np.abs(np.diff(path))))
+    return np.asarray(np.interp(np.asarray(t) * length[-1], length, path))
+
+
+def _box(points: Array) -> tuple[complex, complex]:
+    lower = complex(points.real.min(), points.imag.min())
+    return lower, complex(points.real.max(), points.imag.max())
