@@ -2,6 +2,7 @@
 
 from mri._version import __version__
 from mri.errors import IncompleteWarning, InputError, Interrupted, SolverError
+from mri.problems.jit import compile_form
 from mri.regions import Disk, Ellipse, HalfPlane, Interval, Polygon, Rectangle, Region
 
 __all__ = [
@@ -17,4 +18,5 @@ __all__ = [
     "Region",
     "SolverError",
     "__version__",
+    "compile_form",
 ]
