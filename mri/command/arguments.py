@@ -119,7 +119,7 @@ class Parser(argparse.ArgumentParser):
         return self.parse_args(ours), petsc
 
     def _flags(self) -> list[str]:
-        flags = []
+        flags: list[str] = []
         for action in self._actions:
             flags += action.option_strings
             if isinstance(action, argparse._SubParsersAction):

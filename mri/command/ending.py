@@ -99,4 +99,5 @@ def _abort(comm: Comm, outcome: Outcome, clean_up: Callable[[], None]) -> None:
     time.sleep(0.3)
     clean_up()
     os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
-    comm.Abort(outcome.code)
+    # On any other communicator MPICH only ends this rank, and the exit code is lost.
+    sys.modules["mpi4py.MPI"].COMM_WORLD.Abort(outcome.code)

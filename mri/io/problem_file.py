@@ -1,0 +1,243 @@
+"""Problem files: T(z) = Σ function(z) · matrix and a region, in TOML."""
+
+import inspect
+import os
+import re
+import tomllib
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mri import regions
+from mri.errors import InputError
+from mri.io import expressions
+from mri.io.matrices import read_matrix
+from mri.io.text import decode, quote, suggest
+
+FORMAT_VERSION = 1
+
+_MAX_BYTES = 2**20
+_COUNTS = ("auto", "inertia", "winding", "probes")
+_SHAPES: dict[str, Callable[..., regions.Region]] = {
+    "interval": lambda start, end: regions.Interval(start, end),
+    "disk": regions.Disk,
+    "rectangle": regions.Rectangle,
+    "ellipse": regions.Ellipse,
+    "bernstein": regions.Ellipse.bernstein,
+    "polygon": regions.Polygon,
+    "half_plane": regions.HalfPlane,
+}
+_SPELLINGS = {"centre": "center", "disc": "disk", "halfplane": "half_plane", "terms": "term"}
+
+# Strings and comments are matched so that what is inside them is left alone.
+_PIECE = re.compile(
+    r"""(?P<key>\bmatrix["']?[ \t]*=[ \t]*)"(?P<path>[^"\n]+)"|"""
+    r"""\"\"\"[\s\S]*?\"\"\"|'''[\s\S]*?'''|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|\#.*|"""
+    rf"""(?<=[\s=\[,])(?P<number>[-+−]?{expressions.NUMBER})(?=[ \t]*(?:[,\]}}#\n]|\Z))""",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class ProblemFile:
+    """The content of a problem file; `terms` and `constants` describe it for the record."""
+
+    matrices: list[Any]
+    functions: list[expressions.Expression]
+    region: regions.Region
+    count: str
+    terms: list[dict[str, str]]
+    constants: dict[str, complex]
+
+
+def read_problem(path: Path) -> ProblemFile:
+    """Read a problem file and its matrices, or raise an `InputError` with file and place."""
+    with _at(str(path)):
+        keys = ("format_version", "region", "term", "constants", "search")
+        top = _table(_load(path), keys, required=("region", "term"))
+        if str(version := top.get("format_version", FORMAT_VERSION)) != str(FORMAT_VERSION):
+            raise InputError(f"format_version is {version}, but only {FORMAT_VERSION} is known")
+        with _at("[constants]"):
+            constants = _constants(top)
+        with _at("[region]"):
+            region = _region(top["region"], constants)
+        with _at("[search]"):
+            search = _table(top.get("search", {}), ["count"])
+            count = _word("count", search.get("count", "auto"), _COUNTS)
+        if not isinstance(top["term"], list) or not top["term"]:
+            raise InputError("each term needs the heading [[term]], with double brackets")
+        terms, functions = [], []
+        for number, given in enumerate(top["term"], 1):
+            with _at(f"term {number}"):
+                term = _table(given, ("matrix", "function"), required=("matrix", "function"))
+                if not isinstance(term["matrix"], str) or not term["matrix"].strip():
+                    raise InputError('matrix must be a file name in quotes, or "identity"')
+                with _at("function"):
+                    functions.append(_expression(term["function"], constants))
+                terms.append({"matrix": term["matrix"].strip(), "function": functions[-1].text})
+        if all(function.is_constant for function in functions):
+            raise InputError("no term's function depends on z")
+        matrices = _matrices([term["matrix"] for term in terms], path.parent)
+    return ProblemFile(matrices, functions, region, count, terms, constants)
+
+
+@contextmanager
+def _at(place: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def _load(path: Path) -> Any:
+    try:
+        with path.open("rb") as file:
+            data = file.read(_MAX_BYTES + 1)
+        if len(data) > _MAX_BYTES:
+            raise InputError("over 1 MiB, so not a problem file; matrices go in their own files")
+        return tomllib.loads(_PIECE.sub(_as_toml, decode(data)))
+    except OSError as error:
+        raise InputError(error.strerror) from None
+    except tomllib.TOMLDecodeError as error:
+        hint = "; text, expressions and complex numbers go in straight quotes"
+        unquoted = str(error).startswith(("Invalid value", "Expected newline"))
+        raise InputError(f"not valid TOML: {error}{hint if unquoted else ''}") from None
+    except RecursionError:
+        raise InputError("not valid TOML: nested too deeply") from None
+
+
+def _as_toml(piece: re.Match[str]) -> str:
+    """Mend what people write and TOML forbids or misreads."""
+    if piece["number"]:  # 1.5D3, .5 and 5. are left to the parser of expressions.
+        return f'"{piece["number"]}"'
+    if piece["path"]:  # In "data\new.mtx" there is no line feed.
+        path = re.sub(r"\\\\|\\(?!u[0-9a-fA-F]{4})", "/", piece["path"])
+        return f'{piece["key"]}"{path}"'
+    return piece[0]
+
+
+def _plain(word: str) -> str:
+    word = re.sub(r"[- ]", "_", word.strip().lower())
+    return _SPELLINGS.get(word, word)
+
+
+def _word(what: str, word: Any, known: Collection[str]) -> str:
+    if _plain(str(word)) not in known:
+        raise InputError(f"unknown {what} {quote(word)}; {suggest(str(word), known)}")
+    return _plain(word)
+
+
+def _table(given: Any, keys: Collection[str], required: Collection[str] = ()) -> dict[str, Any]:
+    if not isinstance(given, dict):
+        raise InputError(f"expected one table with the keys {', '.join(keys)}")
+    table: dict[str, Any] = {}
+    for key, value in given.items():
+        if (name := _word("key", key, keys)) in table:
+            # [[term]] and [[Term]] are different arrays to TOML.
+            if name != "term" or not (isinstance(value, list) and isinstance(table[name], list)):
+                raise InputError(f"{name} is given twice")
+            value = table[name] + value
+        table[name] = value
+    if missing := [key for key in required if key not in table]:
+        raise InputError(f"{missing[0]} is missing")
+    return table
+
+
+def _expression(value: Any, constants: dict[str, complex]) -> expressions.Expression:
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise InputError(f'expected a number or an expression such as "1 + 2i": {quote(value)}')
+    return expressions.parse(str(value), constants)
+
+
+def _number(value: Any, constants: dict[str, complex]) -> complex:
+    expression = _expression(value, constants)
+    if not expression.is_constant:
+        raise InputError("this must not depend on z")
+    return expression(0.0)
+
+
+def _constants(top: dict[str, Any]) -> dict[str, complex]:
+    given = top.get("constants", {})
+    if not isinstance(given, dict):
+        raise InputError("expected one table of names and values")
+    used = set(_names(top))
+    reserved = {"z", *expressions.BUILT_IN}
+    constants: dict[str, complex] = {}
+    for name, value in given.items():
+        if not expressions.NAME.fullmatch(name) or name in reserved:
+            raise InputError(f"{quote(name)} is built in or not a valid name; choose another")
+        with _at(name):
+            constants[name] = _number(value, constants)
+        # G and g may be two constants, so case is ignored only for a key that is never used as is.
+        if name not in used:
+            others = [word for word in used - reserved - set(given) if word.lower() == name.lower()]
+            if len(others) == 1:
+                constants[others[0]] = constants.pop(name)
+    return constants
+
+
+def _names(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield from expressions.NAME.findall(re.sub(rf"\b{expressions.NUMBER}", "", value))
+    elif isinstance(value, dict):
+        yield from _names([item for key, item in value.items() if _plain(key) != "matrix"])
+    elif isinstance(value, list):
+        for item in value:
+            yield from _names(item)
+
+
+def _region(given: Any, constants: dict[str, complex]) -> regions.Region:
+    named = given if isinstance(given, dict) else {}
+    shapes = [value for key, value in named.items() if _plain(key) == "shape"]
+    if not shapes:
+        raise InputError(f"expected one table with the key shape: {', '.join(_SHAPES)}")
+    shape = _SHAPES[_word("shape", shapes[0], _SHAPES)]
+    parameters = inspect.signature(shape).parameters
+    required = [name for name, p in parameters.items() if p.default is p.empty]
+    values: dict[str, Any] = {}
+    for key, value in _table(given, ["shape", *parameters], required).items():
+        with _at(key):
+            if key == "vertices" and isinstance(value, list):
+                values[key] = tuple(_number(vertex, constants) for vertex in value)
+            elif key != "shape":
+                values[key] = _number(value, constants)
+    return shape(**values)
+
+
+def _matrices(names: list[str], folder: Path) -> list[Any]:
+    read: dict[str, Any] = {}
+    size = 1  # With identities alone, T is a scalar function.
+    for number, name in enumerate(names, 1):
+        if name.lower() == "identity" or name in read:
+            continue
+        with _at(f"term {number}"):
+            read[name] = read_matrix(*_locate(name, folder))
+            first = next(iter(read))
+            size, other = read[first].shape[0], read[name].shape[0]
+            if other != size:
+                raise InputError(f"{name} is {other} × {other}, but {first} is {size} × {size}")
+    dense = not any(map(sparse.issparse, read.values()))
+    identity = np.eye(size) if dense else sparse.eye_array(size, format="csr")
+    matrices = [read.get(name, identity) for name in names]
+    for axis, line in enumerate(["column", "row"]):
+        filled = sum((matrix != 0).sum(axis=axis) for matrix in matrices)
+        if not np.all(filled):
+            raise InputError(
+                f"{line} {np.argmin(filled) + 1} of {size} is zero in every matrix, so T(z) is "
+                "singular for all z"
+            )
+    return matrices
+
+
+def _locate(name: str, folder: Path) -> tuple[Path, str | None]:
+    """Split "file:variable", where the file's own name may hold a colon too."""
+    name = name.replace("\\", "/")
+    file, colon, variable = name.rpartition(":")
+    if not colon or "/" in variable or os.path.exists(folder / name):
+        file, variable = name, ""
+    return folder / os.path.expanduser(file.strip()), variable.strip() or None

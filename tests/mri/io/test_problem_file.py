@@ -1,0 +1,137 @@
+import re
+
+import numpy as np
+import pytest
+
+import mri
+from mri.io.problem_file import read_problem
+
+K = np.array([[2.0, -1], [0, 3]])
+DISK = 'shape = "disk"\ncenter = "1 + 2i"\nradius = 1.5e3'
+CLEAN = f"""# Größe
+[constants]
+tau = 0.5
+rate = "2 * tau"
+
+[region]
+{DISK}
+
+[[term]]
+matrix = "data/new.npz:K"  # It's "relative"
+function = 1
+
+[[term]]
+matrix = "identity"
+function = "-rate * z"
+"""
+
+
+@pytest.fixture
+def read(tmp_path):
+    (tmp_path / "data").mkdir()
+    np.savez(tmp_path / "data/new.npz", K=K, big=np.eye(3), hollow=np.diag([1, 0]))
+
+    def read(content):
+        (tmp_path / "p.toml").write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_problem(tmp_path / "p.toml")
+
+    return read
+
+
+SPELLINGS = {
+    **{
+        name: CLEAN.encode(name) for name in ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"]
+    },
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "blank lines and spaces": CLEAN.replace("\n", " \n\n \t"),
+    "no-break spaces": CLEAN.replace(" ", "\u00a0"),
+    "upper-case keys": re.sub(r"(?m)^\[*\w+", lambda key: key[0].upper(), CLEAN),
+    "mixed headings": CLEAN.replace("[[term]]", "[[Term]]", 1),
+    "upper-case words": CLEAN.replace("disk", "Disk").replace("identity", "IDENTITY"),
+    "british": CLEAN.replace("center", "centre").replace("disk", "disc"),
+    "fortran": CLEAN.replace("1.5e3", "0.15D+04 # wide").replace("0.5", ".5d0"),
+    "25 digits": CLEAN.replace("1.5e3", "1500.000000000000000000001"),
+    "25-digit integer": CLEAN.replace("0.5", "5" + "0" * 24).replace("* tau", "* tau / 1e25"),
+    "backslash": CLEAN.replace("data/", "data\\"),
+    "escaped backslash": CLEAN.replace("data/", ".\\\\data\\\\"),
+    "literal backslash": CLEAN.replace('"data/new.npz:K"', r"'data\new.npz:K'"),
+    "version": "format_version = 1\n" + CLEAN,
+}
+
+
+@pytest.mark.parametrize("name", SPELLINGS)
+def test_spellings_give_the_same_problem(read, name):
+    file = read(SPELLINGS[name])
+    assert (file.region, file.count) == (mri.Disk(1 + 2j, 1500), "auto")
+    t = sum(f(3j) * a for f, a in zip(file.functions, file.matrices, strict=True))
+    np.testing.assert_allclose(t, K - 3j * np.eye(2), rtol=1e-15)
+
+
+@pytest.mark.parametrize(
+    ("keys", "region"),
+    [
+        ('shape="interval"; start=-1; end="2*pi"', mri.Interval(-1, 2 * np.pi)),
+        ('shape="rectangle"; lower_left=0; upper-right="1+i"', mri.Rectangle(0, 1 + 1j)),
+        ('shape="ellipse"; center=1; a=2; b="tau"', mri.Ellipse(1, 2, 0.5)),
+        ('shape="bernstein"; start=-1; end=1; rho=2', mri.Ellipse(0, 1.25, 0.75)),
+        ('shape="polygon"; vertices=[0,1D0, "i"]', mri.Polygon((0, 1, 1j))),
+        ('shape="half-plane"', mri.HalfPlane()),
+        ('shape="half_plane"; point=-1; direction="i"', mri.HalfPlane(-1, 1j)),
+    ],
+)
+def test_every_shape(read, keys, region):
+    assert read(CLEAN.replace(DISK, keys.replace(";", "\n"))).region == region
+
+
+def test_identities_alone_make_a_scalar_equation(read):
+    file = read(CLEAN.replace("data/new.npz:K", "identity") + '[search]\ncount = "Winding"')
+    assert [a.shape for a in file.matrices] == [(1, 1)] * 2 and file.count == "winding"
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("radius", "raduis", "[region]: unknown key 'raduis'; did you mean 'radius'?"),
+        ("radius = 1.5e3", "", "[region]: radius is missing"),
+        ("radius = 1.5e3", "radius = 1\nRadius = 2", "radius is given twice"),
+        ("1.5e3", "-1", "radius must be positive"),
+        ("1.5e3", "nan", "[region]: radius: "),
+        ("1.5e3", "true", "radius: expected a number"),
+        ("1.5e3", "9" * 5000, "radius: the expression has 5000 characters"),
+        ("1.5e3", '"z"', "radius: this must not depend on z"),
+        ("1.5e3", "1,5", "line 9"),
+        ("1.5e3", "[" * 5000, "TOML"),
+        ('"1 + 2i"', "1 + 2i", "go in straight quotes"),
+        ('"1 + 2i"', "[1, 2]", 'such as "1 + 2i"'),
+        ('"disk"', '"blob"', "unknown shape 'blob'; expected one of: interval, disk"),
+        ('shape = "disk"', "", "the key shape"),
+        ("[region]", "[regoin]", "did you mean 'region'?"),
+        ("[region]", "[[region]]", "expected one table"),
+        ("function = 1", "fucntion = 1", "term 1: unknown key 'fucntion'"),
+        ("function = 1", "", "term 1: function is missing"),
+        ("-rate * z", "-rte * z", "term 2: function: at column 2 of '-rte * z': unknown name"),
+        ("-rate * z", "Tau * z", "unknown name 'Tau'; did you mean 'tau'?"),
+        ("-rate * z", "2", "no term's function depends on z"),
+        ("tau = 0.5", "i = 0.5", "'i' is built in"),
+        ("tau = 0.5", 'tau = "rate"', "[constants]: tau: "),
+        (":K", ":M", "term 1: DIR/data/new.npz:M: there is no 'M'; the file holds K, big, hollow"),
+        ("new.npz:K", "old.npz", "term 1: DIR/data/old.npz: No such file"),
+        ("/new.npz:K", "", "Is a directory"),
+        ('"identity"', '"data/new.npz:big"', "big is 3 × 3, but data/new.npz:K is 2 × 2"),
+        ('"identity"', '""', "term 2: matrix must be a file name"),
+        ("# Größe", "format_version = 2", "only 1 is known"),
+        ("# Größe", "[search]\ncount = 3", "[search]: unknown count"),
+        (CLEAN, "", "region is missing"),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_errors_give_file_and_place_in_one_line(read, tmp_path, old, new, message):
+    with pytest.raises(mri.InputError) as caught:
+        read(CLEAN.replace(old, new))
+    text = str(caught.value).replace(str(tmp_path), "DIR")
+    assert text.startswith("DIR/p.toml: ") and message in text and "\n" not in text
+
+
+def test_an_empty_column_is_refused(read):
+    with pytest.raises(mri.InputError, match="column 2 of 2 is zero in every matrix"):
+        read(CLEAN.replace("identity", "data/new.npz:K").replace(":K", ":hollow"))
