@@ -2,21 +2,33 @@
 
 from mri._version import __version__
 from mri.errors import IncompleteWarning, InputError, Interrupted, SolverError
+from mri.greedy import greedy, interpolate
+from mri.interpolant import Interpolant
+from mri.problems.callback import Solver
+from mri.problems.form import Form
 from mri.problems.jit import compile_form
+from mri.problems.split import Polynomial, Split
 from mri.regions import Disk, Ellipse, HalfPlane, Interval, Polygon, Rectangle, Region
 
 __all__ = [
     "Disk",
     "Ellipse",
+    "Form",
     "HalfPlane",
     "IncompleteWarning",
     "InputError",
+    "Interpolant",
     "Interrupted",
     "Interval",
     "Polygon",
+    "Polynomial",
     "Rectangle",
     "Region",
+    "Solver",
     "SolverError",
+    "Split",
     "__version__",
     "compile_form",
+    "greedy",
+    "interpolate",
 ]

@@ -1,0 +1,162 @@
+"""DOLFINx's assembly of a form that depends on z, as rows of a SciPy matrix."""
+
+import zlib
+from collections.abc import Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import dolfinx.fem.petsc
+import numpy as np
+import scipy.sparse as sp
+import ufl
+from petsc4py import PETSc
+
+from mri.errors import InputError
+from mri.parallel import Array, together, total
+from mri.problems.integrals import is_complex, separate
+from mri.problems.jit import compile_form
+from mri.problems.layout import Layout
+from mri.problems.protocol import common_type, narrowed, petsc_rows, require_finite
+from mri.problems.rows import Halo, Pattern
+
+_REAL_BUILD = not np.issubdtype(PETSc.ScalarType, np.complexfloating)
+_REMEDY = (
+    "but this DOLFINx has real scalars: install the `complex` extra in an environment of its own"
+)
+
+
+class Assembly:
+    """The matrix of a bilinear form with homogeneous Dirichlet conditions. All is collective."""
+
+    def __init__(self, form: Any, z: Any, bcs: Sequence[Any]) -> None:
+        _check(form, z, bcs)
+        self.space, self._z = form.arguments()[1].ufl_function_space(), z
+        self.layout = _layout(self.space, bcs)
+        if self.layout.dimension == 0:
+            raise InputError("the boundary conditions fix every unknown")
+        fixed, varying = separate(form, z, PETSc.ScalarType)
+        self._fixed = None if fixed is None else _Part(fixed, self.layout)
+        self._varying = _Part(varying, self.layout)
+        self._inputs = [] if fixed is None else [*fixed.constants(), *fixed.coefficients()]
+        held = sp.diags_array(
+            1.0 * ~self.layout.free,
+            offsets=self.layout.owned.start,
+            shape=(self.layout.local, self.layout.size),
+        )
+        self._held = sp.csr_array(held if self.layout.local else held.shape)
+        parts = [part.pattern for part in (self._varying, self._fixed) if part is not None]
+        self._pattern = Pattern([self._held, *parts])
+        self._checksum: int | None = None
+        self._fixed_values: list[Array] = []
+        self._refresh()
+
+    def rows(self, z: complex) -> sp.csr_array:
+        if _REAL_BUILD and z.imag:
+            raise InputError(
+                f"a region off the real axis needs complex z, {_REMEDY}, or search an Interval"
+            )
+        self._refresh()
+        before = self._z.value.copy()
+        self._z.value = z.real if _REAL_BUILD else z
+        try:
+            values = [self._varying.values(), *self._fixed_values]
+        finally:
+            self._z.value = before
+        together(self.layout.comm, lambda: require_finite(np.array([v.sum() for v in values]), z))
+        return self._pattern.sum([self._diagonal * self._held.data, *values])
+
+    def vector(self, form: Any) -> Array:
+        assembled = dolfinx.fem.assemble_vector(compile_form(form))
+        assembled.scatter_reverse(dolfinx.la.InsertMode.add)
+        owned = assembled.array[: self.layout.local] * self.layout.free
+        return common_type(self.layout.comm, narrowed(owned))
+
+    def function(self, vector: Array) -> Any:
+        function = dolfinx.fem.Function(self.space, dtype=np.result_type(vector, PETSc.ScalarType))
+        function.x.array[: self.layout.local] = vector
+        function.x.scatter_forward()
+        return function
+
+    def _refresh(self) -> None:
+        """Assemble the part free of z, unless nothing that it depends on has changed."""
+        checksum = zlib.crc32(self.space.mesh.geometry.x)
+        for item in self._inputs:
+            values = item.value if isinstance(item, dolfinx.fem.Constant) else item.x.array
+            checksum = zlib.crc32(np.ascontiguousarray(values), checksum)
+        comm = self.layout.comm
+        if comm.allreduce(checksum != self._checksum, MPI.LOR):
+            self._checksum = checksum
+            self._fixed_values = [] if self._fixed is None else [self._fixed.values()]
+            # Any constant keeps Dirichlet rows regular; one of the matrix's size keeps it scaled.
+            size = sum(np.sum(np.abs(values)) for values in self._fixed_values)
+            self._diagonal = float(total(comm, float(size))) / self.layout.size or 1.0
+
+
+class _Part:
+    """One compiled form and its PETSc matrix, without the Dirichlet rows and columns."""
+
+    def __init__(self, form: Any, layout: Layout) -> None:
+        self._form, self._comm = compile_form(form), layout.comm
+        self._matrix = dolfinx.fem.petsc.assemble_matrix(self._form)
+        self._matrix.assemble()
+        rows = petsc_rows(self._matrix, "the form's matrix")
+        halo = Halo(layout, rows.indices)
+        keep = np.repeat(layout.free, np.diff(rows.indptr))
+        keep &= halo.extend(layout.free)[halo.renumber(rows.indices)]
+        self._keep = np.flatnonzero(keep)
+        indptr = np.searchsorted(self._keep, rows.indptr).astype(rows.indptr.dtype)
+        self.pattern = sp.csr_array((rows.data[keep], rows.indices[keep], indptr), shape=rows.shape)
+
+    def values(self) -> Array:
+        self._matrix.zeroEntries()
+        dolfinx.fem.petsc.assemble_matrix(self._matrix, self._form)
+        self._matrix.assemble()
+        return common_type(self._comm, narrowed(self._matrix.getValuesCSR()[2][self._keep]))
+
+
+def _check(form: Any, z: Any, bcs: Sequence[Any]) -> None:
+    if not isinstance(form, ufl.Form) or len(form.arguments()) != 2:
+        raise InputError(
+            "Form needs a bilinear UFL form, with a trial and a test function, "
+            "as it is before dolfinx.fem.form compiles it"
+        )
+    test, trial = (argument.ufl_function_space() for argument in form.arguments())
+    if test != trial:
+        raise InputError("the form's trial and test functions must come from the same space")
+    if not isinstance(z, dolfinx.fem.Constant) or z.ufl_shape:
+        raise InputError("z must be a scalar dolfinx.fem.Constant, as in Constant(mesh, 1.0)")
+    if not any(constant is z for constant in form.constants()):
+        raise InputError(
+            "the form does not contain z: write it with the Constant itself, "
+            "not with z.value or a Python number"
+        )
+    if _REAL_BUILD and is_complex(form):
+        raise InputError(f"the form is complex, {_REMEDY}")
+    if z.dtype != PETSc.ScalarType:
+        raise InputError("z has the wrong type: use Constant(mesh, dolfinx.default_scalar_type(1))")
+    for bc in bcs:
+        if not isinstance(bc, dolfinx.fem.DirichletBC):
+            raise InputError(f"bcs must hold results of dolfinx.fem.dirichletbc, not {bc!r}")
+        held = getattr(bc.function_space, "_cpp_object", bc.function_space)
+        if not trial._cpp_object.contains(held):
+            raise InputError("a boundary condition is not on the form's space or a subspace of it")
+
+
+def _layout(space: Any, bcs: Sequence[Any]) -> Layout:
+    """Names each unknown by the first cell of the mesh as it was read that has it."""
+    dofmap, mesh = space.dofmap, space.mesh
+    nodes, width = dofmap.index_map, dofmap.index_map_bs
+    cells = np.asarray(mesh.topology.original_cell_index, dtype=np.int64)[: len(dofmap.list)]
+    per_cell = dofmap.list.shape[1]
+    names = np.full(nodes.size_local + nodes.num_ghosts, np.iinfo(np.int64).max // width)
+    np.minimum.at(names, dofmap.list, cells[:, None] * per_cell + np.arange(per_cell))
+    free = np.ones((len(names), width), dtype=np.int64)
+    for bc in bcs:
+        free.ravel()[bc.dof_indices()[0]] = 0
+    halo = Halo(Layout.of(mesh.comm, nodes.size_local), nodes.ghosts)
+    order = np.append(np.arange(nodes.size_local), nodes.size_local + np.argsort(nodes.ghosts))
+    owned = halo.collect(np.column_stack([names, free])[order], np.minimum)
+    ids = (owned[:, :1] * width + np.arange(width)).ravel()
+    return Layout.of(mesh.comm, len(ids), ids, owned[:, 1:].ravel().astype(bool))

@@ -1,0 +1,186 @@
+"""Checked direct solves with one matrix at a time, by the best solver at hand."""
+
+import importlib.util
+import warnings
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from mri.errors import SingularError
+from mri.parallel import Array, on_root, together, total
+from mri.problems.layout import Layout
+from mri.problems.protocol import Rows, common_type
+from mri.problems.rows import RowMatrix
+
+_SUPERLU_LIMIT = 5000
+"""Up to this size a serial SuperLU is done before PETSc has been imported."""
+
+
+class Backend(Protocol):
+    """A direct solver. All is collective."""
+
+    def factorize(self, rows: sp.csr_array, symmetric: bool) -> None: ...
+    def solve(self, rhs: Array) -> Array: ...
+    def inertia(self) -> int | None: ...
+    def work(self) -> tuple[float, float]: ...
+    def close(self) -> None: ...
+
+
+class Factor:
+    """The factors of the latest matrix. All is collective; the owner must call `close`."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self._backend: Backend | None = None
+
+    def factorize(self, rows: sp.csr_array, symmetric: bool | None = None) -> None:
+        """Raises `SingularError` if the matrix is singular."""
+        self._matrix, self._checked = RowMatrix(self._layout, rows), False
+        self._backend = self._backend or _choose(self._layout, rows)
+        self._backend.factorize(
+            rows, self._matrix.symmetries()[0] if symmetric is None else symmetric
+        )
+
+    def solve(self, rhs: Array) -> Array:
+        """The first solve with new factors is checked against the matrix."""
+        assert self._backend is not None
+        solution = self._backend.solve(rhs)
+        if not self._checked:
+            x, b = solution[:, :1], rhs[:, :1]
+            with np.errstate(all="ignore"):
+                defect, size, given = self._layout.norms(np.hstack([self._matrix @ x - b, x, b]))
+                norm = np.sqrt(
+                    total(self._layout.comm, np.sum(np.abs(self._matrix.rows.data) ** 2))
+                )
+                sound = np.isfinite(size) and defect <= 1e-8 * (norm * size + given)
+            if not self._layout.comm.bcast(sound):
+                raise SingularError("the factors do not solve the system")
+            self._checked = True
+        return solution
+
+    def inertia(self) -> int | None:
+        """The number of negative eigenvalues of a Hermitian matrix, if it can be had."""
+        assert self._backend is not None
+        negative = self._backend.inertia()
+        if negative is None and self._layout.comm.size == 1:
+            return serial_inertia(self._matrix.rows)
+        return negative
+
+    def work(self) -> tuple[float, float]:
+        """The entries in the factors, and about how many operations made them."""
+        assert self._backend is not None
+        return self._backend.work()
+
+    def close(self) -> None:
+        if self._backend is not None:
+            self._backend.close()
+
+
+class LU:
+    """LAPACK's or SuperLU's factors of a whole matrix."""
+
+    def __init__(self, matrix: Rows) -> None:
+        self._real = not np.iscomplexobj(matrix)
+        self._sparse: Any = None
+        if sp.issparse(matrix) and not _is_dense(matrix):
+            try:
+                self._sparse = splu(sp.csc_array(matrix))
+            except RuntimeError as error:
+                raise SingularError("the matrix is singular") from error
+            self.entries = self._sparse.nnz
+            return
+        dense = _dense(matrix)
+        getrf, self._getrs = la.get_lapack_funcs(("getrf", "getrs"), (dense,))
+        self._lu, self._pivots, info = getrf(dense)
+        self.entries = dense.size
+        if info:
+            raise SingularError("the matrix is singular")
+
+    def solve(self, rhs: Array) -> Array:
+        if self._real and np.iscomplexobj(rhs):
+            return self.solve(rhs.real) + 1j * self.solve(rhs.imag)
+        if self._sparse is not None:
+            return self._sparse.solve(rhs)
+        return self._getrs(self._lu, self._pivots, rhs)[0]
+
+    def log_determinant(self) -> complex:
+        if self._sparse is None:
+            pivots, swaps = self._lu.diagonal(), np.sum(self._pivots != np.arange(len(self._lu)))
+        else:
+            pivots = self._sparse.U.diagonal()
+            swaps = _swaps(self._sparse.perm_r) + _swaps(self._sparse.perm_c)
+        return complex(np.sum(np.log(pivots.astype(complex))) + 1j * np.pi * swaps)
+
+
+def serial_inertia(matrix: Rows) -> int | None:
+    """The number of negative eigenvalues of a whole Hermitian matrix, if it can be trusted."""
+    if not sp.issparse(matrix) or _is_dense(matrix):
+        values = la.eigvalsh(_dense(matrix))
+        clear = np.abs(values).min() > 16 * np.finfo(float).eps * np.abs(values).max()
+        return int(np.sum(values < 0)) if clear else None
+    try:
+        # With diagonal pivots alone, U's diagonal is the D of LDLᴴ.
+        lu = splu(sp.csc_array(matrix), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return None
+    stable = np.abs(lu.U.data).max() < 1e6 * abs(matrix).max()
+    symmetric = np.array_equal(lu.perm_r, lu.perm_c)
+    return int(np.sum(lu.U.diagonal().real < 0)) if stable and symmetric else None
+
+
+class _OnRoot:
+    """SciPy's serial solvers, which rank 0 runs for all."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout, self._comm = layout, layout.comm
+
+    def factorize(self, rows: sp.csr_array, symmetric: bool) -> None:
+        blocks = self._comm.gather(rows)
+        self._lu: Any = together(self._comm, lambda: blocks and LU(sp.vstack(blocks, "csr")))
+
+    def solve(self, rhs: Array) -> Array:
+        blocks = self._comm.gather(rhs)
+        cuts = self._layout.offsets[1:-1]
+        parts = blocks and np.split(self._lu.solve(np.concatenate(blocks)), cuts)
+        return common_type(self._comm, self._comm.scatter(parts))
+
+    def inertia(self) -> None:
+        return None
+
+    def work(self) -> tuple[float, float]:
+        entries = on_root(self._comm, lambda: float(self._lu.entries))
+        return entries, entries**2 / self._layout.size
+
+    def close(self) -> None:
+        self._lu = None
+
+
+def _choose(layout: Layout, rows: sp.csr_array) -> Backend:
+    if layout.comm.size == 1 and (layout.size <= _SUPERLU_LIMIT or _is_dense(rows)):
+        return _OnRoot(layout)
+    if all(importlib.util.find_spec(name) for name in ("mpi4py", "petsc4py")):
+        from mri.problems.mumps import AVAILABLE, Mumps
+
+        if AVAILABLE:
+            return Mumps(layout)
+    if layout.comm.size > 1 and layout.comm.rank == 0:
+        warnings.warn("PETSc with MUMPS was not found, so rank 0 factorizes alone", stacklevel=2)
+    return _OnRoot(layout)
+
+
+def _is_dense(matrix: Any) -> bool:
+    return matrix.shape[0] <= 100 or matrix.nnz > 0.2 * matrix.shape[0] ** 2
+
+
+def _dense(matrix: Any) -> Array:
+    return matrix.toarray() if sp.issparse(matrix) else matrix
+
+
+def _swaps(permutation: Array) -> int:
+    size = len(permutation)
+    graph = sp.csr_array((np.ones(size), permutation, np.arange(size + 1)), shape=(size, size))
+    return size - connected_components(graph)[0]

@@ -1,0 +1,67 @@
+"""Groups of ranks that factorize at different points at once."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from mri.parallel import Array, together
+from mri.problems.factor import Factor
+from mri.problems.layout import Layout
+
+
+class Groups:
+    """One `Factor` per group, fed with rows that are spread over all ranks. All is collective.
+
+    Rank r belongs to group r % count. The `count` neighbouring ranks form a team, and each of
+    them holds all the team's rows in its own group, so data moves only within teams.
+    Lists have an entry per group, which is None if the group has nothing to do.
+    """
+
+    def __init__(self, layout: Layout, count: int) -> None:
+        self.count, self._comm = count, layout.comm
+        if count > 1:
+            rank = layout.comm.rank
+            self._team = layout.comm.Split(rank // count, rank)
+            self._group = layout.comm.Split(rank % count, rank)
+            sizes = self._team.allgather(layout.local)
+            self._cuts = np.cumsum(sizes)[:-1]
+            layout = Layout.of(self._group, sum(sizes))
+        self._factor = Factor(layout)
+
+    def factorize(self, matrices: Sequence[sp.csr_array | None], symmetric: bool) -> None:
+        """Raises `SingularError` if any of the matrices is singular."""
+        mine = self._receive(matrices, lambda parts: sp.vstack(parts, "csr"))
+        together(self._comm, lambda: mine is None or self._factor.factorize(mine, symmetric))
+
+    def solve(self, blocks: Sequence[Array | None]) -> Array:
+        """The groups' solutions, side by side."""
+        mine = self._receive(blocks, np.concatenate)
+        solution = together(self._comm, lambda: None if mine is None else self._factor.solve(mine))
+        if self.count == 1:
+            assert solution is not None
+            return solution
+        parts = [None] * self.count if solution is None else np.split(solution, self._cuts)
+        return np.hstack([part for part in self._team.alltoall(parts) if part is not None])
+
+    def inertia(self, active: int) -> list[int | None]:
+        """The inertia in each of the first `active` groups."""
+        mine = self._factor.inertia() if self._comm.rank % self.count < active else None
+        return self._comm.allgather(mine)[:active]
+
+    def work(self) -> tuple[float, float]:
+        """See `Factor.work`; of the first group."""
+        return self._comm.bcast(self._factor.work() if self._comm.rank % self.count == 0 else None)
+
+    def close(self) -> None:
+        self._factor.close()
+        if self.count > 1:
+            self._team.Free()
+            self._group.Free()
+
+    def _receive(self, items: Sequence[Any], join: Callable[[list[Any]], Any]) -> Any:
+        if self.count == 1:
+            return items[0]
+        parts = self._team.alltoall(list(items))
+        return None if parts[0] is None else join(parts)

@@ -1,0 +1,77 @@
+"""Symbolic work on a UFL form: what depends on z, and what does not."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from ffcx.analysis import analyze_ufl_objects
+from ufl import classes
+from ufl.corealg.traversal import traverse_unique_terminals
+
+
+def is_complex(form: Any) -> bool:
+    """Whether the form holds a complex number."""
+    return any(
+        isinstance(terminal, classes.ComplexValue)
+        or np.iscomplexobj(getattr(terminal, "value", 0.0))
+        or np.iscomplexobj(getattr(getattr(terminal, "x", None), "array", 0.0))
+        for integral in form.integrals()
+        for terminal in traverse_unique_terminals(integral.integrand())
+    )
+
+
+def separate(form: Any, z: Any, dtype: Any) -> tuple[Any, Any]:
+    """The form as (the part free of z, the rest). The first is None if there is no such part."""
+    fixed, varying = [], []
+    for integral in _with_degrees(form, dtype):
+        for part, integrals in zip(_split(integral.integrand(), z), (fixed, varying), strict=True):
+            if part is not None:
+                integrals.append(integral.reconstruct(integrand=part))
+    return (ufl.Form(fixed) if fixed else None), ufl.Form(varying)
+
+
+def _with_degrees(form: Any, dtype: Any) -> list[Any]:
+    """The integrals with the quadrature degrees that they would get in the undivided form."""
+    integrals = list(form.integrals())
+    settings = {"quadrature_degree", "quadrature_rule"}
+    if all(settings & set(integral.metadata()) for integral in integrals):
+        return integrals
+    groups = analyze_ufl_objects([form], dtype).form_data[0].integral_data
+    for i, integral in enumerate(integrals):
+        where = set(np.atleast_1d(integral.subdomain_id()).tolist())
+        degrees = [
+            part.metadata()["quadrature_degree"]
+            for group in groups
+            if group.integral_type == integral.integral_type()
+            and where & {"everywhere" if k == "otherwise" else k for k in group.subdomain_id}
+            for part in group.integrals
+            if part.metadata().get("quadrature_rule") == "default"
+        ]
+        if degrees and not settings & set(integral.metadata()):
+            metadata = {**integral.metadata(), "quadrature_degree": int(max(degrees))}
+            integrals[i] = integral.reconstruct(metadata=metadata)
+    return integrals
+
+
+def _split(expression: Any, z: Any) -> tuple[Any, Any]:
+    if not _holds(expression, z):
+        return expression, None
+    operands = expression.ufl_operands
+    if isinstance(expression, classes.Sum):
+        pairs = zip(*(_split(operand, z) for operand in operands), strict=True)
+        fixed, varying = (a if b is None else b if a is None else a + b for a, b in pairs)
+        return fixed, varying
+    dependent = [i for i, operand in enumerate(operands) if _holds(operand, z)]
+    linear = isinstance(expression, classes.Product | classes.Conj) and len(dependent) == 1
+    if linear or (isinstance(expression, classes.Division) and dependent == [0]):
+        i = dependent[0]
+        fixed, varying = (
+            None if part is None else type(expression)(*operands[:i], part, *operands[i + 1 :])
+            for part in _split(operands[i], z)
+        )
+        return fixed, varying
+    return None, expression
+
+
+def _holds(expression: Any, z: Any) -> bool:
+    return any(terminal is z for terminal in traverse_unique_terminals(expression))

@@ -1,0 +1,77 @@
+"""Which rows of a vector each rank holds."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtri
+
+from mri.parallel import Array, Comm, total
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Contiguous blocks of rows, in rank order.
+
+    `ids` names this rank's rows in a way that does not depend on the number of ranks.
+    `free` is False on rows, such as Dirichlet ones, where every eigenvector is zero.
+    """
+
+    comm: Comm
+    offsets: Array
+    ids: Array
+    free: Array
+
+    @classmethod
+    def of(
+        cls, comm: Comm, rows: int, ids: Array | None = None, free: Array | None = None
+    ) -> "Layout":
+        """The layout in which this rank holds `rows` rows. Collective."""
+        offsets = np.cumsum([0, *comm.allgather(rows)])
+        if ids is None:
+            ids = np.arange(offsets[comm.rank], offsets[comm.rank + 1])
+        return cls(comm, offsets, ids, np.ones(rows, dtype=bool) if free is None else free)
+
+    @property
+    def size(self) -> int:
+        return int(self.offsets[-1])
+
+    @property
+    def local(self) -> int:
+        return len(self.ids)
+
+    @property
+    def owned(self) -> slice:
+        return slice(int(self.offsets[self.comm.rank]), int(self.offsets[self.comm.rank + 1]))
+
+    @cached_property
+    def dimension(self) -> int:
+        """The number of free rows. Collective at first use."""
+        return int(total(self.comm, np.count_nonzero(self.free)))
+
+    def uniform(self, seed: int, stream: int, columns: range) -> Array:
+        """Numbers in (0, 1) that depend on the row's id alone, so on no partition."""
+        keys = [
+            np.random.SeedSequence([seed, stream, c]).generate_state(1, "u8")[0] for c in columns
+        ]
+        # SplitMix64: NumPy's generators cannot jump to many scattered positions at once.
+        x = self.ids.astype("u8") * np.uint64(0x9E3779B97F4A7C15) + np.array(keys, "u8")[:, None]
+        x = (x ^ (x >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+        x = (x ^ (x >> 27)) * np.uint64(0x94D049BB133111EB)
+        return ((((x ^ (x >> 31)) >> 12) + 0.5) / 2.0**52).T
+
+    def gaussian(self, seed: int, stream: int, columns: range) -> Array:
+        """Standard normal columns, zero on the rows that are not free."""
+        return ndtri(self.uniform(seed, stream, columns)) * self.free[:, None]
+
+    def inner(self, left: Array, right: Array) -> Array:
+        """leftᴴ right. Collective."""
+        return total(self.comm, left.conj().T @ right)
+
+    def norms(self, block: Array) -> Array:
+        """The Euclidean norm of each column. Collective."""
+        return np.sqrt(total(self.comm, np.einsum("ij,ij->j", block.conj(), block).real))
+
+    def whole(self, rows: Array) -> Array:
+        """All ranks' rows on every rank; for small problems only. Collective."""
+        return rows if self.comm.size == 1 else np.concatenate(self.comm.allgather(rows))

@@ -1,0 +1,199 @@
+"""Distributed sparse factorizations by MUMPS, through PETSc."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+from scipy.sparse.csgraph import breadth_first_order
+
+from mri.errors import InputError, SingularError, SolverError
+from mri.parallel import Array
+from mri.problems.layout import Layout
+from mri.problems.rows import same_pattern
+
+REAL_BUILD = not np.issubdtype(PETSc.ScalarType, np.complexfloating)
+AVAILABLE = PETSc.Sys.hasExternalPackage("mumps") or "pc_factor_mat_solver_type" in PETSc.Options()
+
+# Values of INFOG(1), from "Error and warning diagnostics" in the MUMPS users' guide.
+_WORKSPACE = {-8, -9, -11, -12, -14, -15, -17, -20}
+_SINGULAR = {-6, -10}
+_MEMORY = {-5, -7, -13, -19}
+_AMF = 2
+
+
+class Mumps:
+    """Factorizes one matrix at a time, analysing each pattern once. All is collective.
+
+    On a real PETSc build a complex matrix is solved as a real one of twice the size.
+    The owner must call `close`.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        self._comm = layout.comm if layout.comm.size > 1 else MPI.COMM_SELF
+        self._package = PETSc.Options().getString("pc_factor_mat_solver_type", "mumps")
+        self._matrix: Any = None
+        self._pc: Any = None
+        self._factor: Any = None
+        self._analysed = sp.csr_array((0, 0))
+        self._symmetric = self._complex = False
+        self.analyses = 0
+
+    @property
+    def _doubled(self) -> bool:
+        return REAL_BUILD and self._complex
+
+    def factorize(self, rows: sp.csr_array, symmetric: bool) -> None:
+        self._complex = np.iscomplexobj(rows)
+        rows = _real_form(rows) if self._doubled else rows
+        symmetric = symmetric and self._package == "mumps"
+        csr = (
+            rows.indptr.astype(PETSc.IntType, copy=False),
+            rows.indices.astype(PETSc.IntType, copy=False),
+            rows.data.astype(PETSc.ScalarType, copy=False),
+        )
+        known = self._pc is not None and symmetric == self._symmetric
+        if self._comm.allreduce(known and same_pattern(rows, self._analysed), MPI.LAND):
+            self._matrix.setValuesCSR(*csr)
+            self._matrix.assemble()
+        else:
+            self.close()
+            self._analysed, self._symmetric = rows, symmetric
+            self._matrix = PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=csr, comm=self._comm)
+            self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+            self._matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+            self._matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, True)
+            self._prepare()
+        try:
+            self._set_up()
+        except SolverError:
+            self.close()
+            raise
+
+    def solve(self, rhs: Array) -> Array:
+        if self._doubled:
+            stacked = np.stack([rhs.real, rhs.imag], axis=1).reshape(-1, rhs.shape[1])
+            solution = self._solve(stacked)
+            return solution[0::2] - 1j * solution[1::2]
+        if REAL_BUILD and np.iscomplexobj(rhs):
+            return np.ascontiguousarray(self._solve(np.ascontiguousarray(rhs).view(float))).view(
+                complex
+            )
+        solution = self._solve(rhs)
+        return solution if self._complex or np.iscomplexobj(rhs) else solution.real
+
+    def inertia(self) -> int | None:
+        """The number of negative eigenvalues, if the factors show it."""
+        if not (REAL_BUILD and self._symmetric) or self._doubled:
+            return None
+        exact = self._comm.size == 1 or self._factor.getMumpsIcntl(13) > 0
+        return self._factor.getMumpsInfog(12) if exact else None
+
+    def work(self) -> tuple[float, float]:
+        """The entries in the factors, and the operations that made them."""
+        if self._package != "mumps":
+            entries = 10.0 * self._comm.allreduce(self._analysed.nnz)
+            return entries, 100 * entries
+        entries = self._factor.getMumpsInfog(29)  # Negative values count millions.
+        return max(entries, -1e6 * entries), self._factor.getMumpsRinfog(3)
+
+    def close(self) -> None:
+        for owned in (self._factor, self._pc, self._matrix):
+            if owned is not None:
+                owned.destroy()
+        self._factor = self._pc = self._matrix = None
+
+    def _prepare(self) -> None:
+        self.analyses += 1
+        self._pc = PETSc.PC().create(self._comm)
+        self._pc.setOperators(self._matrix)
+        self._pc.setType("cholesky" if self._symmetric else "lu")
+        self._pc.setFactorSolverType(self._package)
+        try:
+            self._pc.setFactorSetUpSolverType()
+        except PETSc.Error as error:
+            raise InputError(
+                f"this PETSc cannot factorize with {self._package!r} on {self._comm.size} "
+                "rank(s): choose another package with -pc_factor_mat_solver_type"
+            ) from error
+        self._factor = self._pc.getFactorMatrix()
+        if self._package != "mumps":
+            return
+        # PETSc applies the user's -mat_mumps_* options after these.
+        if self._symmetric and REAL_BUILD:
+            self._factor.setMumpsIcntl(13, 1)  # ScaLAPACK would hide the root's negative pivots.
+        if self._comm.bcast(self._comm.rank == 0 and _is_thin(self._analysed, self._comm.size)):
+            self._factor.setMumpsIcntl(7, _AMF)
+
+    def _set_up(self) -> None:
+        for _ in range(12):
+            failure = None
+            try:
+                self._pc.setUp()
+            except PETSc.Error as error:
+                failure = error
+            code = self._factor.getMumpsInfog(1) if self._package == "mumps" else 0
+            if code not in _WORKSPACE:
+                break
+            self._factor.setMumpsIcntl(14, 2 * max(self._factor.getMumpsIcntl(14), 20))
+            self._matrix.stateIncrease()
+            self._pc.setFailedReason(0)
+        if code in _MEMORY or code in _WORKSPACE:
+            raise SolverError(
+                f"MUMPS ran out of memory (INFOG(1) = {code}): reduce the number of unknowns or "
+                "of groups, use more nodes, or keep the factors on disk with -mat_mumps_icntl_22 1"
+            )
+        if code in _SINGULAR or (code == 0 and self._pc.getFailedReason()):
+            raise SingularError("the matrix is singular")
+        if code < 0:
+            raise SolverError(
+                f"MUMPS failed: INFOG(1) = {code}, INFOG(2) = {self._factor.getMumpsInfog(2)}"
+            )
+        if failure is not None:
+            raise SolverError(f"{self._package} failed: {failure}") from failure
+
+    def _solve(self, rhs: Array) -> Array:
+        blocks = (
+            np.array(rhs, PETSc.ScalarType, order="F"),
+            np.empty(rhs.shape, PETSc.ScalarType, "F"),
+        )
+        size = (self._analysed.shape, (None, rhs.shape[1]))
+        given, found = (PETSc.Mat().createDense(size, array=b, comm=self._comm) for b in blocks)
+        try:
+            self._factor.matSolve(given, found)
+        except PETSc.Error as error:
+            raise SolverError(f"{self._package} failed in a solve: {error}") from error
+        finally:
+            given.destroy()
+            found.destroy()
+        return blocks[1]
+
+
+def _real_form(rows: sp.csr_array) -> sp.csr_array:
+    """Each entry a + ib as [[a, b], [b, -a]], which acts on (Re x, -Im x) and keeps symmetry."""
+    real, imag = rows.data.real, rows.data.imag
+    blocks = np.stack([real, imag, imag, -real], axis=1).reshape(-1, 2, 2)
+    shape = (2 * rows.shape[0], 2 * rows.shape[1])
+    if not len(blocks):
+        return sp.csr_array(shape)
+    return sp.bsr_array((blocks, rows.indices, rows.indptr), shape=shape).tocsr()
+
+
+def _is_thin(rows: sp.csr_array, ranks: int) -> bool:
+    """Whether the graph has small separators, as a 2D mesh does, judging by the first rank's.
+
+    Then a minimum-fill ordering is as good as nested dissection and ten times quicker to find.
+    """
+    if not rows.nnz:
+        return False
+    block = rows[:, : rows.shape[0]] if ranks > 1 else rows
+    graph = sp.csr_array((np.ones(block.nnz), block.indices, block.indptr), shape=block.shape)
+    order, parents = breadth_first_order(graph, int(np.diff(block.indptr).argmax()))
+    levels, node = 1, order[-1]
+    while parents[node] >= 0:
+        levels, node = levels + 1, parents[node]
+    return bool(
+        (len(order) / levels) ** 3 * ranks**0.5 < 400 * block.nnz * len(order) / rows.shape[0]
+    )

@@ -1,0 +1,141 @@
+"""What the search asks of a problem, and the checks on what users' code returns."""
+
+import sys
+from collections.abc import Callable
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from mri.errors import InputError, SingularError
+from mri.parallel import SERIAL, Array, Comm
+from mri.problems.layout import Layout
+
+Rows = Array | sp.csr_array
+T = TypeVar("T")
+
+
+class NotFiniteError(SingularError):
+    """T(z) holds NaN or infinity: z is a pole of T, or T is wrongly defined."""
+
+
+class MatrixProblem(Protocol):
+    """A problem whose matrix can be evaluated."""
+
+    layout: Layout
+
+    def rows(self, z: complex) -> Rows:
+        """This rank's rows of T(z), finite and of one type on all ranks. Collective."""
+
+
+def call(function: Callable[[complex], T], z: complex) -> T:
+    """Call users' code, where a pole shows as a division by zero."""
+    try:
+        with np.errstate(all="ignore"):
+            return function(z)
+    except (ZeroDivisionError, OverflowError, FloatingPointError) as error:
+        raise NotFiniteError(f"T(z) is not finite at z = {z} ({error})") from error
+    except Exception as error:
+        error.add_note(f"while evaluating the problem at z = {z}")
+        raise
+
+
+def require_finite(values: Array, z: complex) -> None:
+    if not np.isfinite(values).all():
+        raise NotFiniteError(f"T(z) holds NaN or infinity at z = {z}")
+
+
+def is_petsc(matrix: Any) -> bool:
+    petsc = sys.modules.get("petsc4py.PETSc")
+    return petsc is not None and isinstance(matrix, petsc.Mat)
+
+
+def layout_of(matrix: Any, comm: Comm | None, name: str) -> Layout:
+    """A PETSc matrix's own layout, or else even blocks over `comm`. Collective."""
+    if is_petsc(matrix):
+        from mpi4py import MPI
+
+        own = matrix.getComm().tompi4py()
+        if own.size == 1:
+            comm = SERIAL
+        elif own.Compare(MPI.COMM_WORLD) in (MPI.IDENT, MPI.CONGRUENT):
+            comm = MPI.COMM_WORLD
+        elif comm is None:
+            comm = own.Dup()  # PETSc frees its own with the matrix.
+        shape, local = matrix.getSize(), matrix.getLocalSize()[0]
+    else:
+        comm = SERIAL if comm is None else comm
+        shape = _as_array(matrix, name).shape
+        local = (shape[0] + comm.size - 1 - comm.rank) // comm.size
+    if shape[0] != shape[1] or shape[0] == 0:
+        raise InputError(f"{name} must be square and not empty, but has shape {shape}")
+    return Layout.of(comm, local)
+
+
+def local_rows(matrix: Any, layout: Layout, name: str) -> Rows:
+    """This rank's rows in double precision, real if no entry has an imaginary part."""
+    petsc = is_petsc(matrix)
+    if not petsc:
+        matrix = _as_array(matrix, name)
+    shape = matrix.getSize() if petsc else matrix.shape
+    if shape != (layout.size, layout.size):
+        raise InputError(f"{name} has shape {shape}, but {(layout.size,) * 2} was expected")
+    if petsc:
+        rows = petsc_rows(matrix, name)
+        if rows.shape[0] != layout.local:
+            raise InputError(f"{name} is not spread over the ranks as the first matrix was")
+    elif sp.issparse(matrix):
+        rows = sp.csr_array(matrix, copy=True)
+        rows.sum_duplicates()
+        rows = rows if layout.comm.size == 1 else rows[layout.owned]
+    else:
+        rows = matrix[layout.owned]
+    return narrowed(rows)
+
+
+def petsc_rows(matrix: Any, name: str) -> sp.csr_array:
+    if not matrix.isAssembled():
+        raise InputError(f"{name} is a PETSc matrix that is not assembled: call its assemble()")
+    if matrix.getType() in ("python", "shell"):
+        raise InputError(f"{name} is matrix-free: give mri.Solver a function that solves with it")
+    plain = matrix.getType() in ("seqaij", "mpiaij")
+    aij = matrix if plain else matrix.convert("aij", type(matrix)())
+    indptr, indices, data = aij.getValuesCSR()
+    if not plain:
+        aij.destroy()
+    return sp.csr_array((data, indices, indptr), shape=(len(indptr) - 1, matrix.getSize()[1]))
+
+
+def narrowed(rows: Rows) -> Rows:
+    """In double precision, and real if no entry has an imaginary part."""
+    if not np.iscomplexobj(rows):
+        return rows.astype(float, copy=False)
+    return rows.astype(complex, copy=False) if stored(rows).imag.any() else rows.real.astype(float)
+
+
+def common_type(comm: Comm, rows: Rows) -> Rows:
+    """Complex on every rank if it is on any. Collective."""
+    if comm.size > 1 and comm.allreduce(int(np.iscomplexobj(rows))):
+        return rows.astype(complex, copy=False)
+    return rows
+
+
+def stored(rows: Any) -> Array:
+    return rows.data if sp.issparse(rows) else rows
+
+
+def _as_array(matrix: Any, name: str) -> Rows:
+    try:
+        array = matrix if sp.issparse(matrix) else np.asarray(matrix)
+    except ValueError as error:
+        raise InputError(f"{name} is not a matrix: {error}") from error
+    if array.dtype.kind not in "biufc":
+        raise InputError(
+            f"{name} must be a NumPy, SciPy-sparse or PETSc matrix of numbers, "
+            f"not {type(matrix).__name__}"
+        )
+    if array.shape in ((), (1,)):
+        return array.reshape(1, 1)
+    if array.ndim != 2:
+        raise InputError(f"{name} must be a square matrix, but has shape {array.shape}")
+    return array

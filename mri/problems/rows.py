@@ -1,0 +1,185 @@
+"""Sparse matrices distributed by rows, on SciPy, so that any scalar type suits any PETSc."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+import scipy.sparse as sp
+
+from mri.parallel import Array, total
+from mri.problems.layout import Layout
+
+
+class Halo:
+    """The plan for reading the given rows of other ranks. Collective, as are its methods."""
+
+    def __init__(self, layout: Layout, columns: Array) -> None:
+        self._layout, owned = layout, layout.owned
+        self.ghosts = np.zeros(0, dtype=int)
+        if layout.comm.size > 1:
+            self.ghosts = np.unique(columns[(columns < owned.start) | (columns >= owned.stop)])
+        cuts = np.searchsorted(self.ghosts, layout.offsets)
+        asked = layout.comm.alltoall([self.ghosts[a:b] for a, b in pairwise(cuts)])
+        self._sent = np.concatenate(asked) - owned.start
+        self._send_counts, self._receive_counts = np.array([len(a) for a in asked]), np.diff(cuts)
+
+    def renumber(self, columns: Array) -> Array:
+        """Global indices as indices into the result of `extend`. Local."""
+        if self._layout.comm.size == 1:
+            return columns
+        local = columns - self._layout.owned.start
+        far = (local < 0) | (local >= self._layout.local)
+        local[far] = self._layout.local + np.searchsorted(self.ghosts, columns[far])
+        return local
+
+    def extend(self, block: Array) -> Array:
+        """This rank's rows followed by the ghost rows."""
+        if self._layout.comm.size == 1:
+            return np.ascontiguousarray(block)
+        extended = np.empty((len(block) + len(self.ghosts), *block.shape[1:]), block.dtype)
+        extended[: len(block)] = block
+        extended[len(block) :] = self._swap(
+            block[self._sent], self._send_counts, self._receive_counts
+        )
+        return extended
+
+    def collect(self, extended: Array, combine: np.ufunc = np.add) -> Array:
+        """The adjoint of `extend`: ghost rows are combined into their owners' rows."""
+        block, ghosts = extended[: self._layout.local], extended[self._layout.local :]
+        if self._layout.comm.size > 1:
+            combine.at(
+                block, self._sent, self._swap(ghosts, self._receive_counts, self._send_counts)
+            )
+        return block
+
+    def _swap(self, rows: Array, send_counts: Array, receive_counts: Array) -> Array:
+        width = int(np.prod(rows.shape[1:]))
+        received = np.empty((receive_counts.sum(), *rows.shape[1:]), rows.dtype)
+        self._layout.comm.Alltoallv(
+            [np.ascontiguousarray(rows), send_counts * width], [received, receive_counts * width]
+        )
+        return received
+
+
+class RowMatrix:
+    """This rank's rows of a square matrix, given with global columns. All is collective."""
+
+    def __init__(self, layout: Layout, rows: sp.csr_array, halo: Halo | None = None) -> None:
+        self.layout, self.rows = layout, rows
+        self.halo = halo or Halo(layout, rows.indices)
+        # Terms that live on a boundary or a subdomain skip their empty rows.
+        filled = np.flatnonzero(np.diff(rows.indptr))
+        self.support: Array | slice = filled if len(filled) < 0.6 * layout.local else slice(None)
+        indptr = (
+            rows.indptr
+            if isinstance(self.support, slice)
+            else np.append(rows.indptr[filled], rows.nnz)
+        )
+        local = sp.csr_array(
+            (rows.data, self.halo.renumber(rows.indices), indptr.astype(rows.indptr.dtype)),
+            shape=(len(indptr) - 1, layout.local + len(self.halo.ghosts)),
+        )
+        self._local = local.toarray() if local.nnz > 0.3 * np.prod(local.shape) else local
+
+    def on_support(self, extended: Array) -> Array:
+        """The rows `support` of the product with a block that `halo` has extended. Local."""
+        return multiply(self._local, extended)
+
+    def __matmul__(self, block: Array) -> Array:
+        product = self.on_support(self.halo.extend(block))
+        if isinstance(self.support, slice):
+            return product
+        full = np.zeros(block.shape, product.dtype)
+        full[self.support] = product
+        return full
+
+    def transposed(self, block: Array) -> Array:
+        """Aᵀ block."""
+        return self.halo.collect(multiply(self._local.T, block[self.support]))
+
+    def adjoint(self, block: Array) -> Array:
+        """Aᴴ block."""
+        return self.transposed(block.conj()).conj()
+
+    def symmetries(self) -> tuple[bool, bool]:
+        """Whether the matrix is symmetric, and whether Hermitian, to rounding error."""
+        probe = self.layout.gaussian(0, 0, range(1))
+        image, mirrored = self @ probe, self.transposed(probe)
+        size, *gaps = self.layout.norms(
+            np.hstack([image, image - mirrored, image - mirrored.conj()])
+        )
+        return self.layout.comm.bcast(tuple(bool(gap <= 1e-13 * size) for gap in gaps))
+
+    def scaled(self, left: Array, right: Array) -> "RowMatrix":
+        """diag(left) A diag(right)."""
+        rows = self.rows
+        factor = np.repeat(left, np.diff(rows.indptr))
+        factor *= self.halo.extend(right)[self.halo.renumber(rows.indices)]
+        return RowMatrix(self.layout, with_values(rows, rows.data * factor), self.halo)
+
+
+class Pattern:
+    """The union of some sparsity patterns, which stays fixed whatever entries cancel."""
+
+    def __init__(self, matrices: Sequence[sp.csr_array]) -> None:
+        union = sp.csr_array(matrices[0].shape, dtype=bool)
+        distinct = [
+            i for i, m in enumerate(matrices) if i == 0 or not same_pattern(m, matrices[i - 1])
+        ]
+        for i in distinct:
+            union = union + with_values(matrices[i], np.ones(matrices[i].nnz, dtype=bool))
+        self.union = union
+        keys = entry_keys(union)
+        self._places: list[Array | slice] = []
+        for i, matrix in enumerate(matrices):
+            if i not in distinct:
+                self._places.append(self._places[-1])
+            elif matrix.nnz == union.nnz:
+                self._places.append(slice(None))
+            else:
+                self._places.append(np.searchsorted(keys, entry_keys(matrix)))
+
+    def sum(self, values: Sequence[Array]) -> sp.csr_array:
+        """The sum of the matrices with these stored values."""
+        data = np.zeros(self.union.nnz, np.result_type(*values))
+        for places, part in zip(self._places, values, strict=True):
+            data[places] += part
+        return with_values(self.union, data)
+
+
+def balance(layout: Layout, samples: Sequence[sp.csr_array]) -> tuple[Array, Array]:
+    """Row and column scales that give these matrices rows and columns of norm near 1. Collective.
+
+    This is Ruiz's iteration, which keeps a symmetric matrix symmetric.
+    """
+    magnitudes = sum((abs(sample) for sample in samples[1:]), abs(samples[0]))
+    weights = RowMatrix(layout, magnitudes)
+    left, right = np.ones(layout.local), np.ones(layout.local)
+    for _ in range(20):
+        sums = [left * (weights @ right), right * weights.transposed(left)]
+        rows, columns = (np.where(s > 0, s / len(samples), 1.0) for s in sums)
+        left, right = left / np.sqrt(rows), right / np.sqrt(columns)
+        if not total(layout.comm, np.count_nonzero(np.abs(np.log2([rows, columns])) > 1)):
+            break
+    return left, right
+
+
+def multiply(matrix: Array | sp.csr_array, block: Array) -> Array:
+    """matrix @ block, without making a complex copy of a real matrix."""
+    if block.ndim == 2 and np.iscomplexobj(block) and not np.iscomplexobj(matrix):
+        return np.ascontiguousarray(matrix @ np.ascontiguousarray(block).view(float)).view(complex)
+    return matrix @ block
+
+
+def with_values(pattern: sp.csr_array, data: Array) -> sp.csr_array:
+    return sp.csr_array((data, pattern.indices, pattern.indptr), shape=pattern.shape)
+
+
+def same_pattern(a: sp.csr_array, b: sp.csr_array) -> bool:
+    return np.array_equal(a.indptr, b.indptr) and np.array_equal(a.indices, b.indices)
+
+
+def entry_keys(matrix: sp.csr_array) -> Array:
+    """One increasing integer for each stored entry."""
+    starts = np.arange(matrix.shape[0], dtype=np.int64) * matrix.shape[1]
+    return np.repeat(starts, np.diff(matrix.indptr)) + matrix.indices

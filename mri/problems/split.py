@@ -1,0 +1,112 @@
+"""Problems given as sums of fixed matrices times scalar functions."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from mri.errors import InputError
+from mri.parallel import Array, Comm, together
+from mri.problems.protocol import (
+    call,
+    common_type,
+    is_petsc,
+    layout_of,
+    local_rows,
+    narrowed,
+    require_finite,
+)
+from mri.problems.rows import Pattern
+
+
+class Split:
+    """T(z) = Σ functions[k](z) · matrices[k].
+
+    Parameters
+    ----------
+    matrices
+        Square NumPy, SciPy-sparse or PETSc matrices of one size.
+    functions
+        For each matrix a function from a number to a number, or a constant.
+    """
+
+    def __init__(self, matrices: Iterable[Any], functions: Iterable[Any]) -> None:
+        self.matrices, self.functions = (
+            _listed(matrices, "matrices"),
+            _listed(functions, "functions"),
+        )
+        if not self.matrices or len(self.matrices) != len(self.functions):
+            raise InputError(
+                f"one function is needed for each matrix, and at least one of each, but there "
+                f"are {len(self.matrices)} matrices and {len(self.functions)} functions"
+            )
+        for k, function in enumerate(self.functions):
+            if not callable(function) and not isinstance(
+                function, int | float | complex | np.number
+            ):
+                raise InputError(f"function {k} must be callable or a number: {function!r}")
+
+    def __call__(self, z: complex) -> Any:
+        """The matrix T(z)."""
+        terms = [m * f.item() for f, m in zip(self.coefficients(z), self.matrices, strict=True)]
+        return sum(terms[1:], terms[0])
+
+    def coefficients(self, z: complex) -> Array:
+        """The values of the functions at z."""
+        values = narrowed(np.array([_value(k, f, z) for k, f in enumerate(self.functions)]))
+        require_finite(values, z)
+        return values
+
+
+class Polynomial(Split):
+    """T(z) = Σ zᵏ · matrices[k], in ascending powers."""
+
+    def __init__(self, matrices: Iterable[Any]) -> None:
+        listed = _listed(matrices, "matrices")
+        super().__init__(listed, [partial(pow, exp=k) for k in range(len(listed))])
+
+
+class SplitRows:
+    """A `Split` with its matrices spread over the ranks. All is collective."""
+
+    def __init__(self, split: Split, comm: Comm | None) -> None:
+        first = next((m for m in split.matrices if is_petsc(m)), split.matrices[0])
+        self.layout = layout = layout_of(first, comm, "matrix 0")
+        self.coefficients = split.coefficients
+        self.terms = [
+            common_type(layout.comm, together(layout.comm, partial(self._term, k, matrix)))
+            for k, matrix in enumerate(split.matrices)
+        ]
+        self._pattern = Pattern(self.terms)
+
+    def rows(self, z: complex) -> sp.csr_array:
+        values = together(self.layout.comm, lambda: self.coefficients(z))
+        return self._pattern.sum(
+            [f * term.data for f, term in zip(values, self.terms, strict=True)]
+        )
+
+    def _term(self, k: int, matrix: Any) -> sp.csr_array:
+        term = sp.csr_array(local_rows(matrix, self.layout, f"matrix {k}"))
+        if not np.isfinite(term.data).all():
+            raise InputError(f"matrix {k} holds NaN or infinity")
+        term.eliminate_zeros()
+        return term
+
+
+def _listed(items: Iterable[Any], name: str) -> tuple[Any, ...]:
+    if not np.iterable(items) or sp.issparse(items) or getattr(items, "ndim", 0) == 2:
+        raise InputError(f"{name} must be a list, not one {type(items).__name__}")
+    return tuple(items)
+
+
+def _value(k: int, function: Callable[[complex], Any] | complex, z: complex) -> complex:
+    result = call(function, z) if callable(function) else function
+    if np.size(result) != 1 or np.asarray(result).dtype.kind not in "biufc":
+        raise InputError(f"function {k} must return one number, but at z = {z} gave {result!r}")
+    value = complex(np.asarray(result).item())
+    if np.isnan(value) and not isinstance(z, complex):
+        # NumPy's sqrt and log of a negative float are NaN; the user means the complex ones.
+        return _value(k, function, complex(z))
+    return value
