@@ -51,7 +51,9 @@ def mismatch(comm: Comm) -> Mismatch | None:
     if comm.size > 1 or not found:
         return None
     name, size, rank = found[0]
-    shell = "SLURM_PTY_PORT" in os.environ or _integer("SLURM_STEP_ID") >= _FIRST_SPECIAL_STEP
+    # Tasks started from the shell of `srun --pty` inherit its variable, but not its terminal.
+    shell = "SLURM_PTY_PORT" in os.environ and any(map(os.isatty, range(3)))
+    shell |= _integer("SLURM_STEP_ID") >= _FIRST_SPECIAL_STEP
     if _integer(size) <= 1 or (name == "srun" and shell):
         return None
     if comm is SERIAL:

@@ -10,7 +10,7 @@ import numpy as np
 
 from mri.errors import InputError
 from mri.io.functions import BESSEL, ELEMENTARY, apply, scalar
-from mri.io.text import quote, suggest
+from mri.io.text import plain_minus, quote, suggest
 
 MAX_LENGTH = 4000
 MAX_NESTING = 50
@@ -65,7 +65,7 @@ class _Reader:
 
     def __init__(self, text: str, constants: Mapping[str, complex]) -> None:
         self.text, self.constants = text, constants
-        found = _TOKEN.finditer(text.replace("−", "-"))
+        found = _TOKEN.finditer(plain_minus(text))
         self.tokens = [(token[0], token.start()) for token in found] + [("", len(text))]
         self.position = 0
         self.depth = 0

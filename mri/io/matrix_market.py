@@ -14,7 +14,7 @@ import scipy.io
 
 from mri.errors import InputError
 from mri.io.expressions import NUMBER
-from mri.io.text import quote
+from mri.io.text import plain_minus, quote
 
 BANNER = re.compile(r"\s*%+ ?MatrixMarket\b(.*)", re.IGNORECASE)
 
@@ -38,7 +38,7 @@ def read(text: str) -> Any:
     if not sparse and field == "pattern":
         raise InputError("the header is invalid: an array cannot be a pattern")
 
-    text = text.replace("−", "-")
+    text = plain_minus(text)
     sizes = _DATA_LINE.search(text)
     numbers = sizes[0].partition("%")[0].split() if sizes else []
     if sizes is None:

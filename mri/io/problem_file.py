@@ -38,7 +38,7 @@ _SPELLINGS = {"centre": "center", "disc": "disk", "halfplane": "half_plane", "te
 _PIECE = re.compile(
     r"""(?P<key>\bmatrix["']?[ \t]*=[ \t]*)"(?P<path>[^"\n]+)"|"""
     r"""\"\"\"[\s\S]*?\"\"\"|'''[\s\S]*?'''|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|\#.*|"""
-    rf"""(?<=[\s=\[,])(?P<number>[-+−]?{expressions.NUMBER})(?=[ \t]*(?:[,\]}}#\n]|\Z))""",
+    rf"""(?<=[\s=\[,])(?P<number>[-+−–]?{expressions.NUMBER})(?=[ \t]*(?:[,\]}}#\n]|\Z))""",
     re.IGNORECASE,
 )
 

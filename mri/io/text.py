@@ -12,6 +12,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _LOOKALIKES = {"\r\n": "\n", "\r": "\n", "\u00a0": " ", "\ufeff": "", "\u200b": ""}
+_DASHES = ("\u2212", "\u2013")  # What a minus sign becomes when it is copied from a paper.
 
 
 def decode(data: bytes) -> str:
@@ -27,6 +28,13 @@ def decode(data: bytes) -> str:
     for lookalike, plain in _LOOKALIKES.items():
         text = text.replace(lookalike, plain)
     return text.rstrip("\x1a")
+
+
+def plain_minus(text: str) -> str:
+    """The text with the ASCII minus sign in place of its typeset forms."""
+    for dash in _DASHES:
+        text = text.replace(dash, "-")
+    return text
 
 
 def quote(value: object) -> str:

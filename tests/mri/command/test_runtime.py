@@ -105,12 +105,14 @@ def test_mpirun_without_mpi4py_is_refused(tmp_path):
         ("SLURM_NTASKS=64 SLURM_PROCID=0", False),  # A batch script.
         ("SLURM_NTASKS=64 SLURM_STEP_NUM_TASKS=1", False),  # srun -n 1
         ("SLURM_STEP_NUM_TASKS=4 PMI_SIZE=1", False),  # mpirun -n 1 on four nodes
-        ("SLURM_STEP_NUM_TASKS=4 SLURM_PTY_PORT=1234", False),  # srun --pty bash
+        ("SLURM_STEP_NUM_TASKS=4 SLURM_PTY_PORT=1 terminal=yes", False),  # srun --pty bash
+        ("SLURM_STEP_NUM_TASKS=4 SLURM_PTY_PORT=1", True),  # srun from that shell
         ("SLURM_STEP_NUM_TASKS=4 SLURM_STEP_ID=4294967290", False),  # The shell of salloc.
     ],
 )
 def test_a_serial_run_inside_an_allocation_is_legal(monkeypatch, variables, refused):
     monkeypatch.setattr(os, "environ", dict(pair.split("=") for pair in variables.split()))
+    monkeypatch.setattr(os, "isatty", lambda _: "terminal" in variables)
     assert (launch.mismatch(SERIAL) is not None) == refused
 
 

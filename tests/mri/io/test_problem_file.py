@@ -48,6 +48,7 @@ SPELLINGS = {
     "upper-case keys": re.sub(r"(?m)^\[*\w+", lambda key: key[0].upper(), CLEAN),
     "mixed headings": CLEAN.replace("[[term]]", "[[Term]]", 1),
     "upper-case words": CLEAN.replace("disk", "Disk").replace("identity", "IDENTITY"),
+    "typeset minus": CLEAN.replace("-rate", "–rate"),
     "british": CLEAN.replace("center", "centre").replace("disk", "disc"),
     "fortran": CLEAN.replace("1.5e3", "0.15D+04 # wide").replace("0.5", ".5d0"),
     "25 digits": CLEAN.replace("1.5e3", "1500.000000000000000000001"),
