@@ -17,6 +17,12 @@ BODY, NECK = 1, 2
 INLET, WALL = 3, 4
 
 
+def in_strip(x: NDArray[np.float64]) -> NDArray[np.bool_]:
+    """Whether each cell or edge, given as a row of its nodes' x, reaches into the strip."""
+    # Gmsh places nodes on the strip's edges only to within rounding.
+    return (x.max(axis=1) > STRIP[0] + 1e-9) & (x.min(axis=1) < STRIP[1] - 1e-9)
+
+
 def stretch(x: ArrayLike, z: float) -> NDArray[np.float64]:
     """The factor s(x, z) by which φ_z multiplies y. It is also det Jφ_z."""
     return np.asarray((2 + z) / 4 + (2 - z) / 4 * np.cos(np.pi * np.clip(x, *STRIP)))

@@ -5,11 +5,18 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-import gmsh
 import numpy as np
 from numpy.typing import NDArray
 
 import mri
+
+try:
+    import gmsh
+except OSError as error:
+    raise OSError(
+        f"Gmsh cannot be loaded ({error}); install its system libraries: apt-get install "
+        "libglu1-mesa libgl1 libgomp1 libxcursor1 libxft2 libxinerama1 libxrender1"
+    ) from None
 
 TRIANGLES = {2: 1, 9: 2, 21: 3}
 """Gmsh's element types for triangles that DOLFINx reads, with their orders."""
@@ -73,7 +80,20 @@ def reference_domain(mesh_size: float, order: int = 1) -> Triangulation:
         model.mesh.generate(2)
         if order > 1:
             model.mesh.setOrder(order)
-        return extract(model)
+        if order == 1 or not _tangled(model, neck):
+            return extract(model)
+    # The arcs touch x = 0 and x = 2. At a few coarse sizes one cuts through a sliver there.
+    return reference_domain(0.95 * min(mesh_size, 2), order)
+
+
+def _tangled(model: Any, surface: int) -> bool:
+    """Whether a curved cell of the surface folds over itself."""
+    (kind,) = model.mesh.getElementTypes(2, surface)
+    # Not the vertices, since the Jacobian rightly vanishes at a cusp.
+    points = [(i / 12, j / 12, 0) for i in range(12) for j in range(12) if 0 < i + j <= 12]
+    jacobians = model.mesh.getJacobians(kind, np.ravel(points), surface)[0]
+    signs = np.sign(np.linalg.det(jacobians.reshape(-1, len(points), 3, 3)[..., :2, :2]))
+    return bool(np.any(signs != signs[:, :1]))
 
 
 def extract(model: Any) -> Triangulation:

@@ -1,6 +1,7 @@
 """The discretised resonator: a distributed mesh, a Lagrange space and the eigenproblem."""
 
-from functools import cached_property
+from functools import cached_property, partial
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -11,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import mri
-from helmholtz_resonator import defaults, geometry, meshing
+from helmholtz_resonator import boundary, defaults, geometry, limits, meshing, msh
 from mri.parallel import together
 
 
@@ -28,11 +29,16 @@ class Resonator:
         The degree of the Lagrange elements. Above 2 the cells are curved.
     comm
         The communicator; all ranks by default.
+    mesh_file
+        A Gmsh mesh of the domain at z = 2, with groups of curves named inlet and wall, to use in
+        place of the paper's. `mesh_size` is then ignored.
 
     Attributes
     ----------
     problem : mri.Form
         The eigenproblem, for `mri.solve`.
+    grows : bool
+        Whether the domain grows with z, which justifies ``count="inertia"``.
     """
 
     def __init__(
@@ -41,12 +47,26 @@ class Resonator:
         mesh_size: float = defaults.MESH_SIZE,
         degree: int = defaults.DEGREE,
         comm: Any = None,
+        *,
+        mesh_file: str | Path | None = None,
     ) -> None:
         self.comm = comm = MPI.COMM_WORLD if comm is None else comm
-        order = 3 if degree > 2 else 1
-        whole = together(
-            comm, lambda: meshing.reference_domain(mesh_size, order) if comm.rank == 0 else None
-        )
+        limits.check_parameters(wavenumber, mesh_size, degree)
+        if mesh_file is None:
+            limits.check_memory(limits.cell_count(mesh_size), degree, comm)
+            make = partial(meshing.reference_domain, mesh_size, 3 if degree > 2 else 1)
+        else:
+            make = partial(_read, Path(mesh_file))
+        self.triangulation = whole = together(comm, lambda: None if comm.rank else make())
+        self.mesh_size, self.grows = mesh_size, True
+        if mesh_file is not None:
+            facts = whole and (
+                len(whole.cells),
+                boundary.longest_edge(whole),
+                boundary.grows(whole),
+            )
+            cells, self.mesh_size, self.grows = comm.bcast(facts)
+            limits.check_memory(cells, degree, comm)
         self.mesh, self.facet_tags = _distribute(whole, comm)
         self.space = dolfinx.fem.functionspace(self.mesh, ("Lagrange", degree))
         # Constants, so that one compiled form serves every z and k.
@@ -59,12 +79,21 @@ class Resonator:
         self.bcs = [dolfinx.fem.dirichletbc(dolfinx.default_scalar_type(0), on_wall, self.space)]
 
     @cached_property
-    def problem(self) -> Any:
+    def problem(self) -> mri.Form:
         return mri.Form(self.form, self.z, bcs=self.bcs)
 
     def inlet_wave(self) -> NDArray[Any]:
         """This rank's rows of the right-hand side for a uniform wave at the inlet. Collective."""
         return self.problem.vector(geometry.inlet_form(self.space, self.facet_tags))
+
+
+def _read(path: Path) -> meshing.Triangulation:
+    try:
+        whole = msh.read(path)
+        boundary.check(whole)
+    except mri.InputError as error:
+        raise mri.InputError(f"mesh {path}: {error}") from None
+    return whole
 
 
 def _distribute(whole: meshing.Triangulation | None, comm: Any) -> tuple[Any, Any]:
@@ -91,7 +120,5 @@ def _distribute(whole: meshing.Triangulation | None, comm: Any) -> tuple[Any, An
 def _cell_tags(mesh: Any) -> Any:
     """Tag as neck every cell that the mapping moves."""
     x = mesh.geometry.x[mesh.geometry.dofmaps[0], 0]
-    # Gmsh places nodes on the strip's edges only to within rounding.
-    moved = (x.max(axis=1) > geometry.STRIP[0] + 1e-9) & (x.min(axis=1) < geometry.STRIP[1] - 1e-9)
-    tags = np.where(moved, geometry.NECK, geometry.BODY).astype(np.int32)
+    tags = np.where(geometry.in_strip(x), geometry.NECK, geometry.BODY).astype(np.int32)
     return dolfinx.mesh.meshtags(mesh, 2, np.arange(len(x), dtype=np.int32), tags)

@@ -1,0 +1,86 @@
+"""What can be said of the inputs before any long work, and without DOLFINx."""
+
+import math
+import os
+import platform
+import resource
+from contextlib import suppress
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+import mri
+
+MAX_DEGREE = 8
+_AREA = 21 - math.pi
+_BYTES_PER_UNKNOWN = 4000  # Below the measured peak of a search: only hopeless runs are refused.
+_DISPERSION = 1e-3  # The relative error in k above which a mesh counts as too coarse.
+
+
+def check_parameters(wavenumber: float, mesh_size: float, degree: int) -> None:
+    """Refuse values that define no resonator."""
+    for name, value in [("wavenumber", wavenumber), ("mesh size", mesh_size)]:
+        if not (isinstance(value, Real) and 1e-100 < float(value) < 1e100):
+            raise mri.InputError(f"the {name} must lie between 1e-100 and 1e100: {value!r}")
+    if not (isinstance(degree, Integral) and 1 <= degree <= MAX_DEGREE):
+        raise mri.InputError(f"the degree must be a whole number up to {MAX_DEGREE}: {degree!r}")
+
+
+def neck_widths(start: float, end: float) -> mri.Interval:
+    """The interval to search."""
+    if min(start, end) <= 0:
+        raise mri.InputError(f"--range {start:g} {end:g}: the neck width must be positive")
+    if start >= end:
+        raise mri.InputError(f"--range {start:g} {end:g}: the first end must be below the second")
+    return mri.Interval(start, end)
+
+
+def cell_count(mesh_size: float) -> float:
+    """About how many cells the built-in mesh has."""
+    return _AREA / (math.sqrt(3) / 4 * mesh_size**2)
+
+
+def check_memory(cells: float, degree: int, comm: Any) -> None:
+    """Refuse a discretisation that cannot fit in the memory of the job's nodes. Collective."""
+    unknowns = cells * degree**2 / 2
+    needed = unknowns * _BYTES_PER_UNKNOWN
+    present = sum(dict(comm.allgather((platform.node(), _node_memory()))).values())
+    present = min(present, sum(comm.allgather(_process_memory())))
+    if needed > present:
+        raise mri.InputError(
+            f"this mesh size and degree give about {unknowns:.2g} unknowns, which need at least "
+            f"{needed / 2**30:.3g} GiB of memory, but there are {present / 2**30:.3g} GiB: use a "
+            "coarser mesh or more nodes"
+        )
+
+
+def coarseness(wavenumber: float, mesh_size: float, degree: int, widest: float) -> str | None:
+    """A warning if cells of this size, stretched to the widest neck, cannot resolve the waves."""
+    # On a uniform mesh, elements of degree p change k by the factor 1 + C (kh)^2p.
+    constant = (math.factorial(degree) / math.factorial(2 * degree)) ** 2 / (4 * degree + 2)
+    largest = (_DISPERSION / constant) ** (0.5 / degree) / (wavenumber * max(1, widest / 2))
+    if mesh_size <= largest:
+        return None
+    return (
+        f"the mesh is too coarse for wavenumber {wavenumber:g}, so even the number of resonances "
+        f"may differ from the true one: use cells below {0.95 * largest:.2g} rather than "
+        f"{mesh_size:.2g}, or a higher --degree"
+    )
+
+
+def _node_memory() -> float:
+    """The node's memory, or what a container or batch system allows of it."""
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            group = Path(line.split(":", 2)[2].lstrip("/"))
+            for level in (group, *group.parents):
+                for name in (f"{level}/memory.max", f"memory/{level}/memory.limit_in_bytes"):
+                    with suppress(OSError, ValueError):
+                        limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limits)
+
+
+def _process_memory() -> float:
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return math.inf if limit == resource.RLIM_INFINITY else limit
