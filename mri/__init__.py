@@ -4,11 +4,14 @@ from mri._version import __version__
 from mri.errors import IncompleteWarning, InputError, Interrupted, SolverError
 from mri.greedy import greedy, interpolate
 from mri.interpolant import Interpolant
+from mri.io.results import load
 from mri.problems.callback import Solver
 from mri.problems.form import Form
 from mri.problems.jit import compile_form
 from mri.problems.split import Polynomial, Split
 from mri.regions import Disk, Ellipse, HalfPlane, Interval, Polygon, Rectangle, Region
+from mri.result import Result
+from mri.search.solve import solve
 
 __all__ = [
     "Disk",
@@ -24,6 +27,7 @@ __all__ = [
     "Polynomial",
     "Rectangle",
     "Region",
+    "Result",
     "Solver",
     "SolverError",
     "Split",
@@ -31,4 +35,6 @@ __all__ = [
     "compile_form",
     "greedy",
     "interpolate",
+    "load",
+    "solve",
 ]

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
-from mri.parallel import Array, Comm, total
+from mri.parallel import Array, Comm, on_root, total
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +71,15 @@ class Layout:
     def norms(self, block: Array) -> Array:
         """The Euclidean norm of each column. Collective."""
         return np.sqrt(total(self.comm, np.einsum("ij,ij->j", block.conj(), block).real))
+
+    def qr(self, block: Array) -> tuple[Array, Array]:
+        """The tall and skinny QR factorization, in which only triangles travel. Collective."""
+        q, r = np.linalg.qr(block)
+        if self.comm.size == 1:
+            return q, r
+        parts = self.comm.allgather(r)
+        outer, r = on_root(self.comm, lambda: np.linalg.qr(np.vstack(parts)))
+        return q @ np.split(outer, np.cumsum([len(p) for p in parts]))[self.comm.rank], r
 
     def whole(self, rows: Array) -> Array:
         """All ranks' rows on every rank; for small problems only. Collective."""

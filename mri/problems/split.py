@@ -79,13 +79,11 @@ class SplitRows:
             common_type(layout.comm, together(layout.comm, partial(self._term, k, matrix)))
             for k, matrix in enumerate(split.matrices)
         ]
-        self._pattern = Pattern(self.terms)
+        self.pattern = Pattern(self.terms)
 
     def rows(self, z: complex) -> sp.csr_array:
         values = together(self.layout.comm, lambda: self.coefficients(z))
-        return self._pattern.sum(
-            [f * term.data for f, term in zip(values, self.terms, strict=True)]
-        )
+        return self.pattern.sum([f * term.data for f, term in zip(values, self.terms, strict=True)])
 
     def _term(self, k: int, matrix: Any) -> sp.csr_array:
         term = sp.csr_array(local_rows(matrix, self.layout, f"matrix {k}"))

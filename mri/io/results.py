@@ -1,0 +1,94 @@
+"""A result as one .npz file of plain arrays."""
+
+import json
+import os
+import zipfile
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+import numpy as np
+
+from mri.errors import InputError
+from mri.parallel import Array, on_root
+from mri.regions import describe, from_description
+from mri.result import Result
+from mri.search.findings import Rejected
+from mri.surrogate import Patch, Surrogate
+
+FORMAT_VERSION = 1
+
+_SMALL = ("eigenvalues", "residuals", "errors", "samples")
+_FACTS = ("completeness", "reason", "factorizations", "solves", "unknowns")
+_PATCH = ("corners", "anchor", "dynamics", "inputs", "outputs")
+
+
+def save(result: Result, path: Path) -> None:
+    """Replace the file only once the new one is whole. Collective."""
+    comm = result.comm
+    small, rows = pack_patches(result.surrogate.patches)
+    rows |= {"eigenvectors": result.eigenvectors, "rhs": result.surrogate.rhs}
+    parts = {name: comm.gather(array) for name, array in rows.items()}
+    facts = {name: getattr(result, name) for name in _FACTS}
+    facts |= {"region": describe(result.region), "rejected": pack_rejected(result.rejected)}
+    small |= {name: getattr(result, name) for name in _SMALL}
+    small |= {"format_version": np.array(FORMAT_VERSION), "facts": np.array(json.dumps(facts))}
+
+    def write() -> None:
+        whole = {name: np.concatenate(parts.pop(name)) for name in rows}
+        partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+        try:
+            with partial.open("wb") as file:
+                np.savez(file, **small, **whole)  # type: ignore[arg-type]
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+    on_root(comm, write)
+
+
+def load(path: str | Path) -> Result:
+    """Read what `Result.save` wrote. The caller gets whole vectors, on every rank that calls."""
+    try:
+        with open(path, "rb") as file:
+            arrays = dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
+        version = int(arrays["format_version"])
+        if version == FORMAT_VERSION:
+            facts = json.loads(str(arrays["facts"]))
+            return Result(
+                eigenvectors=arrays["eigenvectors"],
+                rejected=tuple(unpack_rejected(facts["rejected"])),
+                surrogate=Surrogate(tuple(unpack_patches(arrays)), arrays["rhs"]),
+                region=from_description(facts["region"]),
+                **{name: arrays[name] for name in _SMALL},
+                **{name: facts[name] for name in _FACTS},
+            )
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror or error}") from error
+    except (zipfile.BadZipFile, ValueError, KeyError, TypeError, EOFError) as error:
+        raise InputError(f"{path} is damaged, or is not a saved result ({error})") from error
+    raise InputError(f"{path} has format version {version}, which needs a newer release")
+
+
+def pack_patches(patches: Iterable[Patch]) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The patches' small arrays, and those that have this rank's rows."""
+    small, rows = {}, {}
+    for i, patch in enumerate(patches):
+        small |= {f"patch{i}_{name}": np.asarray(getattr(patch, name)) for name in _PATCH}
+        rows[f"patch{i}_basis"] = patch.basis
+    return small, rows
+
+
+def unpack_patches(arrays: Mapping[str, Array]) -> list[Patch]:
+    patches: list[Patch] = []
+    while (prefix := f"patch{len(patches)}_") + "basis" in arrays:
+        corners, anchor, *rest = (arrays[prefix + name] for name in (*_PATCH, "basis"))
+        patches.append(Patch(corners, anchor.item(), *rest))
+    return patches
+
+
+def pack_rejected(rejected: Iterable[Rejected]) -> list[tuple[float, float, str]]:
+    return [(float(z.real), float(z.imag), reason) for z, reason in rejected]
+
+
+def unpack_rejected(packed: Iterable[tuple[float, float, str]]) -> list[Rejected]:
+    return [Rejected(complex(real, imag), reason) for real, imag, reason in packed]

@@ -1,0 +1,100 @@
+"""Pictures of a result. Only this module needs matplotlib."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from mri.parallel import Array
+from mri.regions import HalfPlane, Interval, Region
+from mri.result import Result
+
+_RED, _BLUE = "#c0392b", "#1f5fa8"
+
+
+def overview(result: Result) -> Figure:
+    """The plane with the region, samples and eigenvalues, and the size of the response."""
+    region = _visible(result)
+    figure = Figure(figsize=(10, 4.4), layout="constrained", dpi=110)
+    plane, response = figure.subplots(1, 2)
+    _plane(plane, result, region)
+    if not result.surrogate.patches:
+        response.text(0.5, 0.5, "no response was computed", ha="center")
+        response.set_axis_off()
+    elif isinstance(region, Interval):
+        _response_on_segment(response, result, region)
+    else:
+        _response_on_area(response, result, region)
+        response.set(xlim=plane.get_xlim(), ylim=plane.get_ylim())
+    number = len(result.eigenvalues)
+    figure.suptitle(f"{number} eigenvalue{'s' * (number != 1)} ({result.completeness})")
+    figure.legend(
+        *plane.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
+    )
+    return figure
+
+
+def _visible(result: Result) -> Region:
+    if not isinstance(region := result.region, HalfPlane):
+        return region
+    corners = np.concatenate([result.eigenvalues, *(p.corners for p in result.surrogate.patches)])
+    offsets = (corners - region.point) / region.normal
+    return region.within(np.abs([offsets.real, offsets.imag]).max(initial=0) or 1.0)
+
+
+def _plane(axes: Any, result: Result, region: Region) -> None:
+    rim = region.boundary(np.linspace(0, 1, 1000))
+    axes.fill(rim.real, rim.imag, color=_BLUE, alpha=0.08, linewidth=0)
+    axes.plot(rim.real, rim.imag, color=_BLUE, linewidth=1, label="region")
+    samples = result.samples[region.contains(result.samples, 0.01 * region.size)]
+    rejected = np.array([pole.value for pole in result.rejected])
+    for points, label, style in [
+        (
+            samples,
+            "samples",
+            {
+                "marker": "." if len(samples) > 40 else "+",
+                "color": "0.4",
+                "markersize": 2 if len(samples) > 40 else 9,
+            },
+        ),
+        (rejected, "rejected poles", {"marker": "x", "color": "#e08e0b"}),
+        (
+            result.eigenvalues,
+            "eigenvalues",
+            {"marker": "o", "color": _RED, "markerfacecolor": "none"},
+        ),
+    ]:
+        if len(points):
+            axes.plot(points.real, points.imag, linestyle="", label=label, **style)
+    axes.set(xlabel="Re z", ylabel="Im z", title="Search")
+    axes.locator_params(nbins=6)
+
+
+def _response_on_segment(axes: Any, result: Result, region: Interval) -> None:
+    peaks = ((result.eigenvalues - region.a) / (region.b - region.a)).real
+    flanks = np.add.outer(peaks, [-1e-3, -2e-4, 2e-4, 1e-3]).ravel()
+    t = np.unique(np.clip(np.append(np.linspace(1e-4, 1 - 1e-4, 600), flanks), 1e-4, 1 - 1e-4))
+    z = region.boundary(t)
+    across = abs((region.b - region.a).real) >= abs((region.b - region.a).imag)
+    part: Any = np.real if across else np.imag
+    for value in part(result.eigenvalues):
+        axes.axvline(value, color=_RED, linewidth=0.5, alpha=0.6)
+    axes.semilogy(part(z), result.surrogate.norm(z), color=_BLUE, linewidth=1)
+    axes.set(
+        xlabel="Re z" if across else "Im z", ylabel="‖u(z)‖", title="Response to a random load"
+    )
+
+
+def _response_on_area(axes: Any, result: Result, region: Region) -> None:
+    lower, upper = region.bounds()
+    x, y = np.linspace(lower.real, upper.real, 70), np.linspace(lower.imag, upper.imag, 50)
+    grid = region.nearest(x + 1j * y[:, None])
+    levels: Array = np.ma.masked_invalid(np.log10(result.surrogate.norm(grid) + 1e-300))
+    filled = axes.contourf(x, y, levels, 20)
+    rim = region.boundary(np.linspace(0, 1, 1000))
+    filled.set_clip_path(axes.fill(rim.real, rim.imag, facecolor="none")[0])
+    axes.plot(result.eigenvalues.real, result.eigenvalues.imag, ".", color=_RED)
+    axes.figure.colorbar(filled, ax=axes, label="log₁₀ ‖u(z)‖", format="%.1f")
+    axes.set(xlabel="Re z", ylabel="Im z", title="Response to a random load")
+    axes.locator_params(nbins=6)

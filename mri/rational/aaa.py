@@ -1,0 +1,48 @@
+"""Set-valued AAA: one barycentric denominator for a few scalar functions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mri.parallel import Array
+from mri.rational.loewner import svd
+
+
+@dataclass(frozen=True)
+class AAA:
+    """A rational function that takes `values[j]` at `points[j]`."""
+
+    points: Array
+    weights: Array
+    values: Array
+
+    @classmethod
+    def fit(cls, points: Array, values: Array, allowed: Array) -> "AAA":
+        """The first fit within `allowed[j]` of each `values[j]`, or else the best one."""
+        chosen = np.zeros(len(points), dtype=bool)
+        misfit = np.linalg.norm(values - values.mean(axis=0), axis=1) / allowed
+        fits = []
+        while not fits or (chosen.sum() <= (np.sum(~chosen) - 1) * values.shape[1]):
+            chosen[np.argmax(np.where(chosen, -1, misfit))] = True
+            cauchy = 1 / (points[~chosen, None] - points[chosen]) / allowed[~chosen, None]
+            loewner = (values[~chosen, None] - values[chosen]) * cauchy[:, :, None]
+            rows = loewner.transpose(0, 2, 1).reshape(-1, chosen.sum())
+            rows = np.vstack([rows, np.zeros(chosen.sum())])
+            scale = np.linalg.norm(rows, axis=0) + 1e-300
+            weights = svd(rows / scale)[2][-1].conj() / scale
+            fit = cls(points[chosen], weights / np.abs(weights).max(), values[chosen])
+            misfit = np.nan_to_num(
+                np.linalg.norm(fit(points) - values, axis=1) / allowed, nan=np.inf
+            )
+            fits.append((misfit.max(), fit))
+            if misfit.max() <= 1:
+                break
+        return min(fits, key=lambda pair: pair[0])[1]
+
+    def __call__(self, x: Array) -> Array:
+        """The values at the points x, one row each."""
+        gaps = x[:, None] - self.points
+        hits = gaps == 0
+        with np.errstate(all="ignore"):
+            terms = np.where(hits.any(axis=1, keepdims=True), hits, self.weights / gaps)
+            return terms @ self.values / terms.sum(axis=1, keepdims=True)

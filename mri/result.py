@@ -1,0 +1,112 @@
+"""The outcome of `mri.solve`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mri.parallel import SERIAL, Array, Comm
+from mri.regions import Region
+from mri.search.findings import Rejected
+from mri.surrogate import Surrogate
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """Verified eigenpairs, and the evidence that they are all. Immutable.
+
+    Attributes
+    ----------
+    eigenvalues
+        Sorted by real and then imaginary part, and repeated by algebraic multiplicity.
+        They are floats if the region is real.
+    eigenvectors
+        This rank's rows of one unit column for each eigenvalue. Those of a multiple eigenvalue
+        span its eigenspace; if it is defective, some repeat.
+    residuals
+        ‖T(λ)w‖₂ for each pair.
+    errors
+        An estimate of each eigenvalue's absolute error.
+    completeness
+        "counted", "probable" or "incomplete".
+    reason
+        The grounds for that verdict.
+    rejected
+        The (value, reason) of each pole that was examined and is not reported.
+    surrogate
+        A callable approximation of T(z)⁻¹v on the region, for the random v in `surrogate.rhs`.
+    samples
+        The points at which T was factorized.
+    factorizations, solves
+        How many factorizations this call made, and for how many right-hand sides it solved.
+    """
+
+    eigenvalues: Array
+    eigenvectors: Array
+    residuals: Array
+    errors: Array
+    completeness: str
+    reason: str
+    rejected: tuple[Rejected, ...]
+    surrogate: Surrogate
+    region: Region
+    samples: Array
+    factorizations: int
+    solves: int
+    unknowns: int
+    comm: Comm = field(default=SERIAL)
+
+    def __post_init__(self) -> None:
+        for value in (getattr(self, f.name) for f in fields(self)):
+            if isinstance(value, np.ndarray):
+                value.setflags(write=False)
+
+    @property
+    def summary(self) -> str:
+        """One sentence on how many eigenvalues were found, and whether that is all."""
+        number = len(self.eigenvalues)
+        found = f"{number or 'no'} eigenvalue{'s' * (number != 1)}"
+        return f"Found {found}; {self.completeness}: {self.reason}."
+
+    def table(self, **columns: Sequence[Any]) -> str:
+        """The eigenvalues as a text table, with any further columns."""
+        cells = {
+            "#": [str(i + 1) for i in range(len(self.eigenvalues))],
+            "eigenvalue": [
+                _digits(z, error) for z, error in zip(self.eigenvalues, self.errors, strict=True)
+            ],
+            "error": [f"{error:.0e}" for error in self.errors],
+            "residual": [f"{residual:.1e}" for residual in self.residuals],
+        }
+        for name, values in columns.items():
+            cells[name] = [f"{v:.6g}" if isinstance(v, float | complex) else str(v) for v in values]
+        padded = [
+            [text.rjust(max(map(len, [name, *texts]))) for text in (name, *texts)]
+            for name, texts in cells.items()
+        ]
+        return "\n".join("  ".join(row) for row in zip(*padded, strict=True))
+
+    def __repr__(self) -> str:
+        return f"{self.table()}\n{self.summary}" if len(self.eigenvalues) else self.summary
+
+    def plot(self) -> Any:
+        """A matplotlib figure of the region, the samples, the eigenvalues and the response."""
+        from mri.plots import overview
+
+        return overview(self)
+
+    def save(self, path: str | Path) -> None:
+        """Write one .npz file with whole vectors, for `mri.load` or `numpy.load`. Collective."""
+        from mri.io.results import save
+
+        save(self, Path(path))
+
+
+def _digits(z: complex, error: float) -> str:
+    """Ten digits, and 0 for a part that is smaller than its error."""
+    real, imag = (0.0 if abs(part) <= 10 * error else part for part in (z.real, z.imag))
+    if not isinstance(z, complex):
+        return f"{real:#.10g}"
+    return f"{real:#.10g} {'-' if imag < 0 else '+'} {abs(imag):<#15.10g}".rstrip() + "i"

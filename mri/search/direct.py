@@ -1,0 +1,147 @@
+"""The search of a piece by samples of T(z)⁻¹ alone: fit, zoom in on each pole, verify."""
+
+import numpy as np
+
+from mri.errors import SingularError
+from mri.parallel import Array
+from mri.search.findings import Eigenvalue, Hopeless, Rejected, Unresolved, Verdict
+from mri.search.fitting import Fit, choose_anchor, fit_response, measure_noise
+from mri.search.ledger import Ledger
+from mri.search.piece import EPS, Piece
+from mri.search.sampler import Sampler
+from mri.search.zoom import Cluster, Zoom, clusters
+
+MOST_PROBES = 128
+MARGIN = 1e-3
+"""Poles this near each other or the piece, relative to its radius, get a closer look."""
+WORST_ERROR = 1e-5
+"""However noisy T is, no eigenvalue is reported that is vaguer than this share of the region."""
+
+
+class Direct:
+    """Rank 0's side of the search; `examine` is for `tree.search`.
+
+    Eigenvalues up to `slack` outside the region are kept. `poles` collects, for each piece, the
+    poles of its fit in or near it; `survey` stops at those.
+    """
+
+    def __init__(
+        self,
+        sampler: Sampler,
+        ledger: Ledger,
+        tol: float,
+        seed: int,
+        slack: float = 0.0,
+        survey: bool = False,
+    ) -> None:
+        self._slack, self._survey = slack, survey
+        self.poles: dict[str, Array] = {}
+        self._sampler, self._ledger, self._tol, self._seed = sampler, ledger, tol, seed
+        self._width = 1 if sampler.dimension == 1 else min(sampler.dimension + 1, 8)
+
+    def examine(self, piece: Piece) -> None:
+        self._pairs: list[tuple[complex, Eigenvalue]] = []
+        self._rejected: list[Rejected] = []
+        self._ledger.report("sampling")
+        fit, verdict = None, Verdict()
+        try:
+            zoom, anchor, fit, found = self._locate(piece)
+            for done, cluster in enumerate([] if self._survey else found):
+                self._ledger.report("refining", len(self._pairs), done / len(found))
+                try:
+                    self._settle(zoom, anchor, cluster)
+                except (Unresolved, SingularError) as error:
+                    self._rejected.append(Rejected(cluster.center, str(error)))
+                    verdict = Verdict.of(error)
+        except (Unresolved, Hopeless, SingularError) as error:
+            verdict = Verdict.of(error)
+        surrogate = (
+            None
+            if fit is None or verdict.split or self._survey
+            else (piece, fit.points, fit.loewner)
+        )
+        self._sampler.finish(self._pairs, self._rejected, surrogate, verdict)
+
+    def _locate(self, piece: Piece) -> tuple[Zoom, complex, Fit, list[Cluster]]:
+        """Fit, with more probes than any cluster has poles."""
+        sampler = self._sampler
+        known = sampler.begin(piece.path)
+        while True:
+            rng = np.random.default_rng([self._seed, int("1" + piece.path, 2)])
+            first = choose_anchor(sampler, piece, self._width, rng)
+            noise = measure_noise(sampler, piece, first[0], self._width)
+            reusable = [z for z, width in known if width >= self._width]
+            fit = fit_response(sampler, piece, self._width, noise, first, reusable, rng)
+            found = self._candidates(piece, fit.poles, fit.drift)
+            crowded = max(found, key=lambda cluster: len(cluster.poles), default=None)
+            if (
+                crowded is None
+                or len(crowded.poles) < self._width
+                or self._width >= sampler.dimension
+            ):
+                return (
+                    Zoom(sampler.sketch, piece, sampler.dimension, noise, self._tol),
+                    first[0],
+                    fit,
+                    found,
+                )
+            if self._width >= MOST_PROBES:
+                raise Hopeless(
+                    f"over {MOST_PROBES - 1} eigenvalues coincide at {crowded.center:.6g}"
+                )
+            self._width = min(2 * self._width, sampler.dimension + 1, MOST_PROBES)
+
+    def _candidates(self, piece: Piece, poles: Array, drift: Array) -> list[Cluster]:
+        """The clusters that may hold an eigenvalue of the piece."""
+        margin, distance = MARGIN * piece.radius, piece.distance(poles)
+        near = distance <= 0.1 * piece.radius
+        self.poles[piece.path] = poles[near]
+        found = []
+        for cluster in clusters(poles[near], drift[near], margin, piece.radius):
+            others = np.abs(poles[~near, None] - cluster.poles).min(initial=cluster.gap)
+            reach = margin + cluster.spread + min(30 * cluster.drift, 0.05 * piece.radius)
+            if piece.distance(cluster.center) > reach:
+                if piece.region.distance(cluster.center) > reach:
+                    self._rejected += [
+                        Rejected(z, "outside the region") for z in cluster.poles.tolist()
+                    ]
+            elif cluster.spread > others / 4:
+                raise Unresolved(f"too many eigenvalues crowd round {cluster.center:.8g}")
+            else:
+                found.append(cluster._replace(gap=others))
+        return found
+
+    def _settle(self, zoom: Zoom, anchor: complex, cluster: Cluster) -> None:
+        piece = zoom.piece
+        eigenvalues = zoom.refine(cluster)
+        # A fit that lumps several eigenvalues into one pole puts that pole on none of them.
+        mean = sum(e.value * e.multiplicity for e in eigenvalues) / len(cluster.poles)
+        doubt = 100 * (cluster.drift + max(e.error for e in eigenvalues)) + 1e-9 * piece.radius
+        if abs(mean - cluster.center) > doubt:
+            raise Unresolved(f"the pole {cluster.center:.8g} is not where a closer look finds it")
+        for eigenvalue in eigenvalues:
+            value, count, error = eigenvalue
+            slack = max(piece.accuracy(value, self._tol), 10 * error, self._slack)
+            if piece.region.distance(value) > slack:
+                self._rejected.append(Rejected(value, "outside the region"))
+                continue
+            if error > max(WORST_ERROR, self._tol) * piece.region.size:
+                raise Unresolved(f"the eigenvalue near {value:.8g} does not converge")
+            point = piece.point(value)
+            offset = 30 * (error + abs(point - value)) / abs(point - anchor)
+            limit = max(self._tol, offset, 100 * zoom.noise)
+            self._pairs.append((self._verify(piece, point, count, limit), eigenvalue))
+
+    def _verify(self, piece: Piece, z: complex, count: int, limit: float) -> complex:
+        """Check an eigenvalue against T. Returns the point, within rounding of z, that passed."""
+
+        def check(point: complex) -> bool:
+            return self._sampler.verify(point, count, limit)
+
+        try:
+            point, passed = piece.near(z, 8 * EPS * max(abs(z), piece.radius), check)
+        except SingularError:  # A bare solver fails in a whole zone round a defective eigenvalue.
+            point, passed = piece.near(z, 1e-7 * piece.radius, check)
+        if not passed:
+            raise Unresolved(f"T is not singular at the pole {z:.8g}")
+        return point

@@ -1,0 +1,88 @@
+"""What the search of one piece yields, and the ways in which it can stop short."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mri.parallel import Array
+from mri.surrogate import Patch
+
+SINGULAR = "T(z) seems singular for every z, or too ill-conditioned for double precision"
+ROUGH = (
+    "T(z)⁻¹ has no rational approximation near z = {z:.6g}: T may have a branch cut, a kink or "
+    "infinitely many eigenvalues there, or not be analytic"
+)
+
+
+class Unresolved(Exception):
+    """This piece gave no trustworthy answer, but its halves may."""
+
+
+class Hopeless(Exception):
+    """No further work can complete the search."""
+
+
+class OutOfBudget(Hopeless):
+    """The budget of factorizations is spent."""
+
+
+class Eigenvalue(NamedTuple):
+    """An eigenvalue with its algebraic multiplicity and estimated error."""
+
+    value: complex
+    multiplicity: int
+    error: float
+
+
+class Rejected(NamedTuple):
+    """A pole of a rational fit that was not reported as an eigenvalue, and why not."""
+
+    value: complex
+    reason: str
+
+
+class Verdict(NamedTuple):
+    """How the search of a piece ended: with no `flaw`, it holds no other eigenvalue."""
+
+    flaw: str = ""
+    split: bool = False
+    hopeless: bool = False
+    counted: bool = False
+
+    @classmethod
+    def of(cls, error: Exception) -> "Verdict":
+        hopeless = isinstance(error, Hopeless)
+        return cls(str(error), not hopeless, hopeless)
+
+
+@dataclass(frozen=True)
+class Findings:
+    """The verified pairs of a piece. `vectors` has this rank's rows, a column for each copy."""
+
+    eigenvalues: list[Eigenvalue]
+    vectors: Array
+    residuals: Array
+    rejected: list[Rejected]
+    patches: list[Patch]
+    verdict: Verdict
+
+    @classmethod
+    def nothing(cls, verdict: Verdict, rows: int) -> "Findings":
+        return cls([], np.zeros((rows, 0)), np.zeros(0), [], [], verdict)
+
+    def columns(self, indices: Sequence[int]) -> list[int]:
+        """The columns of `vectors` that belong to these eigenvalues."""
+        starts = np.cumsum([0, *(e.multiplicity for e in self.eigenvalues)])
+        return [column for i in indices for column in range(starts[i], starts[i + 1])]
+
+    def select(self, indices: Sequence[int]) -> "Findings":
+        """With only these eigenvalues, in this order."""
+        columns = self.columns(indices)
+        return replace(
+            self,
+            eigenvalues=[self.eigenvalues[i] for i in indices],
+            vectors=self.vectors[:, columns],
+            residuals=self.residuals[columns],
+        )

@@ -1,0 +1,170 @@
+"""The parts into which a search splits its region, and the points at which it samples them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mri.errors import InputError, SingularError
+from mri.parallel import Array
+from mri.problems.protocol import NotFiniteError
+from mri.regions import HalfPlane, Interval, Rectangle, Region
+
+T = TypeVar("T")
+EPS = float(np.finfo(float).eps)
+
+_CUT = 0.5 - np.pi / 200
+"""Off centre, since problems have their eigenvalues and kinks at round numbers."""
+
+
+@dataclass(frozen=True)
+class Piece:
+    """The part of `region` in the box, or on the segment, from `lower` to `upper`.
+
+    `path` spells the halves taken from the whole. Every point given out lies in the region.
+    """
+
+    region: Region
+    lower: complex
+    upper: complex
+    path: str = ""
+
+    @classmethod
+    def whole(cls, region: Region) -> "Piece":
+        if not isinstance(region, Interval):
+            return cls(region, *region.bounds())
+        return cls(region, *sorted([region.a, region.b], key=lambda z: (z.real, z.imag)))
+
+    @classmethod
+    def sampling(cls, region: Region) -> "Piece":
+        """The whole region or, of a half-plane, a part: somewhere to evaluate T."""
+        return cls.whole(
+            region.within(1 + abs(region.point)) if isinstance(region, HalfPlane) else region
+        )
+
+    @property
+    def flat(self) -> bool:
+        return isinstance(self.region, Interval)
+
+    @cached_property
+    def box(self) -> Region:
+        return (Interval if self.flat else Rectangle)(self.lower, self.upper)
+
+    @property
+    def center(self) -> complex:
+        return (self.lower + self.upper) / 2
+
+    @property
+    def radius(self) -> float:
+        return abs(self.upper - self.lower) / 2
+
+    @property
+    def unit(self) -> complex:
+        """The step in z that is 1 in the scaled variable."""
+        return (self.upper - self.lower) / 2 if self.flat else self.radius
+
+    def scaled(self, z: ArrayLike) -> Array:
+        """Points of the region in the scaled variable, which is real on a segment."""
+        x = (np.asarray(z) - self.center) / self.unit
+        return x.real if self.flat else x
+
+    def distance(self, z: ArrayLike) -> Array:
+        """How far each z is from the piece, at least."""
+        return np.maximum(self.box.distance(z), self.region.distance(z))
+
+    def point(self, z: complex) -> complex:
+        """The nearest point of the region as a Python number: a float on the real axis."""
+        return self.region.nearest(z).item()
+
+    def accuracy(self, z: complex, tol: float) -> float:
+        """The error that `tol` allows an eigenvalue at z."""
+        size = self.region.size
+        return max(tol * min(size, max(abs(z), size / 100)), 8 * EPS * abs(z))
+
+    def halves(self) -> list["Piece"]:
+        """The halves that meet the region."""
+        a, b = self.lower, self.upper
+        span = b - a
+        cut = span if self.flat else span.real if span.real >= span.imag else 1j * span.imag
+        first = Piece(self.region, a, b - (1 - _CUT) * cut, self.path + "0")
+        second = Piece(
+            self.region, first.upper if self.flat else a + _CUT * cut, b, self.path + "1"
+        )
+        return [p for p in (first, second) if self.region.distance(p.center) <= p.radius]
+
+    @cached_property
+    def candidates(self) -> Array:
+        """A few hundred points that cover the piece, denser towards its edge."""
+        half = (self.upper - self.lower) / 2
+        if self.flat:
+            inner = self.center - half * np.cos(np.linspace(0, np.pi, 402)[1:-1])
+            return np.unique(self.region.nearest([self.lower, *inner, self.upper]))
+        side = np.cos(np.linspace(0, np.pi, 26))
+        grid = (half.real * side + 1j * half.imag * side[:, None]).ravel()
+        for stretch in 1.5 ** np.arange(6):  # A box may hold no more than a corner of the region.
+            points = self.region.nearest(self.center + stretch * grid)
+            points = _distinct(
+                points[self.distance(points) <= (stretch - 0.9) * self.radius], self.radius
+            )
+            if len(points) >= 100:
+                break
+        return points
+
+    def generic(self, count: int, rng: np.random.Generator) -> list[complex]:
+        """Random points, off the edge if the piece has an inside."""
+        if self.flat:
+            return [self.point(self.center + t * self.unit) for t in rng.uniform(-0.9, 0.9, count)]
+        ends = rng.choice(self.candidates, (16 * count, 2))
+        points = ends[:, 0] + rng.uniform(0.2, 0.8, len(ends)) * (ends[:, 1] - ends[:, 0])
+        outside = ~self.region.contains(points) | (ends[:, 0] == ends[:, 1])
+        return [self.point(z) for z in points[np.argsort(outside, kind="stable")[:count]]]
+
+    def spread(self, count: int, taken: ArrayLike = ()) -> list[complex]:
+        """Points of the piece that continue `taken` as a Leja sequence."""
+        return leja(self.candidates, count, taken)
+
+    def around(self, center: complex, radius: float, count: int) -> list[complex]:
+        """Points of the region up to `radius` from `center`, and none very near it."""
+        ring = center + radius * np.exp(2j * np.pi * (np.arange(8 * count) + 0.3) / (8 * count))
+        points = self.region.nearest(ring)
+        if np.array_equal(points, ring):
+            return ring[::8].tolist()
+        points = _distinct(points, radius)
+        clear = points[np.abs(points - center) > 0.25 * radius]
+        return leja(clear if len(clear) >= count else points, count)
+
+    def near(self, z: complex, step: float, action: Callable[[complex], T]) -> tuple[complex, T]:
+        """Try `action` at z, then up to `step` away if T is singular or has a pole there."""
+        tried: list[complex] = []
+        for move in (0, 0.3, -0.4, 0.7j, -1, 0.9, -0.8j):
+            point = z if move == 0 else self.point(z + move * step * self.unit / self.radius)
+            if point in tried:
+                continue
+            tried.append(point)
+            try:
+                return point, action(point)
+            except SingularError as error:
+                failure = error
+        if isinstance(failure, NotFiniteError):
+            raise InputError(f"{failure}, and at {len(tried) - 1} more points nearby") from failure
+        raise SingularError(f"T(z) is singular at z = {z:.6g} and at every point tried near it")
+
+
+def leja(candidates: Array, count: int, taken: ArrayLike = ()) -> list[Any]:
+    """Candidates that in turn maximise the product of the distances to the earlier points."""
+    chosen = []
+    with np.errstate(divide="ignore"):
+        score = np.log(np.abs(candidates[:, None] - np.asarray(taken))).sum(axis=1)
+        for _ in range(min(count, len(candidates))):
+            lead = score if np.size(taken) or chosen else np.abs(candidates - candidates.mean())
+            chosen.append(candidates[np.argmax(lead)].item())
+            score += np.log(np.abs(candidates - chosen[-1]))
+    return chosen
+
+
+def _distinct(points: Array, scale: float) -> Array:
+    _, first = np.unique(np.round((points - points[:1]) / scale, 5), return_index=True)
+    return points[np.sort(first)]

@@ -1,0 +1,128 @@
+"""Rank 0's decisions for a whole search: how to examine the pieces, and what to conclude."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from mri.regions import HalfPlane, Interval, Region
+from mri.search import halfplane, tree
+from mri.search.direct import Direct
+from mri.search.findings import Findings, OutOfBudget, Verdict
+from mri.search.inertia import Inertia, agrees
+from mri.search.ledger import Ledger, recall
+from mri.search.piece import Piece
+from mri.search.projected import Projected
+from mri.search.sampler import Sampler
+from mri.search.subspace import Subspace
+from mri.search.terms import Terms
+from mri.search.winding import Determinant, unexplained
+
+_PROBABLE = "fresh random probes show no further eigenvalue"
+
+
+class Conclusion(NamedTuple):
+    chosen: list[tuple[str, int]]
+    completeness: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The options of a search. Its methods take mirrored workers, which are None if not used."""
+
+    tol: float
+    seed: int
+    count: str
+
+    def bound(
+        self, region: HalfPlane, ledger: Ledger, determinant: Determinant
+    ) -> tuple[Region, str]:
+        """The part of a half-plane to search, and the flaw if it may not hold every eigenvalue."""
+        try:
+            radius, flaw = recall(ledger, "reach", lambda: halfplane.reach(determinant, region))
+        except OutOfBudget as error:
+            radius, flaw = 1.0, str(error)
+        return region.within(radius), flaw
+
+    def search(
+        self,
+        region: Region,
+        ledger: Ledger,
+        space: Sampler | Subspace,
+        terms: Terms | None,
+        inertia: Inertia | None,
+        determinant: Determinant | None,
+    ) -> Conclusion:
+        whole = Piece.whole(region)
+        one_way = inertia is not None and self._crosses_one_way(whole, ledger, inertia)
+        if terms is None:
+            examine = Direct(space, ledger, self.tol, self.seed).examine  # type: ignore[arg-type]
+        else:
+            examine = Projected(terms, space, ledger, self.tol, self.seed, one_way).examine  # type: ignore[arg-type]
+        flaw = tree.search(whole, examine, ledger)
+        chosen = tree.choose(ledger.findings, not flaw)
+        if flaw:
+            return Conclusion(chosen, "incomplete", flaw)
+        found = tree.merge(ledger.findings, chosen, Verdict())
+        total = len(found.residuals)
+        counted = Conclusion(
+            chosen, "counted", f"the inertia of T at the two ends counts {total} as well"
+        )
+        if all(f.verdict.counted for f in ledger.findings.values() if not f.verdict.split):
+            return counted
+        try:
+            if one_way and inertia is not None and terms is None:
+                ends = [
+                    recall(ledger, f"inertia at {z!r}", partial(inertia.negatives, z.real))
+                    for z in (whole.lower, whole.upper)
+                ]
+                if None not in ends and agrees(found, whole, self.tol, abs(ends[1] - ends[0])):
+                    return counted
+                if None not in ends and total < abs(ends[1] - ends[0]):
+                    return Conclusion(
+                        chosen, "incomplete", f"inertia counts {abs(ends[1] - ends[0])} eigenvalues"
+                    )
+            wanted = self.count == "winding" or (self.count == "auto" and terms is None)
+            if wanted and determinant is not None and not isinstance(region, Interval):
+                return Conclusion(chosen, *self._wind(region, found, ledger, determinant))
+        except OutOfBudget:
+            return Conclusion(
+                chosen, "probable", f"{_PROBABLE}; the budget left no room for a count"
+            )
+        asked = "; inertia did not confirm the count" * (self.count == "inertia")
+        return Conclusion(chosen, "probable", _PROBABLE + asked)
+
+    def _crosses_one_way(self, whole: Piece, ledger: Ledger, inertia: Inertia) -> bool:
+        inside = [z.real for z in whole.generic(3, np.random.default_rng(self.seed))]
+        if self.count == "inertia":
+            whole.near(inside[0], whole.radius / 20, lambda z: inertia.require_hermitian(z.real))
+            return True
+        if self.count != "auto" or not whole.region.is_real:
+            return False
+        ends = whole.lower.real, whole.upper.real
+        return recall(ledger, "definite pencil", lambda: inertia.is_definite_pencil(*ends, inside))
+
+    def _wind(
+        self, region: Region, found: Findings, ledger: Ledger, determinant: Determinant
+    ) -> tuple[str, str]:
+        values = np.array(
+            [e.value for e in found.eigenvalues for _ in range(e.multiplicity)], complex
+        )
+        ledger.report("counting", 0, 1.0)
+        excess = recall(
+            ledger,
+            f"winding beyond {len(values)}",
+            lambda: unexplained(determinant, region.boundary, values),
+        )
+        if excess is None:
+            return "probable", f"{_PROBABLE}; the winding number of det T could not be resolved"
+        if excess < 0:
+            return "probable", f"{_PROBABLE}; T has poles in the region, so det T gives no count"
+        if excess > 0:
+            return (
+                "incomplete",
+                f"the winding number of det T counts {len(values) + excess} eigenvalues",
+            )
+        return "counted", f"the winding number of det T counts {len(values)} as well"

@@ -1,0 +1,116 @@
+"""T(z)⁻¹ for problems that are sampled directly: small matrices, and bare solvers.
+
+Both give the response in a gauge in which it is near the identity at an anchor point. So no
+eigenvalue has a tiny residue merely because T is badly scaled. All is collective.
+"""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from mri.errors import SingularError
+from mri.parallel import Array, on_root
+from mri.problems.callback import Solver
+from mri.problems.factor import LU
+from mri.problems.layout import Layout
+from mri.problems.protocol import MatrixProblem, NotFiniteError, Rows
+from mri.problems.rows import balance, multiply
+from mri.search.piece import EPS
+
+
+class Resolvent(Protocol):
+    layout: Layout
+    probe_scale: Array
+    """The natural size of each row of a right-hand side."""
+
+    def solve(self, z: complex, rhs: Array, near_pole: bool = False) -> Array:
+        """T(z)⁻¹ rhs. `near_pole` says that z is an eigenvalue, to rounding error."""
+
+    def anchor(self, z: complex, response: Array) -> None:
+        """Fix the gauge, given the response to the probes at z."""
+
+    def gauged(self, block: Array) -> Array:
+        """The block in the gauge."""
+
+    def defects(self, z: complex, vectors: Array, rhs: Array) -> tuple[Array, Array]:
+        """‖T(z) w‖ for the columns w = T(z)⁻¹ rhs, as it is and in the gauge."""
+
+
+class SmallMatrix:
+    """A matrix small enough for every rank to hold, balanced as `samples` of it are."""
+
+    def __init__(self, problem: MatrixProblem, samples: Sequence[Rows]) -> None:
+        self._problem, self.layout = problem, problem.layout
+        left, right = balance(self.layout, [sp.csr_array(sample) for sample in samples])
+        self.probe_scale = 1 / left
+        self._left, self._right = (
+            self.layout.whole(left)[:, None],
+            self.layout.whole(right)[:, None],
+        )
+        self._at: complex | None = None
+
+    def solve(self, z: complex, rhs: Array, near_pole: bool = False) -> Array:
+        matrix = self._matrix(z)
+        if near_pole:
+            # An exact Jordan block would drown the other eigenvectors, or not factorize at all.
+            free = self.layout.whole(self.layout.free)
+            noise = np.random.default_rng(0).standard_normal(matrix.shape) * np.outer(free, free)
+            matrix = matrix + EPS * np.abs(self._gauge).mean() * noise + EPS * noise * matrix
+        block = self._left * self.layout.whole(rhs)
+
+        def solve() -> Array:
+            solution = self._right * LU(matrix).solve(block)
+            if not np.isfinite(solution).all():
+                raise SingularError("the matrix is singular")
+            return solution
+
+        return on_root(self.layout.comm, solve)[self.layout.owned]
+
+    def anchor(self, z: complex, response: Array) -> None:
+        self._gauge = self._matrix(z)
+
+    def gauged(self, block: Array) -> Array:
+        return self._apply(self._gauge, block)
+
+    def defects(self, z: complex, vectors: Array, rhs: Array) -> tuple[Array, Array]:
+        image = self._apply(self._matrix(z), vectors)
+        return self.layout.norms(self.probe_scale[:, None] * image), self.layout.norms(image)
+
+    def _apply(self, matrix: Array, block: Array) -> Array:
+        return multiply(matrix[self.layout.owned], self.layout.whole(block) / self._right)
+
+    def _matrix(self, z: complex) -> Array:
+        if z != self._at:
+            rows = self._problem.rows(z)
+            dense = self.layout.whole(rows.toarray() if sp.issparse(rows) else rows)
+            self._at, self._latest = z, dense * (self._left * self._right.T)
+        return self._latest
+
+
+class BareSolver:
+    """A solver callback. Its gauge scales each row by the size of the response at the anchor."""
+
+    def __init__(self, solver: Solver) -> None:
+        self._solver, self.layout = solver, solver.layout
+        self.probe_scale = np.ones(self.layout.local)
+
+    def solve(self, z: complex, rhs: Array, near_pole: bool = False) -> Array:
+        try:
+            return self._solver.solve(z, rhs)
+        except NotFiniteError as error:
+            if near_pole:
+                raise SingularError(str(error)) from error
+            raise
+
+    def anchor(self, z: complex, response: Array) -> None:
+        size = np.sqrt(np.mean(np.abs(response) ** 2, axis=1, keepdims=True))
+        self._size = np.where(size > 0, size, 1.0)
+
+    def gauged(self, block: Array) -> Array:
+        return block / self._size
+
+    def defects(self, z: complex, vectors: Array, rhs: Array) -> tuple[Array, Array]:
+        norms = self.layout.norms(rhs)
+        return norms, norms / np.sqrt(self.layout.size)

@@ -1,0 +1,130 @@
+"""What a search saves, when it saves it, and how it stops on a signal."""
+
+import signal
+import threading
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from mri.errors import Interrupted
+from mri.io.checkpoint import Checkpoint, Entry
+from mri.io.results import pack_patches, pack_rejected, unpack_patches, unpack_rejected
+from mri.parallel import total
+from mri.problems.layout import Layout
+from mri.search.findings import Eigenvalue, Findings, Verdict
+from mri.search.identity import objection
+from mri.search.ledger import Work
+
+_REST = 4
+"""The search runs this many times as long as the last save took before it saves again."""
+
+
+class Restart:
+    """A context in which SIGTERM and SIGINT are put off until a save. All is collective."""
+
+    def __init__(
+        self, folder: Path, layout: Layout, identity: dict[str, Any], tol: float, count: str
+    ) -> None:
+        self._store = Checkpoint(folder, layout, identity, partial(objection, identity))
+        self._folder, self._comm, self._tol, self._count = folder, layout.comm, tol, count
+        self.notes = self._store.notes
+        self._unsaved: dict[str, Entry] = {}
+        self._ongoing: tuple[str, Callable[[], Work]] | None = None
+        self._due, self._signal = 0.0, 0
+        self._exit = ExitStack()
+
+    def __enter__(self) -> Self:
+        self._exit.callback(self._store.close)
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGTERM, signal.SIGINT):
+                before = signal.signal(number, self._catch)
+                self._exit.callback(
+                    signal.signal, number, signal.SIG_DFL if before is None else before
+                )
+        return self
+
+    def __exit__(self, kind: Any, *_: Any) -> None:
+        with self._exit:
+            if kind is None:
+                self._save()
+
+    def finished(self) -> dict[str, Findings]:
+        """The pieces that need no more work at this tolerance."""
+        findings = {}
+        for name, facts in self._store.facts().items():
+            kind, _, path = name.partition(":")
+            if kind != "findings" or facts["tol"] > self._tol or facts["count"] != self._count:
+                continue
+            if not (verdict := Verdict(*facts["verdict"])).hopeless:
+                _, small, rows = self._store.read(name)
+                findings[path] = Findings(
+                    [Eigenvalue(complex(x, y), *rest) for x, y, *rest in facts["eigenvalues"]],
+                    rows["vectors"],
+                    small["residuals"],
+                    unpack_rejected(facts["rejected"]),
+                    unpack_patches(small | rows),
+                    verdict,
+                )
+        return findings
+
+    def work(self, path: str) -> Work | None:
+        if f"work:{path}" not in self._store.facts():
+            return None
+        _, small, rows = self._store.read(f"work:{path}")
+        return small, rows
+
+    def offer(self, path: str, work: Callable[[], Work]) -> None:
+        self._ongoing = path, work
+        self.pause()
+
+    def record(self, path: str, findings: Findings, work: Callable[[], Work]) -> None:
+        facts = {
+            "tol": self._tol,
+            "count": self._count,
+            "verdict": list(findings.verdict),
+            "eigenvalues": [[z.real, z.imag, int(n), float(e)] for z, n, e in findings.eigenvalues],
+            "rejected": pack_rejected(findings.rejected),
+        }
+        small, rows = pack_patches(findings.patches)
+        small["residuals"], rows["vectors"] = findings.residuals, findings.vectors
+        self._unsaved[f"findings:{path}"] = Entry(facts, small, rows)
+        self._ongoing = path, work
+        self._take_work()
+        self.pause()
+
+    def pause(self) -> None:
+        """Save if it is time to, and stop if any rank has had a signal."""
+        wishes = [self._signal == signal.SIGTERM, self._signal == signal.SIGINT]
+        wishes.append(self._comm.rank == 0 and time.monotonic() >= self._due)
+        terminate, interrupt, due = total(self._comm, np.array(wishes, dtype=int))
+        if terminate or interrupt or (due and (self._ongoing or self._unsaved)):
+            self._save()
+        if terminate or interrupt:
+            number = signal.SIGTERM if terminate else signal.SIGINT
+            raise Interrupted(
+                f"stopped by {number.name}; run the same again to continue from {self._folder}",
+                number,
+            )
+
+    def _catch(self, number: int, _: Any) -> None:
+        self._signal = number
+
+    def _take_work(self) -> None:
+        if self._ongoing is not None:
+            path, work = self._ongoing
+            small, rows = work()
+            if rows:
+                self._unsaved[f"work:{path}"] = Entry({}, small, rows)
+        self._ongoing = None
+
+    def _save(self) -> None:
+        start = time.monotonic()
+        self._take_work()
+        self._store.write(self._unsaved)
+        self._unsaved = {}
+        self._due = time.monotonic() + _REST * (time.monotonic() - start)

@@ -1,0 +1,141 @@
+"""Samples U(z) = T(z)⁻¹V, which stay on their ranks while rank 0 sees small sketches of them."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mri.parallel import Array, on_root
+from mri.rational.loewner import Loewner, svd
+from mri.search.findings import Eigenvalue, Findings, Rejected, Verdict
+from mri.search.ledger import Ledger, Work
+from mri.search.piece import Piece
+from mri.search.resolvent import Resolvent
+from mri.surrogate import Patch
+
+
+class Sampler:
+    """Every method is collective. `rhs`, if given, is the first probe."""
+
+    def __init__(
+        self, resolvent: Resolvent, ledger: Ledger, seed: int, rhs: Array | None = None
+    ) -> None:
+        self._resolvent, self._ledger, self._seed = resolvent, ledger, seed
+        self.layout = resolvent.layout
+        self.dimension = self.layout.dimension
+        self._left = self._right = np.zeros((self.layout.local, 0))
+        self._widen(1)
+        if rhs is not None:
+            self._right = rhs[:, None]
+        self.rhs = self._right[:, 0]
+        self._samples: dict[str, dict[complex, Array]] = {}
+        self._path = ""
+        self._verified: dict[complex, tuple[Array, Array]] = {}
+
+    def begin(self, path: str) -> list[tuple[complex, int]]:
+        """Start on a piece. Returns the points and widths of the samples of larger pieces."""
+        self._samples = {p: s for p, s in self._samples.items() if path.startswith(p) and p != path}
+        inherited = [(z, u.shape[1]) for s in self._samples.values() for z, u in s.items()]
+        self._path, self._verified = path, {}
+        self._samples[path] = {}
+        if (work := self._ledger.earlier_work()) is not None and len(work[0]["points"]):
+            blocks = np.split(work[1]["samples"], np.cumsum(work[0]["widths"])[:-1], axis=1)
+            self._samples[path] = dict(zip(work[0]["points"].tolist(), blocks, strict=True))
+        return inherited
+
+    def size(self, z: complex, width: int) -> float:
+        """The norm of the response at z."""
+        return float(np.linalg.norm(self.layout.norms(self._response(z, width))))
+
+    def anchor(self, z: complex, width: int) -> None:
+        self._resolvent.anchor(z, self._response(z, width))
+
+    def sketch(self, z: complex, width: int) -> Array:
+        """The response to `width` probes in the gauge, as `width` further probes see it."""
+        gauged = self._resolvent.gauged(self._response(z, width))
+        return self.layout.inner(self._left[:, :width], gauged)
+
+    def verify(self, z: complex, count: int, limit: float) -> bool:
+        """Find and keep `count` eigenvectors at z, repeating some if z is defective.
+
+        An eigenvector's defect must be at most `limit` times its size in the gauge.
+        """
+        layout, width = self.layout, min(count + 2, self.dimension + 1)
+        self._widen(width)
+        self._ledger.spend([z])
+        self._ledger.solves += width
+        probes = self._right[:, :width]
+        response = self._resolvent.solve(z, probes, near_pole=True)
+        mix = self._decide(lambda r: svd(r)[2][:count].conj().T, self._resolvent.gauged(response))
+        mix = mix[:, : self.dimension]
+        candidates = response @ mix
+        _, defects = self._resolvent.defects(z, candidates, probes @ mix)
+        good = layout.comm.bcast(
+            defects <= limit * layout.norms(self._resolvent.gauged(candidates))
+        )
+        if not good.any():
+            return False
+        mix = mix[:, good] @ self._decide(np.linalg.inv, candidates[:, good])
+        vectors = response @ mix
+        norms = layout.norms(vectors)
+        residuals, _ = self._resolvent.defects(z, vectors / norms, probes @ mix / norms)
+        copies = np.arange(count) % len(norms)
+        self._verified[z] = (vectors / norms)[:, copies], residuals[copies]
+        return True
+
+    def finish(
+        self,
+        pairs: list[tuple[complex, Eigenvalue]],
+        rejected: list[Rejected],
+        fit: tuple[Piece, list[complex], Loewner] | None,
+        verdict: Verdict,
+    ) -> None:
+        """Record the piece. `pairs` has each eigenvalue with the point at which it was verified."""
+        found = [self._verified[z] for z, _ in pairs]
+        vectors = np.hstack([np.zeros((self.layout.local, 0)), *(w for w, _ in found)])
+        residuals = np.concatenate([[], *(r for _, r in found)])
+        patches = [] if fit is None else [self._patch(*fit)]
+        findings = Findings([e for _, e in pairs], vectors, residuals, rejected, patches, verdict)
+        self._ledger.record(findings, self._work)
+
+    def _patch(self, piece: Piece, points: list[complex], fit: Loewner) -> Patch:
+        width = fit.inputs.shape[1]
+        columns = np.hstack([self._response(points[j], width) for j in fit.support]) @ fit.mix
+        basis, outputs = self.layout.qr(columns)
+        corners, anchor = (
+            np.array([piece.lower, piece.upper]),
+            piece.center + fit.anchor * piece.unit,
+        )
+        return Patch(corners, anchor, fit.dynamics / piece.unit, fit.inputs[:, 0], outputs, basis)
+
+    def _response(self, z: complex, width: int) -> Array:
+        self._widen(width)
+        for samples in self._samples.values():
+            if z in samples and samples[z].shape[1] >= width:
+                return samples[z][:, :width]
+        self._ledger.offer(self._work)
+        self._ledger.spend([z])
+        self._ledger.solves += width
+        response = self._resolvent.solve(z, self._right[:, :width])
+        self._samples[self._path][z] = response
+        return response
+
+    def _widen(self, width: int) -> None:
+        if width > (have := self._right.shape[1]):
+            right = self.layout.gaussian(self._seed, 1, range(have, width))
+            self._right = np.hstack([self._right, self._resolvent.probe_scale[:, None] * right])
+            self._left = np.hstack(
+                [self._left, self.layout.gaussian(self._seed, 2, range(have, width))]
+            )
+
+    def _decide(self, function: Callable[[Array], Array], block: Array) -> Array:
+        """A function, the same on all ranks, of the block's triangular factor."""
+        triangle = self.layout.qr(block)[1]
+        return on_root(self.layout.comm, lambda: function(triangle))
+
+    def _work(self) -> Work:
+        samples = self._samples[self._path]
+        small = {
+            "points": np.array(list(samples)),
+            "widths": np.array([u.shape[1] for u in samples.values()]),
+        }
+        return small, {"samples": np.hstack([np.zeros((self.layout.local, 0)), *samples.values()])}
