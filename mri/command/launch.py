@@ -1,10 +1,13 @@
 """What a process must settle as it starts: its MPI world, its threads and PETSc's options."""
 
 import os
+import re
 import sys
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
+from types import ModuleType
 from typing import NamedTuple
 
 from mri.parallel import SERIAL, Comm
@@ -38,11 +41,32 @@ class Mismatch(NamedTuple):
 
 def world() -> Comm:
     """MPI's world, or a stand-in for one process if there is no MPI."""
+    pmix = {name: text for name, text in os.environ.items() if name.startswith(("PMIX_", "OMPI_"))}
     try:
-        from mpi4py import MPI
+        import mpi4py
+
+        if pmix and "mpi4py.MPI" not in sys.modules:
+            mpi4py.rc(initialize=False, finalize=True)
+        # mpi4py warns of a foreign launcher on every task; `mismatch` says it once.
+        with warnings.catch_warnings(action="ignore"):
+            from mpi4py import MPI
+
+            if not MPI.Is_initialized():
+                _initialize(MPI, pmix)
     except (ImportError, RuntimeError):  # The latter: mpi4py found no MPI library.
         return SERIAL
     return MPI.COMM_WORLD
+
+
+def _initialize(mpi: ModuleType, pmix: dict[str, str]) -> None:
+    # An MPICH built without PMIx aborts under a PMIx launcher, even in a serial run. Kept unaware
+    # of it, each task starts alone, which is either right or for `mismatch` to explain.
+    built = re.search(r"^MPICH configure:.*", mpi.Get_library_version(), re.MULTILINE)
+    if built and "pmix" not in built[0].lower() and "MPIR_CVAR_PMI_VERSION" not in os.environ:
+        for name in pmix:
+            del os.environ[name]
+    mpi.Init_thread()
+    os.environ.update(pmix)
 
 
 def mismatch(comm: Comm) -> Mismatch | None:

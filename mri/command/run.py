@@ -182,8 +182,8 @@ class Run:
 
     def _check(self) -> None:
         groups = getattr(self.options, "groups", None)
-        if groups and groups > self.comm.size:
-            raise InputError(f"--groups {groups} exceeds the number of ranks, {self.comm.size}")
+        if groups and self.comm.size % groups:
+            raise InputError(f"--groups {groups} must divide the number of ranks, {self.comm.size}")
         for flag in ("out", "checkpoint"):
             if folder := getattr(self.options, flag, None):
                 files.check_folder(f"--{flag}", folder)
