@@ -36,15 +36,15 @@ def indicators(examples: Sequence[tuple[Array, Array, float]]) -> Figure:
 
 def mesh_and_fields(mesh: Triangulation, raster: Raster, images: Sequence[Array]) -> Figure:
     """Figure 2: a coarse mesh of the reference domain, and two responses."""
-    figure, panels = _panels(3, 2.65, sharex=True, sharey=True)
-    figure.set_layout_engine("none")
-    figure.subplots_adjust(left=0.06, right=0.95, bottom=0.17, top=0.9, wspace=0.22)
+    figure = Figure(figsize=(9, 2.65), dpi=200)
+    panels = [figure.add_axes((left, 0.18, 0.262, 0.7)) for left in (0.06, 0.345, 0.675)]
     panels[0].triplot(*mesh.points.T, mesh.cells, color="black", linewidth=0.3)
     panels[0].set(title="reference mesh, coarsened", aspect="equal", ylabel="$y$")
     for axes, image, z in zip(panels[1:], images, FIELD_WIDTHS, strict=True):
         drawn = plots.field(axes, raster, image, z)
         figure.colorbar(drawn, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
         axes.set_title(f"$z = {z:g}$")
+        axes.tick_params(labelleft=False)
     for axes in panels:
         axes.set(xlim=(-0.4, 5.15), ylim=(-2.15, 2.15), xlabel="$x$", xticks=range(6))
     return figure

@@ -1,6 +1,7 @@
 """The pictures of a search: the response and the gallery of modes. Rank 0 only."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
+import mri
 from helmholtz_resonator.fields import Array, Raster
 
 STYLES = {
@@ -24,18 +26,21 @@ def response(result: Any, symmetries: Sequence[str]) -> Figure:
     axes = figure.add_axes((0.08, 0.14, 0.9, 0.76))
     start, end = result.region.a, result.region.b
     z = np.linspace(start, end, 1000)
-    axes.semilogy(z, result.surrogate.norm(z), color="black", linewidth=0.9)
+    # A search that is cut short may leave no surrogate.
+    with suppress(mri.InputError):
+        axes.semilogy(z, result.surrogate.norm(z), color="black", linewidth=0.9)
     for symmetry in sorted(set(symmetries)):
         color, marker = STYLES[symmetry]
         values = result.eigenvalues.real[np.array(symmetries) == symmetry]
         place: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "color": color}
         axes.vlines(values, 0, 1, linewidth=0.6, alpha=0.6, zorder=1, **place)
         label = "eigenvalue" if symmetry == "none" else f"{symmetry} mode"
-        axes.plot(values, np.full(len(values), 0.03), marker, markersize=5, label=label, **place)
+        level = np.full(len(values), 0.07 if symmetry == "even" else 0.025)
+        axes.plot(values, level, marker, markersize=5, label=label, **place)
     if len(symmetries):
         axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderpad=0)
     axes.set(xlim=(start, end), xlabel="neck width z", ylabel="‖u(z)‖₂")
-    axes.margins(y=0.12)
+    axes.margins(y=0.15)
     axes.set_title(f"Response to a random source ({result.completeness})", loc="left")
     return figure
 

@@ -47,7 +47,7 @@ def reproduce(run: Run) -> None:
             f"{budget} samples: {len(outcome.poles)} poles inside, "
             f"median error {np.median(outcome.errors):.1e}"
         )
-    run.say(f"On this mesh of {truth.unknowns:,} unknowns: {truth.summary}")
+    run.say(f"The full search on the same {truth.unknowns:,} unknowns:\n{truth.summary}")
     record |= {
         "true": {"eigenvalues": values, "symmetry": symmetries, "completeness": truth.completeness},
         "mesh_size": size,

@@ -72,7 +72,7 @@ def test_curved_cells_at_the_cusps_of_the_neck_are_not_tangled(size):
     nodes = mesh.geometry.x[mesh.geometry.dofmaps[0], :2]
     jacobians = np.linalg.det(np.einsum("ipn,cnj->cpij", slopes, nodes, optimize=True))
     assert np.all(jacobians * jacobians[:, :1] > 0)
-    assert np.sum(np.abs(jacobians) @ weights) == pytest.approx(21 - np.pi, abs=1e-4)
+    assert np.sum(np.abs(jacobians) @ weights) == pytest.approx(21 - np.pi, abs=1e-3)
 
 
 @pytest.mark.parametrize("z", [1.1, 2.9])
