@@ -74,6 +74,9 @@ class Layout:
 
     def qr(self, block: Array) -> tuple[Array, Array]:
         """The tall and skinny QR factorization, in which only triangles travel. Collective."""
+        gram = self.inner(block, block)
+        if (r := on_root(self.comm, lambda: _safe_cholesky(gram))) is not None:
+            return (np.linalg.inv(r).T @ block.T).T, r
         q, r = np.linalg.qr(block)
         if self.comm.size == 1:
             return q, r
@@ -84,3 +87,11 @@ class Layout:
     def whole(self, rows: Array) -> Array:
         """All ranks' rows on every rank; for small problems only. Collective."""
         return rows if self.comm.size == 1 else np.concatenate(self.comm.allgather(rows))
+
+
+def _safe_cholesky(gram: Array) -> Array | None:
+    """The triangular factor, if the columns are so independent that it is as good as QR's."""
+    values = np.linalg.eigvalsh(gram)
+    return (
+        np.linalg.cholesky(gram).conj().T if len(values) and values[0] > 1e-2 * values[-1] else None
+    )

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Literal
 
 import numpy as np
 import scipy.sparse as sp
@@ -32,11 +33,11 @@ class Halo:
         local[far] = self._layout.local + np.searchsorted(self.ghosts, columns[far])
         return local
 
-    def extend(self, block: Array) -> Array:
+    def extend(self, block: Array, order: Literal["C", "F"] = "C") -> Array:
         """This rank's rows followed by the ghost rows."""
         if self._layout.comm.size == 1:
-            return np.ascontiguousarray(block)
-        extended = np.empty((len(block) + len(self.ghosts), *block.shape[1:]), block.dtype)
+            return np.asarray(block, order=order)
+        extended = np.empty((len(block) + len(self.ghosts), *block.shape[1:]), block.dtype, order)
         extended[: len(block)] = block
         extended[len(block) :] = self._swap(
             block[self._sent], self._send_counts, self._receive_counts
@@ -67,35 +68,22 @@ class RowMatrix:
     def __init__(self, layout: Layout, rows: sp.csr_array, halo: Halo | None = None) -> None:
         self.layout, self.rows = layout, rows
         self.halo = halo or Halo(layout, rows.indices)
-        # Terms that live on a boundary or a subdomain skip their empty rows.
-        filled = np.flatnonzero(np.diff(rows.indptr))
-        self.support: Array | slice = filled if len(filled) < 0.6 * layout.local else slice(None)
-        indptr = (
-            rows.indptr
-            if isinstance(self.support, slice)
-            else np.append(rows.indptr[filled], rows.nnz)
-        )
         local = sp.csr_array(
-            (rows.data, self.halo.renumber(rows.indices), indptr.astype(rows.indptr.dtype)),
-            shape=(len(indptr) - 1, layout.local + len(self.halo.ghosts)),
+            (rows.data, self.halo.renumber(rows.indices), rows.indptr),
+            shape=(layout.local, layout.local + len(self.halo.ghosts)),
         )
         self._local = local.toarray() if local.nnz > 0.3 * np.prod(local.shape) else local
 
-    def on_support(self, extended: Array) -> Array:
-        """The rows `support` of the product with a block that `halo` has extended. Local."""
+    def times_extended(self, extended: Array) -> Array:
+        """The product with a block that `halo` has extended. Local."""
         return multiply(self._local, extended)
 
     def __matmul__(self, block: Array) -> Array:
-        product = self.on_support(self.halo.extend(block))
-        if isinstance(self.support, slice):
-            return product
-        full = np.zeros(block.shape, product.dtype)
-        full[self.support] = product
-        return full
+        return self.times_extended(self.halo.extend(block))
 
     def transposed(self, block: Array) -> Array:
         """Aᵀ block."""
-        return self.halo.collect(multiply(self._local.T, block[self.support]))
+        return self.halo.collect(multiply(self._local.T, block))
 
     def adjoint(self, block: Array) -> Array:
         """Aᴴ block."""

@@ -1,64 +1,127 @@
-"""A distributed orthonormal basis that grows by blocks, with all long work in BLAS 3."""
+"""A distributed basis that grows by blocks, by randomized Gram-Schmidt.
+
+It is orthonormal as a random sketch sees it, and so well conditioned. That takes one pass over
+the long vectors where Gram-Schmidt done twice takes four (Balabanov and Grigori, 2022).
+"""
+
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
+import scipy.sparse as sp
 
 from mri.parallel import Array, on_root, total
 from mri.problems.layout import Layout
+from mri.problems.rows import multiply
+from mri.rational.loewner import svd
+
+Subset = Array | slice
+
+
+class Sketch:
+    """A sparse random matrix with `size` rows that nearly keeps norms. Local."""
+
+    def __init__(self, layout: Layout, size: int, seed: int, stream: int, nonzeros: int) -> None:
+        self._comm, self.size = layout.comm, min(size, layout.size)
+        if layout.size <= size:
+            rows, weights = np.arange(layout.size)[layout.owned, None], np.ones((layout.local, 1))
+        else:
+            band, (whole, part) = (
+                size // nonzeros,
+                np.divmod(layout.uniform(seed, stream, range(nonzeros)) * (size // nonzeros), 1),
+            )
+            rows = whole.astype(int) + band * np.arange(nonzeros)
+            # Unequal weights, so that no two entries of a sparse vector can cancel exactly.
+            weights = np.where(part < 0.5, part - 1.25, part + 0.25) / np.sqrt(nonzeros)
+        starts = np.arange(layout.local + 1) * rows.shape[1]
+        self.matrix = sp.csc_array(
+            (weights.ravel(), rows.ravel(), starts), (self.size, layout.local)
+        )
+
+    def __call__(self, block: Array) -> Array:
+        """The sketch of the columns. Collective."""
+        return total(self._comm, multiply(self.matrix, block))
 
 
 class Basis:
-    """Holds at most `capacity` vectors. All methods are collective."""
+    """At most `capacity` vectors, with copies of the rows in each of `subsets` kept together."""
 
-    def __init__(self, layout: Layout, capacity: int) -> None:
-        self._layout, self.size = layout, 0
+    def __init__(
+        self, layout: Layout, capacity: int, sketch: Sketch, subsets: Sequence[Subset]
+    ) -> None:
+        self._comm, self._sketch, self.size = layout.comm, sketch, 0
+        self._layout, self._subsets = layout, subsets
         self._store: Array = np.empty((capacity, layout.local))
+        self._copies = {
+            i: np.empty((capacity, len(rows)))
+            for i, rows in enumerate(subsets)
+            if not isinstance(rows, slice)
+        }
+        self._sketched: Array = np.empty((capacity, sketch.size))
 
-    @property
-    def vectors(self) -> Array:
-        """This rank's rows, one vector to a column."""
-        return self._store[: self.size].T
+    def vectors(self, subset: int | None = None) -> Array:
+        """This rank's rows, or a subset of them, one vector to a column. Local."""
+        return self._copies.get(-1 if subset is None else subset, self._store)[: self.size].T
 
-    def combine(self, mix: Array) -> Array:
+    def combine(self, mix: Array, subset: int | None = None) -> Array:
         """vectors @ mix. Local."""
-        store = self._store[: self.size]
+        store = self.vectors(subset).T
         if np.iscomplexobj(mix) and not np.iscomplexobj(store):
             return (mix.real.T @ store + 1j * (mix.imag.T @ store)).T
         return (mix.T @ store).T
 
-    def products(self, block: Array, rows: Array | slice = slice(None)) -> Array:
-        """vectors[rows]ᴴ block, not yet summed over the ranks. Local."""
-        store = self._store[: self.size]
-        store = store if isinstance(rows, slice) else store.take(rows, axis=1)
-        return (store @ block.conj()).conj() if np.iscomplexobj(store) else store @ block
+    def products(self, block: Array, subset: int | None = None) -> Array:
+        """vectorsᴴ block, not yet summed over the ranks. Local."""
+        store = self.vectors(subset).T
+        return (store @ block.conj()).conj() if np.iscomplexobj(store) else multiply(store, block)
 
-    def extend(self, block: Array, keep_all: bool = False) -> Array:
-        """Add what is new in the block, orthogonalising twice. Returns the vectors added."""
-        if np.iscomplexobj(block) and not np.iscomplexobj(self._store):
-            real, self._store = self._store, np.empty(self._store.shape, complex)
-            self._store[: self.size] = real[: self.size]
-        block = np.array(block, self._store.dtype, order="F")
-        for sweep in range(4):
-            known = total(self._layout.comm, self.products(block))
-            block -= self.combine(known)
-            gram = self._layout.inner(block, block)
-            mix, clean = on_root(self._layout.comm, lambda: _orthonormalise(known, gram, keep_all))  # noqa: B023
-            block = (mix.T @ block.T).T
-            if clean or not block.shape[1]:
+    def extend(self, block: Array) -> Array:
+        """Add a vector for each column. Returns the block's coordinates. Collective."""
+        width = block.shape[1]
+        coordinates, back = np.zeros((self.size, width)), np.eye(width)
+        for attempt in range(6):
+            sketched = self._sketch(block)
+            known, mix, unmix = on_root(self._comm, partial(self._next_pass, sketched))
+            if known is not None:
+                coordinates, block = coordinates + known @ back, block - self.combine(known)
+            back, block = unmix @ back, (mix.T @ block.T).T
+            if known is None:
                 break
-        block = block[:, : len(self._store) - self.size]
-        self._store[self.size : self.size + block.shape[1]] = block.T
-        self.size += block.shape[1]
-        return block
+            if attempt > 1:  # The columns lie in the span exactly, so any others will do.
+                block = block + 1e-14 * self._layout.gaussian(self.size, 6, range(width))
+        self.append(block, sketched @ mix)
+        return np.vstack([coordinates, back])
 
+    def append(self, block: Array, sketched: Array | None = None) -> None:
+        """Add vectors that are orthonormal already. Collective."""
+        if np.iscomplexobj(block) and not np.iscomplexobj(self._store):
+            self._store, self._sketched = self._complex(self._store), self._complex(self._sketched)
+            self._copies = {i: self._complex(copy) for i, copy in self._copies.items()}
+        new = slice(self.size, self.size + block.shape[1])
+        self._store[new], self._sketched[new] = (
+            block.T,
+            (self._sketch(block) if sketched is None else sketched).T,
+        )
+        for i, copy in self._copies.items():
+            copy[new] = self._store[new].take(self._subsets[i], axis=1)
+        self.size = new.stop
 
-def _orthonormalise(known: Array, gram: Array, keep_all: bool) -> tuple[Array, bool]:
-    """The mix that makes a block of Gramian `gram` orthonormal, and whether it does so well."""
-    left = gram.diagonal().real
-    before = left + np.sum(np.abs(known) ** 2, axis=0)
-    new = np.ones(len(left), dtype=bool) if keep_all else left > 1e-29 * before
-    scale = np.where(new, 1 / np.sqrt(left + 1e-300), 0)
-    values, vectors = np.linalg.eigh(gram * np.outer(scale, scale))
-    kept = np.ones(len(values), dtype=bool) if keep_all else values > 1e-14
-    mix = scale[:, None] * vectors[:, kept] / np.sqrt(np.maximum(values[kept], 1e-16))
-    # Rounding errors grow as much as the columns shrank.
-    return mix, bool(np.abs(np.sqrt(before)[:, None] * mix).max(initial=0) < 10)
+    def _next_pass(self, sketched: Array) -> tuple[Array | None, Array, Array]:
+        """What to subtract from a block, then how to mix its columns and how to undo that."""
+        basis = self._sketched[: self.size]
+        known = (basis @ sketched.conj()).conj()
+        rest = sketched - basis.T @ known
+        known = known + (basis @ rest.conj()).conj()
+        scale = np.linalg.norm(sketched, axis=0)
+        scale[scale == 0] = 1
+        _, sigma, vh = svd((sketched - basis.T @ known) / scale)
+        sigma = np.maximum(sigma, 1e-15)
+        mix, unmix = vh.conj().T / sigma / scale[:, None], sigma[:, None] * vh * scale
+        if sigma[-1] > 0.5 and np.abs(known @ mix).max(initial=0) < 1e-7:
+            return None, mix, unmix
+        return known, mix, unmix
+
+    def _complex(self, real: Array) -> Array:
+        store = np.empty(real.shape, complex)
+        store[: self.size] = real[: self.size]
+        return store

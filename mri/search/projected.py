@@ -1,16 +1,17 @@
 """The search of a piece of a large problem: grow snapshots, extract Ritz pairs, verify, count."""
 
-import os
+import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from mri.errors import InputError, SingularError
 from mri.parallel import Array
-from mri.rational.loewner import svd
-from mri.search.direct import MARGIN, MOST_PROBES, WORST_ERROR
+from mri.search.direct import MARGIN, WORST_ERROR
 from mri.search.findings import (
     SINGULAR,
+    Eigenvalue,
     Findings,
     Hopeless,
     OutOfBudget,
@@ -18,19 +19,25 @@ from mri.search.findings import (
     Unresolved,
     Verdict,
 )
-from mri.search.growth import CERTIFICATE, FLOOR, Growth, Target
+from mri.search.growth import FLOOR, Growth, Target
 from mri.search.inertia import agrees
+from mri.search.krylov import Krylov
 from mri.search.ledger import Ledger
 from mri.search.piece import Piece
 from mri.search.ritz import ritz_pairs
 from mri.search.subspace import Subspace
 from mri.search.terms import Terms, approximate
 
-_PROBES = int(os.environ.get("M", 4))
-_NODES = int(os.environ.get("NODES", 20))
-_MOST_EIGENVALUES = 50
+_NODES = 24
+_RISK = 1e-5
+"""The chance, at most, that an eigenvector is hidden from every probe."""
+_MOST_EIGENVALUES = 60
 """A piece known to hold more is split at once."""
+_MOST_PROBES = 40
 _PASSES = 12
+_LAST_STEPS = 10
+_SAME = 1e-7
+"""Ritz values this near each other or the piece, relative to its radius, count as there."""
 
 
 class Projected:
@@ -41,20 +48,27 @@ class Projected:
     ) -> None:
         self._terms, self._space, self._ledger = terms, space, ledger
         self._tol, self._seed, self._one_way = tol, seed, one_way
-        self._probes = _PROBES
+        self._probes = 3 if space.real and not one_way else 2
 
     def examine(self, piece: Piece) -> None:
-        self._piece, self._history = piece, []
+        self._piece, space = piece, self._space
         self._ledger.report("approximating T")
         rng = np.random.default_rng([self._seed, int("1" + piece.path, 2)])
         try:
-            coefficients = approximate(self._terms, piece, self._tol)
+            coefficients, fit = approximate(self._terms, piece, self._tol)
         except Unresolved as error:
             self._ledger.give_up(Verdict.of(error))
             return
         _, anchor = piece.near(piece.generic(1, rng)[0], piece.radius / 20, coefficients)
-        self._space.begin(piece.path, anchor, self._probes)
-        self._growth = Growth(self._space, self._ledger, piece, coefficients)
+        space.begin(anchor)
+        state = space.state
+        if not state:
+            state.update(points=fit.points, weights=fit.weights, probes=np.array(0))
+        values = np.array(
+            [coefficients(piece.point(piece.center + x * piece.unit)) for x in state["points"]]
+        )
+        self._growth = Growth(space, self._ledger, piece, coefficients, Krylov(state, values))
+        self._probe(max(self._probes, int(state["probes"])))
         # A little inside, since a node on an eigenvalue could never be satisfied.
         self._nodes = [
             Target(piece.point(z + rng.uniform(2e-3, 1e-2) * (piece.center - z)))
@@ -65,10 +79,12 @@ class Projected:
         except OutOfBudget as error:
             findings = replace(self._salvage(), verdict=Verdict.of(error))
         except (Unresolved, Hopeless, SingularError) as error:
-            findings = Findings.nothing(Verdict.of(error), self._space.size)
-        if findings.verdict.split and self._space.size:
-            self._bequeath()
-        self._space.finish(findings)
+            findings = Findings.nothing(Verdict.of(error), space.size)
+        space.finish(findings)
+
+    def _probe(self, count: int) -> None:
+        self._probes, self._space.state["probes"] = count, np.array(count)
+        self._space.probe(count)
 
     def _count(self) -> int | None:
         """The number of eigenvalues, by inertia at the ends; the factors give snapshots too."""
@@ -83,10 +99,12 @@ class Projected:
             missing = missing[len(batch) :]
             try:
                 self._growth.factorize(batch, move=False)
-            except (SingularError, InputError):
+                negatives = space.inertia(len(batch))
+                self._growth.visit()
+            except (SingularError, InputError):  # An end is an eigenvalue, or a pole of T.
+                self._growth.discard()
                 return None
-            negatives = space.inertia(len(batch))
-            if None in negatives or not self._growth.start(batch):
+            if None in negatives:
                 return None
             for z, negative in zip(batch, negatives, strict=True):
                 self._ledger.note(names[z], negative)
@@ -101,27 +119,38 @@ class Projected:
         """Alternate growth and extraction until the Ritz pairs need no more growth."""
         piece, growth = self._piece, self._growth
         growth.satisfy(self._nodes)
-        targets = self._targets(self._extract(survey=True)[1], None)
+        targets = self._targets(self._extract(survey=True)[1], MARGIN, {})
         for attempt in range(_PASSES):
             growth.satisfy([*targets, *(self._nodes if attempt else [])])
             findings, poles = self._extract(survey=False)
             findings, vague = self._with_errors(findings)
-            targets = self._targets(poles, findings, vague)
-            probes = 2 + max((e.multiplicity for e in findings.eigenvalues), default=0)
-            probes = max(probes, 2 + _crowding(poles, piece))
+            targets = self._targets(poles, _SAME, vague)
             counted = agrees(findings, piece, self._tol, count)
-            if probes > self._probes and not counted:
-                if self._probes >= MOST_PROBES:
-                    raise Hopeless(
-                        f"over {MOST_PROBES - 3} eigenvalues coincide near {piece.center:.6g}"
-                    )
-                self._probes = min(2 * probes - 2, MOST_PROBES)
-                self._space.widen(self._probes)
-                continue
             checks = [t for t in targets if t.modes] if counted else [*targets, *self._nodes]
-            if not growth.unmet(checks) or growth.stalled:
+            if growth.unmet(checks) and not growth.stalled:
+                continue
+            if counted or not self._needs_probes(findings, poles):
                 return self._judge(self._verified(findings), count, counted)
         raise Unresolved(f"the Ritz values near {piece.center:.6g} do not settle")
+
+    def _needs_probes(self, findings: Findings, poles: Array) -> bool:
+        """Add probes unless those beyond the largest multiplicity bound the risk."""
+        piece, residual = self._piece, max(node.error for node in self._nodes)
+        if not residual < 0.2:
+            raise Hopeless(f"{SINGULAR}: the probes' residuals stay large near {piece.center:.6g}")
+        inside = poles[piece.distance(poles) <= MARGIN * piece.radius]
+        crowds = np.sum(np.abs(inside[:, None] - inside) <= 1e-6 * piece.radius, axis=1)
+        largest = int(max([1, *crowds, *(e.multiplicity for e in findings.eigenvalues)]))
+        # A complex probe is as good as two real ones.
+        spare = math.ceil(
+            np.log(_RISK) / np.log(residual + 1e-300) / (1 if self._space.real else 2)
+        )
+        if self._probes >= largest + spare:
+            return False
+        if largest + spare > _MOST_PROBES:
+            raise Hopeless(f"too many eigenvalues coincide near {piece.center:.6g}")
+        self._probe(min(largest + max(spare, largest * (largest >= self._probes)), _MOST_PROBES))
+        return True
 
     def _extract(self, survey: bool) -> tuple[Findings, Array]:
         self._ledger.report("extracting eigenpairs", 0, 0.5 if survey else 0.95)
@@ -130,56 +159,57 @@ class Projected:
             self._growth.matrix, load, self._piece, self._tol / 10, self._seed, survey
         )
 
-    def _targets(
-        self, poles: Array, findings: Findings | None, vague: dict[complex, float] | None = None
-    ) -> list[Target]:
-        """Converge each pole in the piece, and show of each one near it that it is outside."""
+    def _targets(self, poles: Array, reach: float, vague: dict[complex, float]) -> list[Target]:
+        """Converge each pole within `reach` of the piece; show of each outside it that it is."""
         piece, targets = self._piece, []
-        margin = MARGIN * piece.radius
-        for pole in poles:
-            z = piece.point(piece.box.nearest(pole).item())
+        margin, same = MARGIN * piece.radius, _SAME * piece.radius
+        for i, pole in enumerate(poles):
             distances = np.abs(poles - pole)
-            same = distances <= 1e-7 * piece.radius
-            if any(abs(t.z - z) <= 1e-7 * piece.radius and t.modes for t in targets):
+            if np.any(distances[:i] <= same):
                 continue
-            if abs(z - pole) > 1e-7 * piece.radius:
+            z = piece.point(piece.box.nearest(pole).item())
+            if abs(z - pole) > same:
                 targets.append(Target(z))
-            if abs(z - pole) <= (margin if findings is None else 1e-7 * piece.radius):
-                # Poles this close may be one defective eigenvalue, which any error splits widely.
-                tol = 0.0 if np.any((distances < margin) & ~same) else 0.3 * self._tol
-                tighter = [t for value, t in (vague or {}).items() if abs(value - pole) < margin]
-                targets.append(Target(z, int(same.sum()), min([tol, *tighter])))
-        for target in targets:
-            if target.modes:
-                self._growth.assess(target)
-                self._history.append((target.z, target.error))
+            if abs(z - pole) <= reach * piece.radius:
+                tighter = [tol for value, tol in vague.items() if abs(value - pole) < margin]
+                targets.append(
+                    Target(z, int(np.sum(distances <= same)), min([0.3 * self._tol, *tighter]))
+                )
         return targets
 
     def _with_errors(self, findings: Findings) -> tuple[Findings, dict[complex, float]]:
-        """Estimate each error from how far the value moved while its residual fell.
+        """Estimate each error from how far the value moved with the latest snapshots.
 
         Also gives, for the values that are too vague, the backward error to aim for.
         """
-        eigenvalues, vague = [], {}
-        for eigenvalue in findings.eigenvalues:
-            value, copies, error = eigenvalue
-            target = Target(self._piece.point(value), copies)
-            self._growth.assess(target)
-            now = max(target.error, FLOOR / 16)
-            worse = [(abs(z - value), then) for z, then in self._history if then > 10 * now]
-            moved, then = min(worse, default=(np.inf, 0.0))
-            allowed = self._piece.accuracy(value, self._tol)
-            if moved < 10 * MARGIN * self._piece.radius:
-                error = max(error, moved * now / then)
-                if error > allowed and now > FLOOR:
-                    vague[value] = min(0.3 * allowed / error, 0.05) * now
-            elif now > FLOOR:
-                vague[value] = 0.05 * now
-            eigenvalues.append(eigenvalue._replace(error=error))
+        piece, eigenvalues, vague = self._piece, [], {}
+        values = np.array([e.value for e in findings.eigenvalues])
+        step, fewer = 1e-5 * piece.radius, max(1, int(0.9 * self._space.size) - self._probes)
+        for value, copies, error in findings.eigenvalues:
+            z = piece.point(value)
+            now, then = Target(z, copies), Target(z, copies)
+            aside = Target(
+                max(
+                    (piece.point(z + t * 1e-5 * piece.unit) for t in (1, -1, 1j, -1j)),
+                    key=lambda x: abs(x - z),
+                )
+            )
+            self._growth.assess(now)
+            self._growth.assess(then, fewer)
+            self._growth.assess(aside)
+            # Near a pole, the response is inversely proportional to the distance from it.
+            moved = step * aside.response / then.response
+            error = max(error, moved * min(1, now.error / then.error))
+            # Values this close may be one defective eigenvalue, which any error splits widely.
+            crowded = np.sum(np.abs(values - value) < 0.1 * MARGIN * piece.radius) > 1
+            if now.error > FLOOR and (crowded or error > piece.accuracy(value, self._tol)):
+                vague[value] = 0.0 if crowded else 0.02 * now.error
+            eigenvalues.append(Eigenvalue(value, copies, error))
         return replace(findings, eigenvalues=eigenvalues), vague
 
     def _verified(self, findings: Findings) -> Findings:
         """Only the pairs that T itself confirms. Any failure in the piece is a flaw."""
+        findings = self._orthonormal(findings)
         piece, verdict, rejected = self._piece, findings.verdict, list(findings.rejected)
         points = [piece.point(e.value) for e in findings.eigenvalues for _ in range(e.multiplicity)]
         self._ledger.report("checking the pairs against T", len(points), 1.0)
@@ -204,49 +234,41 @@ class Projected:
         )
 
     def _judge(self, findings: Findings, count: int | None, counted: bool) -> Findings:
+        found = len(findings.residuals)
         if findings.verdict.flaw:
             return findings
-        if counted:
-            return replace(findings, verdict=Verdict(counted=True))
-        verdict, found = Verdict(), len(findings.residuals)
         if count is not None and found < count:
-            verdict = Verdict(f"inertia counts {count} eigenvalues where {found} were found")
-        self._growth.unmet(self._nodes)
-        if max(node.error for node in self._nodes) > 5 * CERTIFICATE:
-            verdict = Verdict(
-                f"{SINGULAR}: the probes' residuals stay large near {self._piece.center:.6g}"
+            flaw = f"inertia counts {count} eigenvalues where {found} were found"
+            return replace(findings, verdict=Verdict(flaw))
+        return replace(findings, verdict=Verdict(counted=counted))
+
+    def _orthonormal(self, findings: Findings) -> Findings:
+        """With orthonormal vectors for each multiple eigenvalue, as far as it has distinct ones."""
+        if all(e.multiplicity == 1 for e in findings.eigenvalues):
+            return findings
+        states = findings.vectors.copy()
+        gramian = self._space.gramian(states)
+        states = states.astype(gramian.dtype)
+        for index in range(len(findings.eigenvalues)):
+            columns = findings.columns([index])
+            distinct = columns[: np.unique(states[:, columns], axis=1).shape[1]]
+            values, vectors = np.linalg.eigh(gramian[np.ix_(distinct, distinct)])
+            block = states[:, distinct] @ (
+                vectors / np.sqrt(np.maximum(values, 1e-16 * values[-1]))
             )
-        return replace(findings, verdict=verdict)
+            states[:, columns] = block[:, np.arange(len(columns)) % len(distinct)]
+        return replace(findings, vectors=states)
 
     def _salvage(self) -> Findings:
-        """The pairs that a few more solves with the live factors can bring to convergence."""
+        """The pairs that a few more steps with the live factors bring to convergence."""
+        with suppress(Unresolved, SingularError):
+            self._growth.advance(_LAST_STEPS)
         if not self._space.size:
             return Findings.nothing(Verdict(), 0)
-        try:
-            self._growth.persevere(self._nodes)
-            self._growth.persevere(self._targets(self._extract(survey=True)[1], None))
-        except Unresolved:
-            pass
+        self._space.project()
         findings, vague = self._with_errors(self._extract(survey=False)[0])
-        sharp = [i for i, e in enumerate(findings.eigenvalues) if e.value not in vague]
-        return self._verified(findings.select(sharp))
-
-    def _bequeath(self) -> None:
-        """Hand each half the part of the snapshots that the response there is made of."""
-        for half in self._piece.halves():
-            nodes = [Target(z) for z in half.generic(_NODES, np.random.default_rng(self._seed))]
-            try:
-                self._growth.unmet(nodes)
-            except SingularError:
-                continue
-            states = np.hstack([node.request.states for node in nodes])
-            u, sigma, _ = svd(states / np.linalg.norm(states, axis=0))
-            self._space.bequeath(half.path, u[:, sigma > 1e-4][:, : self._space.capacity // 4])
-
-
-def _crowding(poles: Array, piece: Piece) -> int:
-    """The most poles that lie too close together for the probes to tell how many they are."""
-    inside = poles[piece.distance(poles) <= MARGIN * piece.radius]
-    return int(
-        np.sum(np.abs(inside[:, None] - inside) <= 1e-6 * piece.radius, axis=1).max(initial=0)
-    )
+        sharp = [
+            e.error <= self._piece.accuracy(e.value, self._tol) or e.value not in vague
+            for e in findings.eigenvalues
+        ]
+        return self._verified(findings.select(np.flatnonzero(sharp).tolist()))

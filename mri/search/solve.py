@@ -123,7 +123,11 @@ def solve(
         else:
             terms = Terms(problem, whole.near(points[0], whole.radius / 20, problem.rows)[1])
             space = Subspace(
-                terms, stack.enter_context(closing(Groups(layout, groups))), ledger, plan.seed
+                terms,
+                stack.enter_context(closing(Groups(layout, groups))),
+                ledger,
+                plan.seed,
+                region.is_real and terms.real,
             )
         workers = (ledger, space, terms, None if bare else Inertia(problem, ledger), determinant)
         conclusion = lead(layout.comm, workers, partial(plan.search, bounded))

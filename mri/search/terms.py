@@ -11,7 +11,6 @@ import scipy.sparse as sp
 from mri.parallel import Array, total
 from mri.problems.protocol import MatrixProblem, Rows
 from mri.problems.rows import (
-    Halo,
     Pattern,
     RowMatrix,
     balance,
@@ -23,6 +22,7 @@ from mri.problems.split import SplitRows
 from mri.rational.aaa import AAA
 from mri.rational.loewner import svd
 from mri.search.findings import Unresolved
+from mri.search.part import Part
 from mri.search.piece import EPS, Piece
 from mri.snapshots import Snapshots
 
@@ -43,17 +43,26 @@ class Terms:
         self.scaled = max(high for _, high in extremes) > 30 * min(low for low, _ in extremes)
         if not self.scaled:
             self.left = self.right = np.ones(self.layout.local)
-        self.matrices: list[RowMatrix] = []
+        balanced = RowMatrix(self.layout, self._balanced(sp.csr_array(sample)))
+        self.symmetric, self.hermitian = balanced.symmetries()
+        self.real = not np.iscomplexobj(sample)
         if self.exact is not None:
-            self._adopt([self._balanced(term) for term in self.exact.terms], self.exact.pattern)
+            self._terms, self._pattern = (
+                [self._balanced(t) for t in self.exact.terms],
+                self.exact.pattern,
+            )
+            self.parts = [Part(self.layout, [term]) for term in self._terms]
 
     def true_matrix(self, z: complex) -> sp.csr_array:
         """This rank's rows of the balanced T(z), from the problem itself."""
         return self._balanced(sp.csr_array(self._problem.rows(z)))
 
     def assemble(self, coefficients: Array) -> sp.csr_array:
+        """Σ coefficients[k] A_k, always on the same pattern."""
+        if self.exact is None:
+            return self._pattern.sum([self._terms[0].data, coefficients[1:] @ self._values])
         return self._pattern.sum(
-            [f * m.rows.data for f, m in zip(coefficients, self.matrices, strict=True)]
+            [f * t.data for f, t in zip(coefficients, self._terms, strict=True)]
         )
 
     def restart(self) -> None:
@@ -93,16 +102,17 @@ class Terms:
     def combine(self, mix: Array) -> None:
         """Take as terms the first sample, and these combinations of the basis of changes."""
         assert self._base is not None
-        values = mix.T @ self._snapshots.basis[:, :-1]
-        terms = [self._base, *(with_values(self._support, row) for row in values)]
-        self._adopt(terms, Pattern(terms))
+        self._values = mix.T @ self._snapshots.basis[:, :-1]
+        self._terms = [self._base, self._support]
+        self._pattern = Pattern(self._terms)
+        changes = [with_values(self._support, row) for row in self._values]
+        # A fitted term may be mostly rounding error, which is harmless but not symmetric.
+        self.parts = [
+            Part(self.layout, terms, self.symmetric and not np.iscomplexobj(terms[0]))
+            for terms in ([self._base], changes)
+            if terms
+        ]
         self.restart()
-
-    def _adopt(self, terms: list[sp.csr_array], pattern: Pattern) -> None:
-        self._pattern = pattern
-        self.halo = Halo(self.layout, pattern.union.indices)
-        self.matrices = [RowMatrix(self.layout, term, self.halo) for term in terms]
-        self.symmetric, self.hermitian = np.array([m.symmetries() for m in self.matrices]).T
 
     def _balanced(self, rows: sp.csr_array) -> sp.csr_array:
         return (
@@ -110,10 +120,13 @@ class Terms:
         )
 
 
-def approximate(terms: Terms, piece: Piece, tol: float) -> Coefficients:
-    """The f_k on a piece. For a black box this also sets the A_k. Rank 0's side."""
+def approximate(terms: Terms, piece: Piece, tol: float) -> tuple[Coefficients, AAA]:
+    """The f_k on a piece, and a rational fit of them. Rank 0's side.
+
+    For a black box this also sets the A_k.
+    """
     if terms.exact is not None:
-        return terms.exact.coefficients
+        return terms.exact.coefficients, _fit_functions(terms.exact.coefficients, piece)
     terms.restart()
     points: list[complex] = []
     norms: list[float] = []
@@ -143,18 +156,38 @@ def approximate(terms: Terms, piece: Piece, tol: float) -> Coefficients:
         if converged or stagnant:
             return _settle(terms, piece, x, values, allowed)
         fits.append(AAA.fit(x, values, allowed))
-    raise Unresolved(
+    raise _unresolved(piece)
+
+
+def _fit_functions(coefficients: Coefficients, piece: Piece) -> AAA:
+    samples = dict(
+        piece.near(z, piece.radius / 500, coefficients) for z in piece.candidates.tolist()
+    )
+    x, values = piece.scaled(list(samples)), np.array(list(samples.values()))
+    values = values / (np.quantile(np.abs(values), 0.9, axis=0) + 1e-300)
+    noise = 16 * EPS
+    allowed = noise * np.maximum(np.linalg.norm(values, axis=1), 1) ** 2
+    fit = AAA.fit(x, values, 3 * allowed, _MOST_SAMPLES)
+    if not np.all(np.linalg.norm(fit(x) - values, axis=1) <= 1e3 * allowed):
+        raise _unresolved(piece)
+    return fit
+
+
+def _unresolved(piece: Piece) -> Unresolved:
+    return Unresolved(
         f"T has no rational approximation near z = {piece.point(piece.center):.6g}: it may have a "
         "branch cut or a kink there, or not be analytic (abs(z), z.real)"
     )
 
 
-def _settle(terms: Terms, piece: Piece, x: Array, values: Array, allowed: Array) -> Coefficients:
+def _settle(
+    terms: Terms, piece: Piece, x: Array, values: Array, allowed: Array
+) -> tuple[Coefficients, AAA]:
     _, sigma, vh = svd(values / allowed[:, None])
     mix = vh[sigma > 1].T
     terms.combine(mix)
     fit = AAA.fit(x, values @ mix.conj(), allowed)
-    return lambda z: np.append(1, fit(piece.scaled([z]))[0])
+    return lambda z: np.append(1, fit(piece.scaled([z]))[0]), fit
 
 
 def _most_doubtful(piece: Piece, points: list[complex], older: AAA, newer: AAA) -> complex:

@@ -1,0 +1,1 @@
+"""Benchmarks against SLEPc, and long runs that measure trust."""

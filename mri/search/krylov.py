@@ -1,0 +1,87 @@
+"""Which right-hand side to solve for next, so that each solve adds one more derivative of u.
+
+With T(z) in barycentric form, u(z) is a part of the solution of a linear system of several times
+the size. Rational Arnoldi on that system, with vectors stored as coordinates in the snapshots,
+spans the derivatives of u at the shifts (the paper's confluent points) without their bad
+conditioning. This is the compact form of Van Beeumen, Meerbergen and Michiels (2015).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mri.parallel import Array
+
+
+class Request(NamedTuple):
+    """Right-hand sides: Σ_k A_k Q `states[k]`, followed by the probes in `probes`."""
+
+    states: Array
+    probes: range
+
+
+class Krylov:
+    """Small arrays on rank 0, all kept in `state` so that they can be saved.
+
+    `values[i, k]` is f_k at the support point `points[i]`, whose weight is `weights[i]`.
+    Each group of ranks continues its own chain of blocks.
+    """
+
+    def __init__(self, state: dict[str, Array], values: Array) -> None:
+        self._state, self._values = state, values
+        self._points, self._weights = state["points"], state["weights"]
+        state.setdefault("arnoldi", np.zeros((0, 0)))
+        state.setdefault("chains", np.zeros((0, 2), dtype=int))
+
+    @property
+    def size(self) -> int:
+        return len(self._state["arnoldi"])
+
+    def request(
+        self, chain: int, shift: complex, coefficients: Array, rows: int, probes: int
+    ) -> Request:
+        """The next solve of a chain at `shift`, where f is `coefficients`."""
+        particular, _, weights = self._prepare(chain, shift, rows)
+        # Terms that do not depend on z drop out, with their cost and their rounding errors.
+        states = np.einsum(
+            "ik,aib->kab", weights[:, None] * (coefficients - self._values), particular
+        )
+        return Request(states, range(particular.shape[2], probes))
+
+    def advance(self, chain: int, shift: complex, solution: Array) -> None:
+        """Take the coordinates of the solution for the latest request."""
+        rows, width = solution.shape
+        particular, kernel, weights = self._prepare(chain, shift, rows)
+        particular = np.pad(particular, [(0, 0), (0, 0), (0, width - particular.shape[2])])
+        free = solution - np.einsum("i,aib->ab", weights, particular)
+        block = (particular + free[:, None] * kernel[:, None]).reshape(-1, width)
+        old = self._state["arnoldi"]
+        arnoldi = np.zeros((len(old) + width, len(block)), np.result_type(old, block))
+        arnoldi[: len(old), : old.shape[1]] = old
+        for _ in range(2):
+            known = (arnoldi[: len(old)] @ block.conj()).conj()
+            block = np.linalg.qr(block - arnoldi[: len(old)].T @ known)[0]
+        arnoldi[len(old) :] = block.T
+        chains = self._state["chains"]
+        chains = np.pad(chains, [(0, max(0, chain + 1 - len(chains))), (0, 0)])
+        chains[chain] = len(old), len(arnoldi)
+        self._state.update(arnoldi=arnoldi, chains=chains)
+
+    def _prepare(self, chain: int, shift: complex, rows: int) -> tuple[Array, Array, Array]:
+        """Solve all equations but T's own: (shift − z_i) y'_i − y_i is the same for each i.
+
+        Returns one solution, the kernel, and the weights with which T's equation sums them.
+        """
+        chains, count = self._state["chains"], len(self._points)
+        start, stop = chains[chain] if chain < len(chains) else (0, 0)
+        latest = self._state["arnoldi"][start:stop]
+        block = np.pad(latest, [(0, 0), (0, rows * count - latest.shape[1])]).T.reshape(
+            rows, count, stop - start
+        )
+        gaps = shift - self._points
+        nearest = np.argmin(np.abs(gaps))
+        closest, gaps[nearest] = gaps[nearest], 1  # The shift may be a support point.
+        kernel = closest / gaps
+        kernel[nearest] = 1
+        particular = (block - block[:, [nearest]]) / gaps[:, None]
+        return particular, kernel, self._weights / (self._weights @ kernel)
