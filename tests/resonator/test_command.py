@@ -28,6 +28,15 @@ def results(out):
     }
 
 
+def verdicts(ranks):
+    """A distributed factorization gives the inertia only with real scalars."""
+    from mpi4py import MPI  # noqa: F401
+
+    from dolfinx import default_scalar_type
+
+    return ["counted"] + ["probable"] * (ranks > 1 and np.iscomplexobj(default_scalar_type(0)))
+
+
 def read_vtu(path):
     head, data = path.read_bytes().split(b'<AppendedData encoding="raw">_', 1)
     arrays = {}
@@ -67,7 +76,8 @@ def test_ranks_agree_on_eigenvalues_and_on_the_modes_for_paraview(tmp_path):
         out = tmp_path / str(ranks)
         resonator(out, *SMALL, ranks=ranks)
         record, found = results(out)
-        assert (record["ranks"], record["completeness"]) == (ranks, "counted")
+        assert record["ranks"] == ranks
+        assert record["completeness"] in verdicts(ranks)
         steps = [step.get("file") for step in ElementTree.parse(out / "modes.pvd").iter("DataSet")]
         assert len(steps) == len(found["re"]) > 0
         grid, z = read_vtu(out / steps[0]), found["re"][0]
@@ -138,7 +148,7 @@ def test_users_mesh_on_two_ranks(tmp_path):
     resonator(tmp_path, "--mesh", mesh, "--wavenumber", 2.5, ranks=2)
     record, found = results(tmp_path)
     expected = mri.solve(Resonator(2.5, 0.25).problem, mri.Interval(1, 3)).eigenvalues
-    assert record["completeness"] == "counted"
+    assert record["completeness"] in verdicts(2)
     assert len(expected) > 0
     assert_allclose(found["re"], expected, atol=2e-3)
 
