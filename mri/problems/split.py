@@ -1,5 +1,6 @@
 """Problems given as sums of fixed matrices times scalar functions."""
 
+import cmath
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
@@ -15,7 +16,6 @@ from mri.problems.protocol import (
     is_petsc,
     layout_of,
     local_rows,
-    narrowed,
     require_finite,
 )
 from mri.problems.rows import Pattern
@@ -55,7 +55,10 @@ class Split:
 
     def coefficients(self, z: complex) -> Array:
         """The values of the functions at z."""
-        values = narrowed(np.array([_value(k, f, z) for k, f in enumerate(self.functions)]))
+        values = call(
+            lambda z: np.array([_value(k, f, z) for k, f in enumerate(self.functions)]), z
+        )
+        values = values if values.imag.any() else values.real
         require_finite(values, z)
         return values
 
@@ -100,11 +103,13 @@ def _listed(items: Iterable[Any], name: str) -> tuple[Any, ...]:
 
 
 def _value(k: int, function: Callable[[complex], Any] | complex, z: complex) -> complex:
-    result = call(function, z) if callable(function) else function
-    if np.size(result) != 1 or np.asarray(result).dtype.kind not in "biufc":
-        raise InputError(f"function {k} must return one number, but at z = {z} gave {result!r}")
-    value = complex(np.asarray(result).item())
-    if np.isnan(value) and not isinstance(z, complex):
+    result = function(z) if callable(function) else function
+    if not isinstance(result, int | float | complex):
+        if np.size(result) != 1 or np.asarray(result).dtype.kind not in "biufc":
+            raise InputError(f"function {k} must return one number, but at z = {z} gave {result!r}")
+        result = np.asarray(result).item()
+    value = complex(result)
+    if cmath.isnan(value) and not isinstance(z, complex):
         # NumPy's sqrt and log of a negative float are NaN; the user means the complex ones.
         return _value(k, function, complex(z))
     return value

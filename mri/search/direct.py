@@ -1,5 +1,8 @@
 """The search of a piece by samples of T(z)⁻¹ alone: fit, zoom in on each pole, verify."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from mri.errors import SingularError
@@ -12,17 +15,29 @@ from mri.search.sampler import Sampler
 from mri.search.zoom import Cluster, Zoom, clusters
 
 MOST_PROBES = 128
+NEAR = 0.1
+"""Poles farther from a piece, relative to its radius, only model its surroundings."""
 MARGIN = 1e-3
 """Poles this near each other or the piece, relative to its radius, get a closer look."""
 WORST_ERROR = 1e-5
 """However noisy T is, no eigenvalue is reported that is vaguer than this share of the region."""
 
 
+class Effort(NamedTuple):
+    """How closely to look."""
+
+    prediction: float = 1e-8
+    """Residues are of order 1 in the gauge, so a pole that a fit lacks shows far above this."""
+    refine: bool = True
+    """Whether to go on from the poles to verified eigenvalues."""
+    slack: float = 0.0
+    """How far outside the region an eigenvalue is still kept."""
+
+
 class Direct:
     """Rank 0's side of the search; `examine` is for `tree.search`.
 
-    Eigenvalues up to `slack` outside the region are kept. `poles` collects, for each piece, the
-    poles of its fit in or near it; `survey` stops at those.
+    `fits` collects each piece's fit, and `hints` are points that are known to be worth sampling.
     """
 
     def __init__(
@@ -31,13 +46,15 @@ class Direct:
         ledger: Ledger,
         tol: float,
         seed: int,
-        slack: float = 0.0,
-        survey: bool = False,
+        effort: Effort,
+        hints: Sequence[complex] = (),
     ) -> None:
-        self._slack, self._survey = slack, survey
-        self.poles: dict[str, Array] = {}
         self._sampler, self._ledger, self._tol, self._seed = sampler, ledger, tol, seed
-        self._width = 1 if sampler.dimension == 1 else min(sampler.dimension + 1, 8)
+        self._effort, self._hints = effort, hints
+        self._width = sampler.given or (
+            1 if sampler.dimension == 1 else min(sampler.dimension + 1, 8)
+        )
+        self.fits: dict[Piece, Fit] = {}
 
     def examine(self, piece: Piece) -> None:
         self._pairs: list[tuple[complex, Eigenvalue]] = []
@@ -46,7 +63,7 @@ class Direct:
         fit, verdict = None, Verdict()
         try:
             zoom, anchor, fit, found = self._locate(piece)
-            for done, cluster in enumerate([] if self._survey else found):
+            for done, cluster in enumerate(found if self._effort.refine else []):
                 self._ledger.report("refining", len(self._pairs), done / len(found))
                 try:
                     self._settle(zoom, anchor, cluster)
@@ -57,7 +74,7 @@ class Direct:
             verdict = Verdict.of(error)
         surrogate = (
             None
-            if fit is None or verdict.split or self._survey
+            if fit is None or verdict.split or not self._effort.refine
             else (piece, fit.points, fit.loewner)
         )
         self._sampler.finish(self._pairs, self._rejected, surrogate, verdict)
@@ -71,7 +88,17 @@ class Direct:
             first = choose_anchor(sampler, piece, self._width, rng)
             noise = measure_noise(sampler, piece, first[0], self._width)
             reusable = [z for z, width in known if width >= self._width]
-            fit = fit_response(sampler, piece, self._width, noise, first, reusable, rng)
+            fit = fit_response(
+                sampler,
+                piece,
+                self._width,
+                self._effort.prediction,
+                noise,
+                first,
+                [*reusable, *self._hints],
+                rng,
+            )
+            self.fits[piece] = fit
             found = self._candidates(piece, fit.poles, fit.drift)
             crowded = max(found, key=lambda cluster: len(cluster.poles), default=None)
             if (
@@ -94,14 +121,13 @@ class Direct:
     def _candidates(self, piece: Piece, poles: Array, drift: Array) -> list[Cluster]:
         """The clusters that may hold an eigenvalue of the piece."""
         margin, distance = MARGIN * piece.radius, piece.distance(poles)
-        near = distance <= 0.1 * piece.radius
-        self.poles[piece.path] = poles[near]
+        near = distance <= NEAR * piece.radius
         found = []
         for cluster in clusters(poles[near], drift[near], margin, piece.radius):
             others = np.abs(poles[~near, None] - cluster.poles).min(initial=cluster.gap)
-            reach = margin + cluster.spread + min(30 * cluster.drift, 0.05 * piece.radius)
-            if piece.distance(cluster.center) > reach:
-                if piece.region.distance(cluster.center) > reach:
+            points = np.append(cluster.poles, cluster.center)
+            if piece.distance(points).min() > margin:
+                if piece.region.distance(points).min() > margin:
                     self._rejected += [
                         Rejected(z, "outside the region") for z in cluster.poles.tolist()
                     ]
@@ -121,7 +147,7 @@ class Direct:
             raise Unresolved(f"the pole {cluster.center:.8g} is not where a closer look finds it")
         for eigenvalue in eigenvalues:
             value, count, error = eigenvalue
-            slack = max(piece.accuracy(value, self._tol), 10 * error, self._slack)
+            slack = max(piece.accuracy(value, self._tol), 10 * error, self._effort.slack)
             if piece.region.distance(value) > slack:
                 self._rejected.append(Rejected(value, "outside the region"))
                 continue

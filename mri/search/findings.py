@@ -72,6 +72,11 @@ class Findings:
     def nothing(cls, verdict: Verdict, rows: int) -> "Findings":
         return cls([], np.zeros((rows, 0)), np.zeros(0), [], [], verdict)
 
+    @property
+    def values(self) -> Array:
+        """The eigenvalues, repeated by multiplicity."""
+        return np.array([e.value for e in self.eigenvalues for _ in range(e.multiplicity)], complex)
+
     def columns(self, indices: Sequence[int]) -> list[int]:
         """The columns of `vectors` that belong to these eigenvalues."""
         starts = np.cumsum([0, *(e.multiplicity for e in self.eigenvalues)])

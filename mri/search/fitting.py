@@ -12,9 +12,7 @@ from mri.search.findings import ROUGH, SINGULAR, Hopeless, Unresolved
 from mri.search.piece import EPS, Piece, leja
 from mri.search.sampler import Sampler
 
-_PREDICTION = 1e-8
-"""Residues are of order 1 in the gauge, so a pole that a fit lacks shows far above this."""
-_MOST_SAMPLES = 48
+_MOST_SAMPLES = 100
 _LARGEST_PENCIL = 200
 _LOUD = 1e4
 """A sample this much larger than the anchor's is too near a pole to vouch for the rest."""
@@ -81,12 +79,16 @@ def fit_response(
     sampler: Sampler,
     piece: Piece,
     width: int,
+    tol: float,
     noise: float,
     first: list[complex],
     known: list[complex],
     rng: np.random.Generator,
 ) -> Fit:
-    """Fit, starting from the anchor and others in `first`, and reusing points of `known`."""
+    """Fit to the relative error `tol`, from the anchor and others in `first`.
+
+    The points of `known` are used where they do not crowd each other.
+    """
     points: list[complex] = []
     values: list[Array] = []
 
@@ -108,23 +110,24 @@ def fit_response(
         return Loewner.fit(x, np.array(values), errors, x[0])
 
     add(first)
-    add(_spaced(piece, known, points))
+    most = min(
+        _MOST_SAMPLES if width > 1 else _MOST_SAMPLES // 2, max(20, 2 * _LARGEST_PENCIL // width)
+    )
+    add(_spaced(piece, known, points)[: most * 2 // 3])
     add(piece.spread(12 - len(points), points))
-    most = min(_MOST_SAMPLES, max(20, 2 * _LARGEST_PENCIL // width))
     fit = refit()
     while len(points) < most:
         start = len(points)
         add(piece.generic(1, rng))
-        add(piece.spread(max(3, start // 5), points))
+        poles = piece.center + piece.unit * fit.poles
+        add(piece.spread(min(max(3, start // 5), 8), points, poles, 2 / width))
         loud, previous, fit = loudness(), fit, refit()
         vouching = [j for j in range(start, len(points)) if loud[j] < _LOUD]
         misses = [
             np.linalg.norm(previous(piece.scaled(points[j]).item()) - values[j]) for j in vouching
         ]
-        allowed = (
-            np.maximum(_PREDICTION, 1e3 * noise * np.maximum(loud[vouching], 1)) * loud[vouching]
-        )
-        allowed = np.minimum(allowed, max(1e-4, 100 * noise)) * np.linalg.norm(values[0])
+        allowed = np.maximum(tol, 1e3 * noise * np.maximum(loud[vouching], 1)) * loud[vouching]
+        allowed = np.minimum(allowed, max(1e-4, 10 * tol, 100 * noise)) * np.linalg.norm(values[0])
         if np.mean(loud < _LOUD) < 0.7:
             break
         if len(vouching) >= 3 and np.all(misses <= allowed):
@@ -137,7 +140,7 @@ def _spaced(piece: Piece, known: list[complex], taken: list[complex]) -> list[co
     """The known points in the piece, thinned so that none crowds another."""
     inside = np.array(known)[piece.distance(known) <= 1e-9 * piece.radius] if known else np.zeros(0)
     spaced = list(taken)
-    for z in leja(inside, 12, taken):
-        if np.abs(np.array(spaced) - z).min() > piece.radius / 30:
+    for z in leja(inside, len(inside), taken):
+        if np.abs(np.array(spaced) - z).min() > piece.radius / 100:
             spaced.append(z)
     return spaced[len(taken) :]

@@ -122,9 +122,17 @@ class Piece:
         outside = ~self.region.contains(points) | (ends[:, 0] == ends[:, 1])
         return [self.point(z) for z in points[np.argsort(outside, kind="stable")[:count]]]
 
-    def spread(self, count: int, taken: ArrayLike = ()) -> list[complex]:
-        """Points of the piece that continue `taken` as a Leja sequence."""
-        return leja(self.candidates, count, taken)
+    def spread(
+        self, count: int, taken: ArrayLike = (), poles: ArrayLike = (), pull: float = 1
+    ) -> list[complex]:
+        """Points of the piece that continue `taken` greedily, where 1/|d(z)| is largest.
+
+        d is a barycentric denominator with these `poles`, each counting `pull` times.
+        """
+        distances = np.maximum(
+            np.abs(self.candidates[:, None] - np.asarray(poles)), self.radius / 200
+        )
+        return leja(self.candidates, count, taken, -pull * np.log(distances).sum(axis=1))
 
     def around(self, center: complex, radius: float, count: int) -> list[complex]:
         """Points of the region up to `radius` from `center`, and none very near it."""
@@ -153,11 +161,11 @@ class Piece:
         raise SingularError(f"T(z) is singular at z = {z:.6g} and at every point tried near it")
 
 
-def leja(candidates: Array, count: int, taken: ArrayLike = ()) -> list[Any]:
+def leja(candidates: Array, count: int, taken: ArrayLike = (), bias: ArrayLike = 0.0) -> list[Any]:
     """Candidates that in turn maximise the product of the distances to the earlier points."""
     chosen = []
     with np.errstate(divide="ignore"):
-        score = np.log(np.abs(candidates[:, None] - np.asarray(taken))).sum(axis=1)
+        score = np.log(np.abs(candidates[:, None] - np.asarray(taken))).sum(axis=1) + bias
         for _ in range(min(count, len(candidates))):
             lead = score if np.size(taken) or chosen else np.abs(candidates - candidates.mean())
             chosen.append(candidates[np.argmax(lead)].item())

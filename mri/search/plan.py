@@ -8,7 +8,7 @@ import numpy as np
 
 from mri.regions import HalfPlane, Interval, Region
 from mri.search import halfplane, tree
-from mri.search.direct import Direct
+from mri.search.direct import Direct, Effort
 from mri.search.findings import Findings, OutOfBudget, Verdict
 from mri.search.inertia import Inertia, agrees
 from mri.search.ledger import Ledger, recall
@@ -58,7 +58,7 @@ class Plan:
         whole = Piece.whole(region)
         one_way = inertia is not None and self._crosses_one_way(whole, ledger, inertia)
         if terms is None:
-            examine = Direct(space, ledger, self.tol, self.seed).examine  # type: ignore[arg-type]
+            examine = Direct(space, ledger, self.tol, self.seed, Effort()).examine  # type: ignore[arg-type]
         else:
             examine = Projected(terms, space, ledger, self.tol, self.seed, one_way).examine  # type: ignore[arg-type]
         flaw = tree.search(whole, examine, ledger)
@@ -107,9 +107,7 @@ class Plan:
     def _wind(
         self, region: Region, found: Findings, ledger: Ledger, determinant: Determinant
     ) -> tuple[str, str]:
-        values = np.array(
-            [e.value for e in found.eigenvalues for _ in range(e.multiplicity)], complex
-        )
+        values = found.values
         ledger.report("counting", 0, 1.0)
         excess = recall(
             ledger,

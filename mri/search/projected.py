@@ -3,6 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -24,7 +25,7 @@ from mri.search.inertia import agrees
 from mri.search.krylov import Krylov
 from mri.search.ledger import Ledger
 from mri.search.piece import Piece
-from mri.search.ritz import ritz_pairs
+from mri.search.ritz import SAME, Extraction
 from mri.search.subspace import Subspace
 from mri.search.terms import Terms, approximate
 
@@ -36,8 +37,6 @@ _MOST_EIGENVALUES = 60
 _MOST_PROBES = 40
 _PASSES = 12
 _LAST_STEPS = 10
-_SAME = 1e-7
-"""Ritz values this near each other or the piece, relative to its radius, count as there."""
 
 
 class Projected:
@@ -59,6 +58,7 @@ class Projected:
         except Unresolved as error:
             self._ledger.give_up(Verdict.of(error))
             return
+        coefficients = lru_cache(4096)(coefficients)
         _, anchor = piece.near(piece.generic(1, rng)[0], piece.radius / 20, coefficients)
         space.begin(anchor)
         state = space.state
@@ -68,6 +68,7 @@ class Projected:
             [coefficients(piece.point(piece.center + x * piece.unit)) for x in state["points"]]
         )
         self._growth = Growth(space, self._ledger, piece, coefficients, Krylov(state, values))
+        self._ritz = Extraction(self._growth.matrix, piece, self._tol / 10, self._seed)
         self._probe(max(self._probes, int(state["probes"])))
         # A little inside, since a node on an eigenvalue could never be satisfied.
         self._nodes = [
@@ -119,12 +120,13 @@ class Projected:
         """Alternate growth and extraction until the Ritz pairs need no more growth."""
         piece, growth = self._piece, self._growth
         growth.satisfy(self._nodes)
-        targets = self._targets(self._extract(survey=True)[1], MARGIN, {})
+        targets = self._targets(self._ritz.poles(self._space.loads), MARGIN, {})
         for attempt in range(_PASSES):
             growth.satisfy([*targets, *(self._nodes if attempt else [])])
-            findings, poles = self._extract(survey=False)
+            self._ledger.report("extracting eigenpairs", sum(t.modes for t in targets), 0.9)
+            findings, poles = self._ritz.pairs(self._space.loads)
             findings, vague = self._with_errors(findings)
-            targets = self._targets(poles, _SAME, vague)
+            targets = self._targets(poles, SAME, vague)
             counted = agrees(findings, piece, self._tol, count)
             checks = [t for t in targets if t.modes] if counted else [*targets, *self._nodes]
             if growth.unmet(checks) and not growth.stalled:
@@ -152,17 +154,10 @@ class Projected:
         self._probe(min(largest + max(spare, largest * (largest >= self._probes)), _MOST_PROBES))
         return True
 
-    def _extract(self, survey: bool) -> tuple[Findings, Array]:
-        self._ledger.report("extracting eigenpairs", 0, 0.5 if survey else 0.95)
-        load = self._space.loads[:, 0]
-        return ritz_pairs(
-            self._growth.matrix, load, self._piece, self._tol / 10, self._seed, survey
-        )
-
     def _targets(self, poles: Array, reach: float, vague: dict[complex, float]) -> list[Target]:
         """Converge each pole within `reach` of the piece; show of each outside it that it is."""
         piece, targets = self._piece, []
-        margin, same = MARGIN * piece.radius, _SAME * piece.radius
+        margin, same = MARGIN * piece.radius, SAME * piece.radius
         for i, pole in enumerate(poles):
             distances = np.abs(poles - pole)
             if np.any(distances[:i] <= same):
@@ -211,7 +206,7 @@ class Projected:
         """Only the pairs that T itself confirms. Any failure in the piece is a flaw."""
         findings = self._orthonormal(findings)
         piece, verdict, rejected = self._piece, findings.verdict, list(findings.rejected)
-        points = [piece.point(e.value) for e in findings.eigenvalues for _ in range(e.multiplicity)]
+        points = [piece.point(value) for value in findings.values]
         self._ledger.report("checking the pairs against T", len(points), 1.0)
         residuals, backward = self._space.check(points, findings.vectors)
         kept = []
@@ -266,7 +261,7 @@ class Projected:
         if not self._space.size:
             return Findings.nothing(Verdict(), 0)
         self._space.project()
-        findings, vague = self._with_errors(self._extract(survey=False)[0])
+        findings, vague = self._with_errors(self._ritz.pairs(self._space.loads)[0])
         sharp = [
             e.error <= self._piece.accuracy(e.value, self._tol) or e.value not in vague
             for e in findings.eigenvalues

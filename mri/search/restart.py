@@ -40,12 +40,8 @@ class Restart:
 
     def __enter__(self) -> Self:
         self._exit.callback(self._store.close)
-        if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGTERM, signal.SIGINT):
-                before = signal.signal(number, self._catch)
-                self._exit.callback(
-                    signal.signal, number, signal.SIG_DFL if before is None else before
-                )
+        for number, before in self._listen().items():
+            self._exit.callback(signal.signal, number, signal.SIG_DFL if before is None else before)
         return self
 
     def __exit__(self, kind: Any, *_: Any) -> None:
@@ -99,6 +95,7 @@ class Restart:
 
     def pause(self) -> None:
         """Save if it is time to, and stop if any rank has had a signal."""
+        self._listen()  # PETSc takes SIGTERM over when it is first imported.
         wishes = [self._signal == signal.SIGTERM, self._signal == signal.SIGINT]
         wishes.append(self._comm.rank == 0 and time.monotonic() >= self._due)
         terminate, interrupt, due = total(self._comm, np.array(wishes, dtype=int))
@@ -110,6 +107,14 @@ class Restart:
                 f"stopped by {number.name}; run the same again to continue from {self._folder}",
                 number,
             )
+
+    def _listen(self) -> dict[int, Any]:
+        """Catch the signals. Returns their earlier handlers."""
+        if threading.current_thread() is not threading.main_thread():
+            return {}
+        return {
+            number: signal.signal(number, self._catch) for number in (signal.SIGTERM, signal.SIGINT)
+        }
 
     def _catch(self, number: int, _: Any) -> None:
         self._signal = number

@@ -12,20 +12,24 @@ from mri.search.piece import Piece
 from mri.search.resolvent import Resolvent
 from mri.surrogate import Patch
 
+_VIEWS = 8
+"""A sketch has this many rows even for few probes, which keeps the fit well conditioned."""
+
 
 class Sampler:
-    """Every method is collective. `rhs`, if given, is the first probe."""
+    """Every method is collective. `probes`, if given, come before the random ones."""
 
     def __init__(
-        self, resolvent: Resolvent, ledger: Ledger, seed: int, rhs: Array | None = None
+        self, resolvent: Resolvent, ledger: Ledger, seed: int, probes: Array | None = None
     ) -> None:
         self._resolvent, self._ledger, self._seed = resolvent, ledger, seed
         self.layout = resolvent.layout
         self.dimension = self.layout.dimension
         self._left = self._right = np.zeros((self.layout.local, 0))
-        self._widen(1)
-        if rhs is not None:
-            self._right = rhs[:, None]
+        self.given = 0 if probes is None else probes.shape[1]
+        self._widen(max(1, self.given))
+        if probes is not None:
+            self._right = probes
         self.rhs = self._right[:, 0]
         self._samples: dict[str, dict[complex, Array]] = {}
         self._path = ""
@@ -50,9 +54,11 @@ class Sampler:
         self._resolvent.anchor(z, self._response(z, width))
 
     def sketch(self, z: complex, width: int) -> Array:
-        """The response to `width` probes in the gauge, as `width` further probes see it."""
+        """The response to `width` probes in the gauge, as further probes see it."""
+        rows = max(width, min(self.dimension, _VIEWS))
+        self._widen(rows)
         gauged = self._resolvent.gauged(self._response(z, width))
-        return self.layout.inner(self._left[:, :width], gauged)
+        return self.layout.inner(self._left[:, :rows], gauged)
 
     def verify(self, z: complex, count: int, limit: float) -> bool:
         """Find and keep `count` eigenvectors at z, repeating some if z is defective.
