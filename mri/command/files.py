@@ -43,37 +43,36 @@ def stage(out: Path) -> Path:
 
 
 def publish(staged: Path, out: Path, record: Mapping[str, Any] | None) -> list[str]:
-    """Move the staged files into `out`, with `results.json` last, and return their names."""
-    names = sorted(path.name for path in staged.iterdir())
+    """Move the staged files into `out`, `results.json` last; return the top-level names."""
+    paths = sorted(path for path in staged.rglob("*") if path.is_file())
+    names = [path.relative_to(staged).as_posix() for path in paths]
     outdated = []
     if record is not None:
         write_json(staged / RECORD, {**record, "files": names})
         names.append(RECORD)
         outdated = [name for name in _recorded_files(out) if name not in names]
-    # A network file system may report a full disk only now.
-    for path in staged.rglob("*"):
-        if path.is_file():
-            with path.open("rb+") as file:
-                os.fsync(file.fileno())
     for name in names:
-        if (out / name).is_dir() and not (staged / name).is_dir():
+        # A network file system may report a full disk only now.
+        with (staged / name).open("rb+") as file:
+            os.fsync(file.fileno())
+        (out / name).parent.mkdir(parents=True, exist_ok=True)
+        if (out / name).is_dir():
             raise OSError(f"cannot write {out / name}: a folder has that name")
     for name in names:
-        if (staged / name).is_dir() and os.path.lexists(out / name):
-            os.replace(out / name, staged / f".old-{name}")
         os.replace(staged / name, out / name)
     # A plot of the earlier run must not pass for one of this run.
     for name in outdated:
         with suppress(OSError):
             (out / name).unlink()
     shutil.rmtree(staged, ignore_errors=True)
-    return names
+    return list(dict.fromkeys(name.partition("/")[0] for name in names))
 
 
 def _recorded_files(out: Path) -> list[str]:
+    """The files inside `out` that the run before this one wrote."""
     try:
         listed = json.loads((out / RECORD).read_text(encoding="utf-8"))["files"]
-        return [name for name in os.listdir(out) if name in list(listed)]
+        return [name for name in listed if out.resolve() in (out / name).resolve().parents]
     except (OSError, ValueError, KeyError, TypeError):
         return []
 

@@ -29,6 +29,7 @@ _LAUNCHERS = (
     ("the launcher", "PMI_SIZE", "PMI_RANK"),
     ("srun", "SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
+_PMIX_PREFIXES = ("PMIX_", "OMPI_", "PRTE_")
 _FIRST_SPECIAL_STEP = 0xFFFFFFF0  # Slurm numbers its batch and interactive steps above this.
 
 
@@ -41,7 +42,7 @@ class Mismatch(NamedTuple):
 
 def world() -> Comm:
     """MPI's world, or a stand-in for one process if there is no MPI."""
-    pmix = {name: text for name, text in os.environ.items() if name.startswith(("PMIX_", "OMPI_"))}
+    pmix = {name: text for name, text in os.environ.items() if name.startswith(_PMIX_PREFIXES)}
     try:
         import mpi4py
 

@@ -40,7 +40,8 @@ def test_an_unusable_folder_is_refused(tmp_path, name):
 
 
 def test_a_new_run_replaces_the_files_of_the_last_and_no_others(tmp_path):
-    (tmp_path / "notes.txt").touch()
+    (tmp_path / "modes").mkdir()
+    (tmp_path / "modes/mine").touch()
     for names in (["old.png", "modes/old"], ["new.csv", "modes/new"]):
         staged = files.stage(tmp_path)
         (staged / "modes").mkdir()
@@ -48,4 +49,13 @@ def test_a_new_run_replaces_the_files_of_the_last_and_no_others(tmp_path):
             (staged / name).touch()
         files.publish(staged, tmp_path, {})
     left = {str(path.relative_to(tmp_path)) for path in tmp_path.rglob("*")}
-    assert left == {"notes.txt", "new.csv", "modes", "modes/new", "results.json"}
+    assert left == {"modes/mine", "new.csv", "modes", "modes/new", "results.json"}
+
+
+def test_an_edited_record_removes_nothing_outside_the_folder(tmp_path):
+    out, other = tmp_path / "out", tmp_path / "other"
+    other.touch()
+    staged = files.stage(out)
+    (out / "results.json").write_text(json.dumps({"files": ["../other", str(other)]}))
+    files.publish(staged, out, {})
+    assert other.exists()

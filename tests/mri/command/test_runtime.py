@@ -93,7 +93,7 @@ def test_a_foreign_launcher_is_refused_before_anything_is_written(tmp_path):
 @pytest.mark.parametrize(("tasks", "code"), [("1", 0), ("2", 2)])
 def test_a_pmix_launcher_does_not_crash_mpich(tmp_path, tasks, code):
     env = {"OMPI_COMM_WORLD_SIZE": tasks, "OMPI_COMM_WORLD_RANK": "0"}
-    env |= {"PMIX_NAMESPACE": "job", "PMIX_RANK": "0"}
+    env |= {"PMIX_NAMESPACE": "job", "PMIX_RANK": "0", "PRTE_LAUNCHED": "1"}
     done = python(DRIVER, "write", "--quiet", cwd=tmp_path, env=env)
     assert (done.returncode, len(done.stderr.splitlines())) == (code, int(tasks) - 1)
     assert ("Open MPI's mpirun started 2 tasks" in done.stderr) == (code == 2)
