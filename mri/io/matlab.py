@@ -1,5 +1,7 @@
 """MATLAB files: versions 4 to 7 through SciPy, and 7.3 through h5py."""
 
+import os
+import struct
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -17,11 +19,21 @@ Variables = dict[str, Callable[[], Any]]
 
 _V5_LIMIT = 2**31 - 2**10  # Bytes in one variable.
 
+# The codes of data types and array classes, from MathWorks' "MAT-File Format".
+_MATRIX, _COMPRESSED, _PLAIN_TYPES = 14, 15, {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
+_SPARSE, _PLAIN_CLASSES = 5, range(4, 16)
+_Element = tuple[int, int, int]
+
 
 @contextmanager
 def variables(file: IO[bytes]) -> Iterator[Variables]:
     """The variables of an open file."""
-    if scipy.io.matlab.matfile_version(file)[0] < 2:
+    version = scipy.io.matlab.matfile_version(file)[0]
+    if version == 1:
+        file.seek(126)
+        order = "<" if file.read(2) == b"IM" else ">"
+        _check_tags(file, order, list(_elements(file, order, 128, file.seek(0, os.SEEK_END))))
+    if version < 2:
         yield _classic(file)
         return
     try:
@@ -40,6 +52,36 @@ def variables(file: IO[bytes]) -> Iterator[Variables]:
         yield found
 
 
+def _elements(file: IO[bytes], order: str, start: int, end: int) -> Iterator[_Element]:
+    """The type, start and end of each data element in a stretch of a version 5 file."""
+    while start + 8 <= end:
+        file.seek(start)
+        kind, size = struct.unpack(f"{order}II", file.read(8))
+        if kind >> 16:  # A small element is packed into its tag.
+            kind, size = kind & 0xFFFF, 0
+        if start + 8 + size > end:
+            raise InputError(f"byte {start}: the file is truncated or damaged")
+        yield kind, start + 8, start + 8 + size
+        start += 8 + size + (0 if kind == _COMPRESSED else -size % 8)
+
+
+def _check_tags(file: IO[bytes], order: str, elements: list[_Element]) -> None:
+    """Refuse damage on which SciPy's reader would crash. Compressed data has its checksum."""
+    for kind, start, end in elements:
+        if kind != _MATRIX or start == end:
+            continue
+        parts = list(_elements(file, order, start, end))
+        file.seek(start + 8)
+        (flags,) = struct.unpack(f"{order}I", file.read(4))
+        if (array_class := flags & 0xFF) not in _PLAIN_CLASSES:
+            _check_tags(file, order, parts)
+            continue
+        # Flags, sizes, name and values; a sparse matrix has two more, and a complex one another.
+        count = 4 + 2 * (array_class == _SPARSE) + bool(flags & 0x800)
+        if len(parts) < count or any(part[0] not in _PLAIN_TYPES for part in parts[:count]):
+            raise InputError(f"byte {start - 8}: the variable that begins here is damaged")
+
+
 def _classic(file: IO[bytes]) -> Variables:
     def load(name: str) -> Any:
         return scipy.io.loadmat(file, variable_names=[name])[name]
@@ -47,9 +89,9 @@ def _classic(file: IO[bytes]) -> Variables:
     found: Variables = {}
     for name, shape, kind in scipy.io.whosmat(file):
         if kind == "struct" and shape == (1, 1):
-            struct = load(name)
-            for field in struct.dtype.names or ():
-                found[f"{name}.{field}"] = struct[field].item
+            record = load(name)
+            for field in record.dtype.names or ():
+                found[f"{name}.{field}"] = record[field].item
         elif not name.startswith("__"):
             found[name] = partial(load, name)
     return found

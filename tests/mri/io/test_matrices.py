@@ -155,6 +155,17 @@ def test_truncated_files_are_refused(tmp_path, name, save, pack):
             read_matrix(path)
 
 
+def test_a_damaged_matlab_file_does_not_crash_the_process(tmp_path):
+    path = tmp_path / "a.mat"
+    scipy.io.savemat(path, {"A": REAL, "B": REAL})
+    data = path.read_bytes()
+    # An unknown type for the values, and a complex flag with no imaginary part.
+    for byte, value in [(176, 200), (145, 8)]:
+        path.write_bytes(data[:byte] + bytes([value]) + data[byte + 1 :])
+        with pytest.raises(InputError, match="byte 128: the variable that begins here is damaged"):
+            read_matrix(path, "A")
+
+
 def test_absurd_sizes_and_indices_are_refused(tmp_path):
     with open(tmp_path / "a.npy", "wb") as file:
         header = {"descr": "<f8", "fortran_order": False, "shape": (10**8, 10**8)}
