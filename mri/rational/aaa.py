@@ -1,11 +1,14 @@
 """Set-valued AAA: one barycentric denominator for a few scalar functions."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from mri.parallel import Array
+from mri.rational.barycentric import Barycentric, Nodes
 from mri.rational.loewner import svd
+from mri.rational.poles import poles
 
 
 @dataclass(frozen=True)
@@ -41,8 +44,12 @@ class AAA:
 
     def __call__(self, x: Array) -> Array:
         """The values at the points x, one row each."""
-        gaps = x[:, None] - self.points
-        hits = gaps == 0
         with np.errstate(all="ignore"):
-            terms = np.where(hits.any(axis=1, keepdims=True), hits, self.weights / gaps)
-            return terms @ self.values / terms.sum(axis=1, keepdims=True)
+            return self._form.coefficients(x) @ self.values
+
+    def poles(self) -> Array:
+        return poles(self._form)
+
+    @cached_property
+    def _form(self) -> Barycentric:
+        return Barycentric(Nodes(self.points, 1.0), self.weights)

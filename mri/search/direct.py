@@ -1,18 +1,18 @@
 """The search of a piece by samples of T(z)⁻¹ alone: fit, zoom in on each pole, verify."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from mri.errors import SingularError
 from mri.parallel import Array
-from mri.search.findings import Eigenvalue, Hopeless, Rejected, Unresolved, Verdict
+from mri.search.findings import Eigenvalue, Rejected, Stuck, Unresolved, Verdict
 from mri.search.fitting import Fit, choose_anchor, fit_response, measure_noise
 from mri.search.ledger import Ledger
 from mri.search.piece import EPS, Piece
 from mri.search.sampler import Sampler
-from mri.search.zoom import Cluster, Zoom, clusters
+from mri.search.zoom import Cluster, Vanished, Zoom, clusters
 
 MOST_PROBES = 128
 NEAR = 0.1
@@ -32,6 +32,8 @@ class Effort(NamedTuple):
     """Whether to go on from the poles to verified eigenvalues."""
     slack: float = 0.0
     """How far outside the region an eigenvalue is still kept."""
+    is_blurred: Callable[[complex], bool] | None = None
+    """Where T is known too roughly to be told from singular, if not just by rounding."""
 
 
 class Direct:
@@ -62,15 +64,21 @@ class Direct:
         self._ledger.report("sampling")
         fit, verdict = None, Verdict()
         try:
-            zoom, anchor, fit, found = self._locate(piece)
+            zoom, fit, found = self._locate(piece)
             for done, cluster in enumerate(found if self._effort.refine else []):
                 self._ledger.report("refining", len(self._pairs), done / len(found))
                 try:
-                    self._settle(zoom, anchor, cluster)
+                    self._settle(zoom, cluster)
                 except (Unresolved, SingularError) as error:
                     self._rejected.append(Rejected(cluster.center, str(error)))
-                    verdict = Verdict.of(error)
-        except (Unresolved, Hopeless, SingularError) as error:
+                    # A fit may have poles that matter less than its error.
+                    if not (
+                        isinstance(error, Vanished)
+                        and len(cluster.poles) == 1
+                        and fit.is_faint(cluster.center)
+                    ):
+                        verdict = Verdict.of(error)
+        except (Unresolved, Stuck, SingularError) as error:
             verdict = Verdict.of(error)
         surrogate = (
             None
@@ -79,12 +87,12 @@ class Direct:
         )
         self._sampler.finish(self._pairs, self._rejected, surrogate, verdict)
 
-    def _locate(self, piece: Piece) -> tuple[Zoom, complex, Fit, list[Cluster]]:
+    def _locate(self, piece: Piece) -> tuple[Zoom, Fit, list[Cluster]]:
         """Fit, with more probes than any cluster has poles."""
         sampler = self._sampler
         known = sampler.begin(piece.path)
         while True:
-            rng = np.random.default_rng([self._seed, int("1" + piece.path, 2)])
+            rng = piece.rng(self._seed)
             first = choose_anchor(sampler, piece, self._width, rng)
             noise = measure_noise(sampler, piece, first[0], self._width)
             reusable = [z for z, width in known if width >= self._width]
@@ -99,7 +107,7 @@ class Direct:
                 rng,
             )
             self.fits[piece] = fit
-            found = self._candidates(piece, fit.poles, fit.drift)
+            found = self._candidates(piece, fit.poles, fit.earlier)
             crowded = max(found, key=lambda cluster: len(cluster.poles), default=None)
             if (
                 crowded is None
@@ -107,23 +115,29 @@ class Direct:
                 or self._width >= sampler.dimension
             ):
                 return (
-                    Zoom(sampler.sketch, piece, sampler.dimension, noise, self._tol),
-                    first[0],
+                    Zoom(
+                        sampler.sketch,
+                        self._effort.is_blurred or sampler.is_blurred,
+                        piece,
+                        first[0],
+                        self._width,
+                        sampler.dimension,
+                        noise,
+                        self._tol,
+                    ),
                     fit,
                     found,
                 )
             if self._width >= MOST_PROBES:
-                raise Hopeless(
-                    f"over {MOST_PROBES - 1} eigenvalues coincide at {crowded.center:.6g}"
-                )
+                raise Stuck(f"over {MOST_PROBES - 1} eigenvalues coincide at {crowded.center:.6g}")
             self._width = min(2 * self._width, sampler.dimension + 1, MOST_PROBES)
 
-    def _candidates(self, piece: Piece, poles: Array, drift: Array) -> list[Cluster]:
+    def _candidates(self, piece: Piece, poles: Array, earlier: Array) -> list[Cluster]:
         """The clusters that may hold an eigenvalue of the piece."""
         margin, distance = MARGIN * piece.radius, piece.distance(poles)
         near = distance <= NEAR * piece.radius
         found = []
-        for cluster in clusters(poles[near], drift[near], margin, piece.radius):
+        for cluster in clusters(poles[near], earlier, margin, piece.radius):
             others = np.abs(poles[~near, None] - cluster.poles).min(initial=cluster.gap)
             points = np.append(cluster.poles, cluster.center)
             if piece.distance(points).min() > margin:
@@ -137,7 +151,7 @@ class Direct:
                 found.append(cluster._replace(gap=others))
         return found
 
-    def _settle(self, zoom: Zoom, anchor: complex, cluster: Cluster) -> None:
+    def _settle(self, zoom: Zoom, cluster: Cluster) -> None:
         piece = zoom.piece
         eigenvalues = zoom.refine(cluster)
         # A fit that lumps several eigenvalues into one pole puts that pole on none of them.
@@ -154,7 +168,9 @@ class Direct:
             if error > max(WORST_ERROR, self._tol) * piece.region.size:
                 raise Unresolved(f"the eigenvalue near {value:.8g} does not converge")
             point = piece.point(value)
-            offset = 30 * (error + abs(point - value)) / abs(point - anchor)
+            offset = (
+                30 * zoom.dimension**0.5 * (error + abs(point - value)) / abs(point - zoom.anchor)
+            )
             limit = max(self._tol, offset, 100 * zoom.noise)
             self._pairs.append((self._verify(piece, point, count, limit), eigenvalue))
 

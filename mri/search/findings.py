@@ -20,7 +20,11 @@ class Unresolved(Exception):
     """This piece gave no trustworthy answer, but its halves may."""
 
 
-class Hopeless(Exception):
+class Stuck(Exception):
+    """Neither this piece nor its halves can give a complete answer, but other pieces may."""
+
+
+class Hopeless(Stuck):
     """No further work can complete the search."""
 
 
@@ -53,8 +57,7 @@ class Verdict(NamedTuple):
 
     @classmethod
     def of(cls, error: Exception) -> "Verdict":
-        hopeless = isinstance(error, Hopeless)
-        return cls(str(error), not hopeless, hopeless)
+        return cls(str(error), not isinstance(error, Stuck), isinstance(error, Hopeless))
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from mri.errors import SingularError
 from mri.parallel import Array
 from mri.rational.loewner import Loewner
 from mri.rational.moments import roughness
-from mri.search.findings import ROUGH, SINGULAR, Hopeless, Unresolved
+from mri.search.findings import ROUGH, SINGULAR, Hopeless, Stuck, Unresolved
 from mri.search.piece import EPS, Piece, leja
 from mri.search.sampler import Sampler
 
@@ -20,12 +20,20 @@ _LOUD = 1e4
 
 @dataclass(frozen=True)
 class Fit:
-    """A validated fit. `drift` is how far each pole moved when the last samples were added."""
+    """A validated fit. `earlier` has the poles as they were before the last samples."""
 
     points: list[complex]
     loewner: Loewner
     poles: Array
-    drift: Array
+    earlier: Array
+    piece: Piece
+    error: float
+
+    def is_faint(self, pole: complex) -> bool:
+        """Whether the pole's residue is too small for the fit to vouch for."""
+        x, step = (pole - self.piece.center) / self.piece.unit, 1e-6
+        residue = step * (self.loewner(x + step) - self.loewner(x - step)) / 2
+        return bool(np.linalg.norm(residue) < self.error)
 
 
 def choose_anchor(
@@ -69,7 +77,7 @@ def measure_noise(sampler: Sampler, piece: Piece, anchor: complex, width: int) -
             )
         noise = max(noise, finer)
     if noise > 1e-4:
-        raise (Unresolved if piece.path else Hopeless)(
+        raise Stuck(
             f"{SINGULAR}: near z = {anchor:.6g} solves have a relative error of {noise:.0e}"
         )
     return max(noise, floor)
@@ -131,8 +139,15 @@ def fit_response(
         if np.mean(loud < _LOUD) < 0.7:
             break
         if len(vouching) >= 3 and np.all(misses <= allowed):
-            drift = np.abs(fit.poles[:, None] - previous.poles).min(axis=1, initial=1.0)
-            return Fit(points, fit, piece.center + piece.unit * fit.poles, piece.radius * drift)
+            now, before = (piece.center + piece.unit * f.poles for f in (fit, previous))
+            return Fit(
+                points,
+                fit,
+                now,
+                before,
+                piece,
+                min(allowed.min(), 1e-3 * np.linalg.norm(values[0])),
+            )
     raise Unresolved(ROUGH.format(z=piece.point(piece.center)))
 
 

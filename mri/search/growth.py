@@ -20,8 +20,6 @@ CERTIFICATE = 1e-3
 left eigenvector y, this residual is at least |yᴴv|, which is rarely so small."""
 FLOOR = 16 * EPS
 """The backward error that rounding leaves."""
-_PATIENCE = 8
-"""Growth has stalled after this many assessments, at several shifts, with nothing gained."""
 import os
 
 _RENT = float(os.environ.get("RENT", 3))
@@ -38,10 +36,12 @@ class Target:
     z: complex
     modes: int = 0
     tol: float = 0.0
-    error: float = np.inf
-    """The largest backward error or residual, when last assessed."""
+    probed: float = np.inf
+    """The largest residual of a probe, when last assessed."""
+    backward: float = np.inf
+    """The largest backward error of the modes, or else of the response."""
     excess: float = np.inf
-    """The same as a multiple of what is allowed."""
+    """How many times too large the residuals are."""
     response: float = 0.0
     """The size of the response."""
 
@@ -61,7 +61,8 @@ class Growth:
         self._coefficients, self._krylov = coefficients, krylov
         self._shifts: list[complex] = []
         self._steps = self._price = 0.0
-        self.stalled = False
+        self.floor = FLOOR
+        """The least backward error that can be reached, as far as is known."""
 
     def matrix(self, z: complex, size: int | None = None) -> Array:
         """The projection of T(z), on the first `size` snapshots or on all."""
@@ -76,17 +77,30 @@ class Growth:
             target.z, step, lambda z: LU(self.matrix(z, size)).solve(space.loads[:size])
         )
         f = self._coefficients(z)
-        norm = np.linalg.norm(space.sizes @ f)
-        residuals = space.sketched_probes - np.tensordot(f, space.images[:, :, :size] @ states, 1)
+        # Rounding errors grow with the terms, even where their sum is small.
+        norm, terms = np.linalg.norm(space.sizes @ f), np.linalg.norm(space.sizes * f)
+        residuals = space.sketched_probes - f @ (space.images[:, :, :size] @ states).transpose(
+            1, 0, 2
+        )
+        target.response = float(np.linalg.norm(states))
+        target.probed = np.linalg.norm(residuals, axis=0).max()
+        target.backward = target.probed / (norm * target.response)
+        target.excess = target.probed / CERTIFICATE
         if target.modes:
             _, sigma, vh = svd(states)
             count = np.sum(sigma[: target.modes] > 1e-8 * sigma[0])
-            residuals = residuals @ vh[:count].conj().T / (norm * sigma[:count])
-            allowed = max(target.tol, FLOOR)
-        else:
-            allowed = max(CERTIFICATE, FLOOR * norm * np.linalg.norm(states, axis=0).max())
-        target.error = np.linalg.norm(residuals, axis=0).max()
-        target.excess, target.response = target.error / allowed, float(np.linalg.norm(states))
+            leading = residuals @ vh[:count].conj().T / (norm * sigma[:count])
+            target.backward = np.linalg.norm(leading, axis=0).max()
+            # Where the probes are resolved twice over there is no mode to converge, or no longer.
+            target.excess = min(
+                target.backward / max(target.tol, 1e-300), target.probed / CERTIFICATE**2
+            )
+        target.excess = min(target.excess, target.backward / (self.floor * max(1, terms / norm)))
+
+    def is_blurred(self, z: complex) -> bool:
+        """Whether the residual at z is too large to show that z is no eigenvalue."""
+        self.assess(target := Target(z))
+        return target.probed > 0.03
 
     def unmet(self, targets: list[Target]) -> list[Target]:
         """Assess the targets, and give those that need more snapshots."""
@@ -96,21 +110,21 @@ class Growth:
         return [t for t in targets if not t.excess <= 1]
 
     def satisfy(self, targets: list[Target]) -> None:
-        """Grow until every target is met, or growth has `stalled`."""
+        """Grow until every target is met, as far as rounding errors let it be."""
         best = before = np.inf
         idle, stride = 0, 1
         pending: list[Target] = []
         while pending := self.unmet(pending) or self.unmet(targets):
             debts = np.log(np.minimum([t.excess for t in pending], 1e16))
-            best, idle = min(best, debts.sum()), 0 if debts.sum() < 0.97 * best else idle + 1
-            self.stalled = idle >= _PATIENCE and debts.max() < 7
-            if self.stalled:
-                return
+            best, idle = min(best, debts.sum()), 0 if debts.sum() < best - 0.7 else idle + 1
+            if idle >= 3 and (worst := max(t.backward for t in pending)) < 1e3 * FLOOR:
+                self.floor, idle = 2 * worst, 0
+                continue
             # How many steps are left, if the worst target goes on as it has.
             gain = (before - debts.max()) / stride
             left = debts.max() / gain if 0 < gain < np.inf else np.inf
             due = self._steps >= _RENT * self._price and left > 2 * self._price
-            if not self._shifts or due or (idle >= 3 and self._steps >= self._price):
+            if not self._shifts or due or (idle >= 2 and self._steps >= self._price):
                 self.factorize(self._choose(pending, debts))
             self._report(targets, debts)
             before, stride = (
@@ -156,7 +170,7 @@ class Growth:
         """Take steps with the live factors, if there are any."""
         space, probes = self._space, self._space.loads.shape[1]
         for _ in range(steps if self._shifts else 0):
-            shifts = self._shifts[: (space.capacity - space.size) // probes]
+            shifts = self._shifts[: max(0, space.capacity - space.size) // probes]
             if not shifts:
                 raise Unresolved(f"too many eigenvalues lie near z = {self._piece.center:.6g}")
             points = self._piece.scaled(shifts)

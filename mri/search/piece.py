@@ -77,7 +77,19 @@ class Piece:
 
     def point(self, z: complex) -> complex:
         """The nearest point of the region as a Python number: a float on the real axis."""
-        return self.region.nearest(z).item()
+        return np.asarray(self.region.nearest(z)).item()
+
+    def rng(self, seed: int) -> np.random.Generator:
+        """Random numbers that do not depend on the order in which pieces are searched."""
+        return np.random.default_rng([seed, *self.path.encode()])
+
+    def detail(self, center: complex, share: float, name: str) -> "Piece":
+        """A piece of `share` times the size round a point."""
+        half = share * (self.upper - self.lower) / 2
+        lower, upper = center - half, center + half
+        if self.flat:
+            lower, upper = self.point(lower), self.point(upper)
+        return Piece(self.region, lower, upper, self.path + name)
 
     def accuracy(self, z: complex, tol: float) -> float:
         """The error that `tol` allows an eigenvalue at z."""

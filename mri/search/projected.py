@@ -1,6 +1,5 @@
 """The search of a piece of a large problem: grow snapshots, extract Ritz pairs, verify, count."""
 
-import math
 from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
@@ -14,9 +13,9 @@ from mri.search.findings import (
     SINGULAR,
     Eigenvalue,
     Findings,
-    Hopeless,
     OutOfBudget,
     Rejected,
+    Stuck,
     Unresolved,
     Verdict,
 )
@@ -35,6 +34,8 @@ _RISK = 1e-5
 _MOST_EIGENVALUES = 60
 """A piece known to hold more is split at once."""
 _MOST_PROBES = 40
+_USELESS = 0.2
+"""A probe whose residual is this large shows nothing."""
 _PASSES = 12
 _LAST_STEPS = 10
 
@@ -47,12 +48,13 @@ class Projected:
     ) -> None:
         self._terms, self._space, self._ledger = terms, space, ledger
         self._tol, self._seed, self._one_way = tol, seed, one_way
-        self._probes = 3 if space.real and not one_way else 2
+        self._crowds: dict[complex, int] = {}
+        """How many probes the multiple eigenvalues seen so far have needed."""
 
     def examine(self, piece: Piece) -> None:
         self._piece, space = piece, self._space
         self._ledger.report("approximating T")
-        rng = np.random.default_rng([self._seed, int("1" + piece.path, 2)])
+        rng = piece.rng(self._seed)
         try:
             coefficients, fit = approximate(self._terms, piece, self._tol)
         except Unresolved as error:
@@ -68,18 +70,31 @@ class Projected:
             [coefficients(piece.point(piece.center + x * piece.unit)) for x in state["points"]]
         )
         self._growth = Growth(space, self._ledger, piece, coefficients, Krylov(state, values))
-        self._ritz = Extraction(self._growth.matrix, piece, self._tol / 10, self._seed)
-        self._probe(max(self._probes, int(state["probes"])))
+        poles = piece.center + piece.unit * fit.poles()
+        singular = [piece.point(z) for z in poles[piece.distance(poles) <= 1e-4 * piece.radius]]
+        self._ritz = Extraction(self._growth, piece, singular, self._tol / 10, self._seed)
+        needed = [
+            n
+            for z, n in self._crowds.items()
+            if np.isfinite(z) and piece.distance(z) <= MARGIN * piece.radius
+        ]
+        self._probe(
+            max(3 if space.real and not self._one_way else 2, int(state["probes"]), *needed)
+        )
         # A little inside, since a node on an eigenvalue could never be satisfied.
         self._nodes = [
             Target(piece.point(z + rng.uniform(2e-3, 1e-2) * (piece.center - z)))
             for z in piece.spread(_NODES)
         ]
+        # The residual is analytic only away from the poles of T, so it is bounded beside them too.
+        self._nodes += [
+            Target(z) for pole in singular for z in piece.around(pole, 1e-6 * piece.radius, 2)
+        ]
         try:
             findings = self._converge(self._count())
         except OutOfBudget as error:
             findings = replace(self._salvage(), verdict=Verdict.of(error))
-        except (Unresolved, Hopeless, SingularError) as error:
+        except (Unresolved, Stuck, SingularError) as error:
             findings = Findings.nothing(Verdict.of(error), space.size)
         space.finish(findings)
 
@@ -120,57 +135,59 @@ class Projected:
         """Alternate growth and extraction until the Ritz pairs need no more growth."""
         piece, growth = self._piece, self._growth
         growth.satisfy(self._nodes)
-        targets = self._targets(self._ritz.poles(self._space.loads), MARGIN, {})
+        poles = self._ritz.poles(self._space.loads)
+        targets = self._modes(poles, {}) + self._guards(poles)
         for attempt in range(_PASSES):
             growth.satisfy([*targets, *(self._nodes if attempt else [])])
             self._ledger.report("extracting eigenpairs", sum(t.modes for t in targets), 0.9)
             findings, poles = self._ritz.pairs(self._space.loads)
             findings, vague = self._with_errors(findings)
-            targets = self._targets(poles, SAME, vague)
+            modes = self._modes(findings.values, vague)
+            targets = modes + self._guards(np.append(poles, findings.values))
             counted = agrees(findings, piece, self._tol, count)
-            checks = [t for t in targets if t.modes] if counted else [*targets, *self._nodes]
-            if growth.unmet(checks) and not growth.stalled:
+            checks = modes if counted else [*targets, *self._nodes]
+            if growth.unmet(checks):
                 continue
-            if counted or not self._needs_probes(findings, poles):
-                return self._judge(self._verified(findings), count, counted)
+            if counted or not self._needs_probes(findings):
+                return self._judge(self._verified(findings), count, counted, targets)
         raise Unresolved(f"the Ritz values near {piece.center:.6g} do not settle")
 
-    def _needs_probes(self, findings: Findings, poles: Array) -> bool:
-        """Add probes unless those beyond the largest multiplicity bound the risk."""
-        piece, residual = self._piece, max(node.error for node in self._nodes)
-        if not residual < 0.2:
-            raise Hopeless(f"{SINGULAR}: the probes' residuals stay large near {piece.center:.6g}")
-        inside = poles[piece.distance(poles) <= MARGIN * piece.radius]
-        crowds = np.sum(np.abs(inside[:, None] - inside) <= 1e-6 * piece.radius, axis=1)
-        largest = int(max([1, *crowds, *(e.multiplicity for e in findings.eigenvalues)]))
-        # A complex probe is as good as two real ones.
-        spare = math.ceil(
-            np.log(_RISK) / np.log(residual + 1e-300) / (1 if self._space.real else 2)
-        )
-        if self._probes >= largest + spare:
+    def _needs_probes(self, findings: Findings) -> bool:
+        """Add probes unless they bound the risk, or no number of them could."""
+        wanted, crowd = self._probes_wanted(findings)
+        if wanted <= self._probes or self._probes == _MOST_PROBES or np.isinf(wanted):
             return False
-        if largest + spare > _MOST_PROBES:
-            raise Hopeless(f"too many eigenvalues coincide near {piece.center:.6g}")
-        self._probe(min(largest + max(spare, largest * (largest >= self._probes)), _MOST_PROBES))
+        self._probe(int(min(max(wanted, 1.5 * self._probes), _MOST_PROBES)))
+        self._crowds[crowd] = self._probes
         return True
 
-    def _targets(self, poles: Array, reach: float, vague: dict[complex, float]) -> list[Target]:
-        """Converge each pole within `reach` of the piece; show of each outside it that it is."""
+    def _probes_wanted(self, findings: Findings) -> tuple[float, complex]:
+        """The largest multiplicity and enough more to bound the risk; and where that is."""
+        piece, values = self._piece, np.append(findings.values, np.inf)
+        with np.errstate(invalid="ignore"):
+            crowds = np.sum(np.abs(values[:, None] - values) <= 1e-6 * piece.radius, axis=1)
+        residual = max(node.probed for node in self._nodes)
+        if not residual < _USELESS:
+            return np.inf, piece.center
+        # A complex probe is as good as two real ones.
+        spare = np.log(_RISK) / np.log(residual + 1e-300) / (1 if self._space.real else 2)
+        return max(crowds.max(), 1) + np.ceil(spare), values[crowds.argmax()]
+
+    def _modes(self, values: Array, vague: dict[complex, float]) -> list[Target]:
+        """The targets that converge these Ritz values, which are repeated by multiplicity."""
         piece, targets = self._piece, []
-        margin, same = MARGIN * piece.radius, SAME * piece.radius
-        for i, pole in enumerate(poles):
-            distances = np.abs(poles - pole)
-            if np.any(distances[:i] <= same):
-                continue
-            z = piece.point(piece.box.nearest(pole).item())
-            if abs(z - pole) > same:
-                targets.append(Target(z))
-            if abs(z - pole) <= reach * piece.radius:
-                tighter = [tol for value, tol in vague.items() if abs(value - pole) < margin]
-                targets.append(
-                    Target(z, int(np.sum(distances <= same)), min([0.3 * self._tol, *tighter]))
-                )
+        for i, value in enumerate(values):
+            same = np.abs(values - value) <= SAME * piece.radius
+            if not same[:i].any() and piece.distance(value) <= MARGIN * piece.radius:
+                tol = min(vague.get(other, 0.3 * self._tol) for other in values[same])
+                targets.append(Target(piece.point(value), int(same.sum()), tol))
         return targets
+
+    def _guards(self, poles: Array) -> list[Target]:
+        """The targets that show that these poles, just outside, are no eigenvalues of the piece."""
+        piece = self._piece
+        outside = poles[piece.distance(poles) > SAME * piece.radius]
+        return [Target(piece.point(z)) for z in piece.box.nearest(outside)]
 
     def _with_errors(self, findings: Findings) -> tuple[Findings, dict[complex, float]]:
         """Estimate each error from how far the value moved with the latest snapshots.
@@ -194,11 +211,13 @@ class Projected:
             self._growth.assess(aside)
             # Near a pole, the response is inversely proportional to the distance from it.
             moved = step * aside.response / then.response
-            error = max(error, moved * min(1, now.error / then.error))
+            error = max(error, moved * min(1, now.backward / then.backward))
             # Values this close may be one defective eigenvalue, which any error splits widely.
             crowded = np.sum(np.abs(values - value) < 0.1 * MARGIN * piece.radius) > 1
-            if now.error > FLOOR and (crowded or error > piece.accuracy(value, self._tol)):
-                vague[value] = 0.0 if crowded else 0.02 * now.error
+            if now.backward > self._growth.floor and (
+                crowded or error > piece.accuracy(value, self._tol)
+            ):
+                vague[value] = 0.0 if crowded else 0.02 * now.backward
             eigenvalues.append(Eigenvalue(value, copies, error))
         return replace(findings, eigenvalues=eigenvalues), vague
 
@@ -228,14 +247,25 @@ class Projected:
             kept
         )
 
-    def _judge(self, findings: Findings, count: int | None, counted: bool) -> Findings:
-        found = len(findings.residuals)
+    def _judge(
+        self, findings: Findings, count: int | None, counted: bool, targets: list[Target]
+    ) -> Findings:
         if findings.verdict.flaw:
             return findings
-        if count is not None and found < count:
+        if counted:
+            return replace(findings, verdict=Verdict(counted=True))
+        flaw, found = "", len(findings.residuals)
+        wanted, crowd = self._probes_wanted(findings)
+        blurred = [t.z for t in targets if not t.modes and t.probed > _USELESS]
+        if np.isinf(wanted):
+            flaw = f"{SINGULAR}: the probes' residuals stay large near z = {crowd:.6g}"
+        elif wanted > self._probes:
+            flaw = f"too many eigenvalues coincide at {crowd:.6g} for {self._probes} probes"
+        elif blurred:
+            flaw = f"rounding errors blur whether there is an eigenvalue at {blurred[0]:.6g}"
+        elif count is not None and found < count:
             flaw = f"inertia counts {count} eigenvalues where {found} were found"
-            return replace(findings, verdict=Verdict(flaw))
-        return replace(findings, verdict=Verdict(counted=counted))
+        return replace(findings, verdict=Verdict(flaw))
 
     def _orthonormal(self, findings: Findings) -> Findings:
         """With orthonormal vectors for each multiple eigenvalue, as far as it has distinct ones."""

@@ -35,7 +35,10 @@ class Resolvent(Protocol):
         """The block in the gauge."""
 
     def defects(self, z: complex, vectors: Array, rhs: Array) -> tuple[Array, Array]:
-        """‖T(z) w‖ for the columns w = T(z)⁻¹ rhs, as it is and in the gauge."""
+        """‖T(z) w‖ for the columns w = T(z)⁻¹ rhs, as it is and in the gauge less rounding."""
+
+    def misfit(self, z: complex, response: Array, rhs: Array) -> float:
+        """The relative residual of a solve for one column, as far as it is known."""
 
 
 class SmallMatrix:
@@ -76,7 +79,19 @@ class SmallMatrix:
 
     def defects(self, z: complex, vectors: Array, rhs: Array) -> tuple[Array, Array]:
         image = self._apply(self._matrix(z), vectors)
-        return self.layout.norms(self.probe_scale[:, None] * image), self.layout.norms(image)
+        size = np.linalg.norm(self._gauge) / np.sqrt(self.layout.size)
+        rounding = 100 * EPS * size * self.layout.norms(vectors / self._right[self.layout.owned])
+        return self.layout.norms(self.probe_scale[:, None] * image), self.layout.norms(
+            image
+        ) - rounding
+
+    def misfit(self, z: complex, response: Array, rhs: Array) -> float:
+        rhs = rhs / self.probe_scale[:, None]
+        return float(
+            np.divide(
+                *self.layout.norms(np.hstack([self._apply(self._matrix(z), response) - rhs, rhs]))
+            )
+        )
 
     def _apply(self, matrix: Array, block: Array) -> Array:
         return multiply(matrix[self.layout.owned], self.layout.whole(block) / self._right)
@@ -114,3 +129,6 @@ class BareSolver:
     def defects(self, z: complex, vectors: Array, rhs: Array) -> tuple[Array, Array]:
         norms = self.layout.norms(rhs)
         return norms, norms / np.sqrt(self.layout.size)
+
+    def misfit(self, z: complex, response: Array, rhs: Array) -> float:
+        return 0.0

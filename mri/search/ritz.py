@@ -10,6 +10,7 @@ from mri.problems.layout import Layout
 from mri.search import tree
 from mri.search.direct import NEAR, Direct, Effort
 from mri.search.findings import Findings, Verdict
+from mri.search.growth import Growth
 from mri.search.ledger import Ledger
 from mri.search.piece import Piece
 from mri.search.resolvent import SmallMatrix
@@ -26,38 +27,46 @@ class _Projection:
 
 
 class Extraction:
-    """Searches the same piece of a growing projection, with the sample points that last served."""
+    """Searches the same piece of a growing projection, with the sample points that last served.
+
+    An eigenvalue beside a pole of T has a tiny residue, so each of `singular` gets a close look.
+    """
 
     def __init__(
-        self, matrix: Callable[[complex], Array], piece: Piece, tol: float, seed: int
+        self, growth: Growth, piece: Piece, singular: list[complex], tol: float, seed: int
     ) -> None:
-        self._matrix, self._piece, self._tol, self._seed = matrix, piece, tol, seed
+        self._growth, self._piece, self._tol, self._seed = growth, piece, tol, seed
         self._hints: list[complex] = []
+        self._details = [piece.detail(z, 1e-4, f"({i})") for i, z in enumerate(singular)]
 
     def poles(self, loads: Array) -> Array:
         """The poles of the response to the loads, in and near the piece, roughly."""
         return self._search(loads, Effort(1e-4, refine=False))[1]
 
     def pairs(self, loads: Array) -> tuple[Findings, Array]:
-        """The Ritz pairs, and the poles."""
-        findings, poles = self._search(loads, Effort(1e-6, slack=SAME * self._piece.radius))
-        # The refined values are better than the poles from which they came.
-        refined = findings.values
-        for value in refined:
-            poles = np.delete(poles, np.abs(poles - value).argmin()) if len(poles) else poles
+        """The Ritz pairs, and the poles near the piece that are not among them."""
+        findings, poles = self._search(
+            loads, Effort(1e-6, True, SAME * self._piece.radius, self._growth.is_blurred)
+        )
+        if len(values := findings.values):
+            poles = poles[np.abs(poles[:, None] - values).min(axis=1) > 1e-4 * self._piece.radius]
         patches = [patch.compressed() for patch in findings.patches]
-        return replace(findings, patches=patches), np.append(refined, poles)
+        return replace(findings, patches=patches), poles
 
     def _search(self, loads: Array, effort: Effort) -> tuple[Findings, Array]:
         piece, layout = self._piece, Layout.of(SERIAL, len(loads))
         (z,) = piece.generic(1, np.random.default_rng(self._seed))
-        sample = piece.near(z, piece.radius / 20, self._matrix)[1]
+        sample = piece.near(z, piece.radius / 20, self._growth.matrix)[1]
         ledger = Ledger(layout)
         sampler = Sampler(
-            SmallMatrix(_Projection(layout, self._matrix), [sample]), ledger, self._seed, loads
+            SmallMatrix(_Projection(layout, self._growth.matrix), [sample]),
+            ledger,
+            self._seed,
+            loads,
         )
         direct = Direct(sampler, ledger, self._tol, self._seed, effort, self._hints)
-        flaw = tree.search(piece, direct.examine, ledger)
+        flaws = [tree.search(part, direct.examine, ledger) for part in (piece, *self._details)]
+        flaw = max(flaws, key=bool)
         fits = {
             part: fit
             for part, fit in direct.fits.items()
@@ -66,10 +75,13 @@ class Extraction:
         self._hints = [z for fit in fits.values() for z in fit.points]
         poles = [np.zeros(0)]
         for part, fit in fits.items():
+            if "(" in part.path:
+                continue
             # Neighbours see the same poles, so each keeps those that are nearest to it.
             own = (
                 part.box.distance(fit.poles) <= piece.box.distance(fit.poles) + 1e-9 * piece.radius
             )
-            poles.append(fit.poles[own & (part.distance(fit.poles) <= NEAR * part.radius)])
+            near = fit.poles[own & (part.distance(fit.poles) <= NEAR * part.radius)]
+            poles.append(np.array([pole for pole in near if not fit.is_faint(pole)]))
         chosen = tree.choose(ledger.findings, not flaw)
         return tree.merge(ledger.findings, chosen, Verdict(flaw)), np.concatenate(poles)

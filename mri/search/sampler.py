@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from mri.errors import SingularError
 from mri.parallel import Array, on_root
 from mri.rational.loewner import Loewner, svd
 from mri.search.findings import Eigenvalue, Findings, Rejected, Verdict
@@ -59,6 +60,13 @@ class Sampler:
         self._widen(rows)
         gauged = self._resolvent.gauged(self._response(z, width))
         return self.layout.inner(self._left[:, :rows], gauged)
+
+    def is_blurred(self, z: complex) -> bool:
+        """Whether T(z) is singular to working precision."""
+        try:
+            return self._resolvent.misfit(z, self._response(z, 1), self._right[:, :1]) > 3e-3
+        except SingularError:
+            return True
 
     def verify(self, z: complex, count: int, limit: float) -> bool:
         """Find and keep `count` eigenvectors at z, repeating some if z is defective.

@@ -36,7 +36,7 @@ from mri.search.terms import Terms
 from mri.search.winding import Determinant
 from mri.surrogate import Surrogate
 
-_SMALL = 200
+_SMALL = 400
 """Up to this many unknowns a factorization is cheaper than a projection."""
 _COUNTS = ("auto", "inertia", "winding", "probes")
 

@@ -14,8 +14,8 @@ from mri.search.krylov import Request
 from mri.search.ledger import Ledger, Work
 from mri.search.terms import Terms
 
-CAPACITY = 300
-"""The most snapshots held at once. A piece that needs more is split."""
+_CAPACITY = 600
+"""The most snapshots held at once, however many probes there are."""
 
 
 class Subspace:
@@ -30,8 +30,8 @@ class Subspace:
         self._terms, self._groups, self._ledger, self._seed = terms, groups, ledger, seed
         self.layout = layout = terms.layout
         self.groups = groups.count
-        self.capacity = min(CAPACITY, layout.dimension)
-        self._embedding = Sketch(layout, 4 * CAPACITY, seed, 5, nonzeros=3)
+        self._room = min(_CAPACITY, layout.dimension)
+        self._embedding = Sketch(layout, 3 * _CAPACITY, seed, 5, nonzeros=3)
         self._sketch = Sketch(layout, 96, seed, 3, nonzeros=1)
         self.real = real
         self._probes = self._gaussian(1)
@@ -41,6 +41,11 @@ class Subspace:
     def size(self) -> int:
         return self._trial.size
 
+    @property
+    def capacity(self) -> int:
+        """A piece that needs more snapshots than this is split."""
+        return min(self._room, 240 + 20 * self._probes.shape[1] * self.groups)
+
     def begin(self, anchor: Array) -> None:
         """Start on a piece, from what a checkpoint holds of it.
 
@@ -49,11 +54,11 @@ class Subspace:
         """
         terms, count = self._terms, len(anchor)
         subsets = [part.rows for part in terms.parts]
-        self._trial = self._test = Basis(self.layout, self.capacity, self._embedding, subsets)
+        self._trial = self._test = Basis(self.layout, self._room, self._embedding, subsets)
         self._anchor = None
         if not (terms.symmetric or terms.hermitian):
             self._anchor = RowMatrix(self.layout, terms.assemble(anchor))
-            self._test = Basis(self.layout, self.capacity, self._embedding, subsets)
+            self._test = Basis(self.layout, self._room, self._embedding, subsets)
         self.projected = np.zeros((count, 0, 0))
         self.images = np.zeros((count, self._sketch.size, 0))
         self._sketches = [self._sketch.matrix[:, rows] for rows in subsets]

@@ -1,6 +1,7 @@
 """From the poles of a fit to converged eigenvalues, by sampling ever closer to each."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,11 +17,20 @@ _SAFETY = 30
 """Two estimates of a pole are taken to be within this many times their difference of it."""
 
 
+class Vanished(Unresolved):
+    """T⁻¹ is smooth where the fit has a pole."""
+
+
 class Cluster(NamedTuple):
-    """Poles that cannot yet be told apart, their uncertainty, and the distance to any other."""
+    """Poles that cannot yet be told apart.
+
+    `drift` is how far any of them differs between two estimates, and `mean_drift` how far their
+    mean does; that is infinite if their number differs. `gap` is the distance to other poles.
+    """
 
     poles: Array
     drift: float
+    mean_drift: float
     gap: float
 
     @property
@@ -32,11 +42,15 @@ class Cluster(NamedTuple):
         return float(np.abs(self.poles - self.center).max())
 
 
-def clusters(poles: Array, drift: Array, resolution: float, gap: float) -> list[Cluster]:
-    """Group the poles so that each group is far from the others, for its spread and drift."""
+def clusters(poles: Array, earlier: Array, resolution: float, gap: float) -> list[Cluster]:
+    """Group poles so that each group is far from the others, for its spread and its drift.
+
+    `earlier` is an independent estimate of the poles, and `gap` the distance to any others.
+    """
     if not len(poles):
         return []
-    distances = np.abs(poles[:, None] - poles)
+    distances, moves = np.abs(poles[:, None] - poles), np.abs(poles[:, None] - earlier)
+    drift = moves.min(axis=1, initial=gap)
     linked = distances <= resolution + _SAFETY * np.minimum.outer(drift, drift)
     while True:
         count, labels = connected_components(linked)
@@ -47,8 +61,15 @@ def clusters(poles: Array, drift: Array, resolution: float, gap: float) -> list[
         if np.array_equal(linked, same):
             break
     apart = np.where(same, gap, distances).min(axis=1)
-    members = [labels == label for label in range(count)]
-    return [Cluster(poles[m], drift[m].max(), min(apart[m].min(), gap)) for m in members]
+    found = []
+    for members in (labels == label for label in range(count)):
+        free = apart[members].min()
+        before = earlier[moves[members].min(axis=0) < free / 2]
+        moved = (
+            abs(before.mean() - poles[members].mean()) if len(before) == members.sum() else np.inf
+        )
+        found.append(Cluster(poles[members], drift[members].max(), moved, free))
+    return found
 
 
 @dataclass(frozen=True)
@@ -56,7 +77,11 @@ class Zoom:
     """Refines clusters. Whatever contradicts the fit that proposed them raises `Unresolved`."""
 
     sketch: Callable[[complex, int], Array]
+    is_blurred: Callable[[complex], bool]
+    """Whether T is singular at a point, as far as can be told."""
     piece: Piece
+    anchor: complex
+    width: int
     dimension: int
     noise: float
     tol: float
@@ -70,61 +95,93 @@ class Zoom:
         return self.noise * self.piece.radius
 
     def _simple(self, cluster: Cluster) -> Eigenvalue:
-        """The secant method, with both points renewed at each step."""
+        """The secant method, with all points renewed at each step."""
         value, move = cluster.center, cluster.drift
         for attempt in range(6):
             step = max(0.3 * np.sqrt(self._blur * cluster.gap), _SAFETY * move)
-            poles = self._look(value, min(step, cluster.gap / 20), 1, 1, 2)
+            ratio = min(step / cluster.gap, 0.05 / (1 + attempt % 2))
+            # With k nodes, what lies beyond the gap shifts the result by gap · ratioᵏ.
+            bias = 0.01 * max(self.piece.accuracy(value, self.tol), self._blur) / cluster.gap
+            nodes = int(np.clip(np.ceil(np.log(bias) / np.log(ratio)), 2, 10))
+            poles, noise = self._look(value, ratio * cluster.gap, 1, 1, nodes)
             if not len(poles) or abs(poles[0] - cluster.center) > cluster.gap / 4:
-                raise Unresolved(f"no eigenvalue was found at the pole {cluster.center:.8g}")
+                if noise > 1e-3 and cluster.drift < cluster.gap / 100:  # Too near other zeros of T.
+                    return self._eigenvalue(cluster.center, 1, cluster.drift)
+                raise Vanished(
+                    f"a closer look finds no eigenvalue at the pole {cluster.center:.8g}"
+                )
             previous, move, value = move, abs(poles[0] - value), complex(poles[0])
             if move <= self.piece.accuracy(value, self.tol) or (attempt and move > previous / 4):
                 break
-        return Eigenvalue(value, 1, max(move, self._blur, EPS * abs(value)))
+        return self._eigenvalue(value, 1, move)
 
     def _multiple(self, cluster: Cluster) -> list[Eigenvalue]:
         """Compare estimates from rings of several sizes: what they agree on is resolved."""
         count, poles = len(cluster.poles), cluster.poles
-        target = self.piece.accuracy(cluster.center, self.tol)
-        # A wide ring suffers least from rounding near a defective eigenvalue.
-        widest = min(max(cluster.gap / 8, 3 * cluster.spread), cluster.gap / 2)
-        best = None
+        # From inside the region, poles outside it cannot be told apart beyond their distance.
+        outside = float(self.piece.region.distance(cluster.center))
+        target = self.piece.accuracy(cluster.center, self.tol) + 10 * outside
+        # A wide ring suffers least from rounding near a defective eigenvalue; a fit is wider still.
+        widest = min(max(cluster.gap / 4, 3 * cluster.spread), cluster.gap / 2)
+        blocks = count + 1 if count <= 12 else 3 + -(-count // self.dimension)
+        best = cluster.mean_drift, cluster.spread, cluster.center
         for shrink in (1, 1.7, 30, 50):
-            radius = widest / shrink
-            if best is not None and shrink > 2 and radius < 8 * best[1]:
+            if shrink > 2 and widest / shrink < 8 * best[1]:
                 break
-            blocks = count + 1 if count <= 12 else 3 + -(-count // self.dimension)
-            previous, poles = (
-                poles,
-                self._look(cluster.center, radius, count, blocks, 2 * blocks + 12),
+            previous = poles
+            poles, noise = self._look(
+                cluster.center, widest / shrink, count, blocks, 2 * blocks + 16
             )
             if len(poles) != count or np.abs(poles - cluster.center).max() > cluster.gap / 2:
-                if shrink > 2:
+                if shrink > 2 or (noise > 1e-8 and np.isfinite(best[0])):
                     break
                 raise Unresolved(f"the multiplicity of the pole {cluster.center:.8g} is unclear")
-            drift = np.full(count, np.abs(poles[:, None] - previous).min(axis=1).max())
-            parts = clusters(poles, drift, target, cluster.gap)
-            if len(parts) > 1:
-                return [eigenvalue for part in parts for eigenvalue in self.refine(part)]
-            move, spread = abs(poles.mean() - previous.mean()), parts[0].spread
-            if best is None or move < best[0]:
-                best = move, spread, parts[0].center
-            if max(move, spread) <= target:
+            parts = clusters(poles, previous, target, cluster.gap)
+            if len(parts) > 1 and not self._is_scattered(poles):
+                return [eigenvalue for part in parts for eigenvalue in self._part(part)]
+            parts = clusters(poles, previous, cluster.gap, cluster.gap)
+            best = min(
+                best, (parts[0].mean_drift, parts[0].spread, parts[0].center), key=lambda b: b[0]
+            )
+            if max(best[:2]) <= target:
                 break
-        assert best is not None
         move, spread, value = best
-        error = max(move + min(spread, target + 100 * self._blur), self._blur, EPS * abs(value))
-        return [Eigenvalue(value, count, error)]
+        return [self._eigenvalue(value, count, move + min(spread, target + 100 * self._blur))]
 
-    def _look(self, center: complex, radius: float, count: int, blocks: int, nodes: int) -> Array:
+    def _is_scattered(self, poles: Array) -> bool:
+        """Whether errors may have thrown copies of one defective eigenvalue out of the region."""
+        distances = self.piece.region.distance([poles.mean(), *poles])
+        return distances.max() > 10 * distances[0] and self.is_blurred(
+            self.piece.point(poles.mean())
+        )
+
+    def _part(self, part: Cluster) -> list[Eigenvalue]:
+        """Refine what a ring has resolved, unless rounding errors allow no closer look."""
+        error = part.mean_drift + part.spread
+        if error > self.piece.accuracy(part.center, self.tol):
+            with suppress(Unresolved):
+                return self.refine(part)
+        return [self._eigenvalue(part.center, len(part.poles), error)]
+
+    def _eigenvalue(self, value: complex, count: int, error: float) -> Eigenvalue:
+        return Eigenvalue(value, count, float(max(error, self._blur, EPS * abs(value))))
+
+    def _look(
+        self, center: complex, radius: float, count: int, blocks: int, nodes: int
+    ) -> tuple[Array, float]:
+        """The poles that samples round `center` show, and those samples' relative noise."""
         outside = float(self.piece.region.distance(center))
         radius = max(radius, 2 * outside, 100 * nodes * EPS * abs(center))
-        width = min(count + 2, self.dimension + 1)
+        width = min(count + 2, self.width)
         samples = dict(
             self.piece.near(z, radius / nodes, lambda z: self.sketch(z, width))
             for z in self.piece.around(center, radius, nodes)
         )
-        points = (np.array(list(samples)) - center) / radius
-        return center + radius * enclosed_poles(
-            points, np.array(list(samples.values())), count, blocks
+        points, values = (
+            (np.array(list(samples)) - center) / radius,
+            np.array(list(samples.values())),
         )
+        loudness = np.abs(values).max() / np.abs(self.sketch(self.anchor, width)).max()
+        return center + radius * enclosed_poles(
+            points, values, count, blocks
+        ), self.noise * loudness
