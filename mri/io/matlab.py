@@ -86,12 +86,15 @@ def _classic(file: IO[bytes]) -> Variables:
     def load(name: str) -> Any:
         return scipy.io.loadmat(file, variable_names=[name])[name]
 
+    try:
+        may_be_struct = {name: kind == "struct" for name, _, kind in scipy.io.whosmat(file)}
+    except TypeError:  # SciPy cannot list a file with a string or a table in it, but can load it.
+        may_be_struct = {name: type(v) is np.ndarray for name, v in scipy.io.loadmat(file).items()}
     found: Variables = {}
-    for name, shape, kind in scipy.io.whosmat(file):
-        if kind == "struct" and shape == (1, 1):
-            record = load(name)
-            for field in record.dtype.names or ():
-                found[f"{name}.{field}"] = record[field].item
+    for name, look_inside in may_be_struct.items():
+        record = load(name) if look_inside and not name.startswith("__") else None
+        if record is not None and record.size == 1 and record.dtype.names:
+            found |= {f"{name}.{field}": record[field].item for field in record.dtype.names}
         elif not name.startswith("__"):
             found[name] = partial(load, name)
     return found

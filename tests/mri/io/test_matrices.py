@@ -84,11 +84,23 @@ def test_matlab_4(tmp_path):
     check(read_matrix(tmp_path / "a.mat"), MATRICES["sparse"])
 
 
+def written_by_matlab(name):
+    path = Path(scipy.io.__file__).parent / "matlab/tests/data" / name
+    if not path.exists():
+        pytest.skip(f"this SciPy came without {name}")
+    return path
+
+
+def test_a_workspace_with_matlab_objects_in_it(tmp_path):
+    objects = written_by_matlab("testmatlabstring_7_WIN64.mat").read_bytes()
+    scipy.io.savemat(tmp_path / "a.mat", {"K": REAL})
+    (tmp_path / "a.mat").write_bytes(objects + (tmp_path / "a.mat").read_bytes()[128:])
+    check(read_matrix(tmp_path / "a.mat", "K"), REAL)
+
+
 def test_a_7_3_file_that_matlab_wrote():
     pytest.importorskip("h5py")
-    path = Path(scipy.io.__file__).parent / "matlab/tests/data/testhdf5_7.4_GLNX86.mat"
-    if not path.exists():
-        pytest.skip("this SciPy came without its test data")
+    path = written_by_matlab("testhdf5_7.4_GLNX86.mat")
     with pytest.raises(InputError, match="but is 1 × 9"):  # In MATLAB it is a row.
         read_matrix(path, "testdouble")
 
