@@ -1,5 +1,6 @@
 """DOLFINx's assembly of a form that depends on z, as rows of a SciPy matrix."""
 
+import weakref
 import zlib
 from collections.abc import Sequence
 from typing import Any
@@ -12,9 +13,10 @@ import numpy as np
 import scipy.sparse as sp
 import ufl
 from petsc4py import PETSc
+from ufl.algorithms.check_arities import ArityMismatch
 
 from mri.errors import InputError
-from mri.parallel import Array, together, total
+from mri.parallel import Array, Comm, together, total
 from mri.problems.integrals import is_complex, separate
 from mri.problems.jit import compile_form
 from mri.problems.layout import Layout
@@ -34,9 +36,17 @@ class Assembly:
         _check(form, z, bcs)
         self.space, self._z = form.arguments()[1].ufl_function_space(), z
         self.layout = _layout(self.space, bcs)
+        # petsc4py keeps the parallel factors of dropped Forms until all ranks ask for this.
+        PETSc.garbage_cleanup(self.layout.comm)
         if self.layout.dimension == 0:
             raise InputError("the boundary conditions fix every unknown")
-        fixed, varying = separate(form, z, PETSc.ScalarType)
+        try:
+            fixed, varying = separate(form, z, PETSc.ScalarType)
+        except ArityMismatch as error:
+            raise InputError(
+                "a term of the form is not linear in its trial and test functions"
+                + ("" if _REAL_BUILD else ", or does not conjugate the second as ufl.inner does")
+            ) from error
         self._fixed = None if fixed is None else _Part(fixed, self.layout)
         self._varying = _Part(varying, self.layout)
         self._inputs = [] if fixed is None else [*fixed.constants(), *fixed.coefficients()]
@@ -68,6 +78,11 @@ class Assembly:
         return self._pattern.sum([self._diagonal * self._held.data, *values])
 
     def vector(self, form: Any) -> Array:
+        spaces = isinstance(form, ufl.Form) and [v.ufl_function_space() for v in form.arguments()]
+        if spaces != [self.space]:
+            raise InputError("a right-hand side must be a linear UFL form on the problem's space")
+        if _REAL_BUILD and is_complex(form):
+            raise InputError(f"the form is complex, {_REMEDY}")
         assembled = dolfinx.fem.assemble_vector(compile_form(form))
         assembled.scatter_reverse(dolfinx.la.InsertMode.add)
         owned = assembled.array[: self.layout.local] * self.layout.free
@@ -100,6 +115,8 @@ class _Part:
     def __init__(self, form: Any, layout: Layout) -> None:
         self._form, self._comm = compile_form(form), layout.comm
         self._matrix = dolfinx.fem.petsc.assemble_matrix(self._form)
+        # Left to petsc4py, a parallel matrix and its communicator would outlive the mesh for good.
+        weakref.finalize(self, self._matrix.destroy).atexit = False
         self._matrix.assemble()
         rows = petsc_rows(self._matrix, "the form's matrix")
         halo = Halo(layout, rows.indices)
@@ -148,15 +165,46 @@ def _layout(space: Any, bcs: Sequence[Any]) -> Layout:
     """Names each unknown by the first cell of the mesh as it was read that has it."""
     dofmap, mesh = space.dofmap, space.mesh
     nodes, width = dofmap.index_map, dofmap.index_map_bs
-    cells = np.asarray(mesh.topology.original_cell_index, dtype=np.int64)[: len(dofmap.list)]
+    cells = _cell_names(mesh)[: len(dofmap.list)]
     per_cell = dofmap.list.shape[1]
     names = np.full(nodes.size_local + nodes.num_ghosts, np.iinfo(np.int64).max // width)
     np.minimum.at(names, dofmap.list, cells[:, None] * per_cell + np.arange(per_cell))
     free = np.ones((len(names), width), dtype=np.int64)
     for bc in bcs:
         free.ravel()[bc.dof_indices()[0]] = 0
-    halo = Halo(Layout.of(mesh.comm, nodes.size_local), nodes.ghosts)
+    comm = _lasting_comm(mesh)
+    halo = Halo(Layout.of(comm, nodes.size_local), nodes.ghosts)
     order = np.append(np.arange(nodes.size_local), nodes.size_local + np.argsort(nodes.ghosts))
     owned = halo.collect(np.column_stack([names, free])[order], np.minimum)
     ids = (owned[:, :1] * width + np.arange(width)).ravel()
-    return Layout.of(mesh.comm, len(ids), ids, owned[:, 1:].ravel().astype(bool))
+    return Layout.of(comm, len(ids), ids, owned[:, 1:].ravel().astype(bool))
+
+
+class _MeshComm(MPI.Intracomm):
+    """A mesh's communicator that keeps the mesh, which would free it, alive."""
+
+    mesh: Any
+
+
+def _lasting_comm(mesh: Any) -> Comm:
+    """The mesh's ranks, for a result that may be used after the mesh is dropped."""
+    for comm in (MPI.COMM_WORLD, MPI.COMM_SELF):
+        if comm.Compare(mesh.comm) in (MPI.IDENT, MPI.CONGRUENT):
+            return comm
+    own = _MeshComm(mesh.comm)
+    own.mesh = mesh
+    return own
+
+
+def _cell_names(mesh: Any) -> Array:
+    """A number for each cell, ghosts included, that does not depend on the partition."""
+    try:
+        return np.asarray(mesh.topology.original_cell_index, dtype=np.int64)
+    except RuntimeError:
+        # A submesh has no such numbers, but its nodes keep theirs.
+        nodes = np.asarray(mesh.geometry.input_global_indices)[mesh.geometry.dofmaps[0]]
+    blocks, names = mesh.comm.gather(np.sort(nodes, axis=1)), None
+    if blocks:
+        ranks = np.unique(np.concatenate(blocks), axis=0, return_inverse=True)[1].ravel()
+        names = np.split(ranks, np.cumsum([len(block) for block in blocks[:-1]], dtype=int))
+    return np.asarray(mesh.comm.scatter(names), dtype=np.int64)

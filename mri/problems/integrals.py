@@ -8,6 +8,9 @@ from ffcx.analysis import analyze_ufl_objects
 from ufl import classes
 from ufl.corealg.traversal import traverse_unique_terminals
 
+_DEGREES: dict[tuple[str, Any], list[int]] = {}
+"""By signature, since UFL never frees a form that it has analysed, nor its mesh's communicators."""
+
 
 def is_complex(form: Any) -> bool:
     """Whether the form holds a complex number."""
@@ -32,25 +35,35 @@ def separate(form: Any, z: Any, dtype: Any) -> tuple[Any, Any]:
 
 def _with_degrees(form: Any, dtype: Any) -> list[Any]:
     """The integrals with the quadrature degrees that they would get in the undivided form."""
-    integrals = list(form.integrals())
     settings = {"quadrature_degree", "quadrature_rule"}
-    if all(settings & set(integral.metadata()) for integral in integrals):
-        return integrals
+    chosen = [integral for integral in form.integrals() if settings & set(integral.metadata())]
+    others = ufl.Form([i for i in form.integrals() if not settings & set(i.metadata())])
+    if others.empty():
+        return chosen
+    key = others.signature(), dtype
+    if key not in _DEGREES:
+        _DEGREES[key] = _degrees(others, dtype)
+    return chosen + [
+        integral.reconstruct(metadata={**integral.metadata(), "quadrature_degree": degree})
+        for integral, degree in zip(others.integrals(), _DEGREES[key], strict=True)
+    ]
+
+
+def _degrees(form: Any, dtype: Any) -> list[int]:
+    """For each integral, the degree that FFCx picks for the sum of all those on its domain."""
     groups = analyze_ufl_objects([form], dtype).form_data[0].integral_data
-    for i, integral in enumerate(integrals):
+    degrees = []
+    for integral in form.integrals():
         where = set(np.atleast_1d(integral.subdomain_id()).tolist())
-        degrees = [
-            part.metadata()["quadrature_degree"]
+        picked = [
+            int(part.metadata().get("quadrature_degree", 0))
             for group in groups
             if group.integral_type == integral.integral_type()
             and where & {"everywhere" if k == "otherwise" else k for k in group.subdomain_id}
             for part in group.integrals
-            if part.metadata().get("quadrature_rule") == "default"
         ]
-        if degrees and not settings & set(integral.metadata()):
-            metadata = {**integral.metadata(), "quadrature_degree": int(max(degrees))}
-            integrals[i] = integral.reconstruct(metadata=metadata)
-    return integrals
+        degrees.append(max(picked, default=0))
+    return degrees
 
 
 def _split(expression: Any, z: Any) -> tuple[Any, Any]:
