@@ -44,7 +44,9 @@ class Region(ABC):
 
     def contains(self, z: ArrayLike, slack: float = 0.0) -> Array:
         """Whether each z is in the region, or within `slack` or rounding error of it."""
-        rounding = 4 * np.finfo(float).eps * (np.abs(z) + np.abs(self.boundary(0.5)))
+        rounding = (
+            8 * np.finfo(float).eps * (np.abs(z) + np.abs(self.boundary([0.25, 0.5, 0.75])).max())
+        )
         return self.distance(z) <= slack + rounding
 
     def candidates(self, count: int) -> Array:

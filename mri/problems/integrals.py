@@ -25,7 +25,8 @@ def is_complex(form: Any) -> bool:
 
 def separate(form: Any, z: Any, dtype: Any) -> tuple[Any, Any]:
     """The form as (the part free of z, the rest). The first is None if there is no such part."""
-    fixed, varying = [], []
+    fixed: list[Any] = []
+    varying: list[Any] = []
     for integral in _with_degrees(form, dtype):
         for part, integrals in zip(_split(integral.integrand(), z), (fixed, varying), strict=True):
             if part is not None:
@@ -38,11 +39,11 @@ def _with_degrees(form: Any, dtype: Any) -> list[Any]:
     settings = {"quadrature_degree", "quadrature_rule"}
     chosen = [integral for integral in form.integrals() if settings & set(integral.metadata())]
     others = ufl.Form([i for i in form.integrals() if not settings & set(i.metadata())])
-    if others.empty():
-        return chosen
-    key = others.signature(), dtype
+    key = form.signature(), dtype
     if key not in _DEGREES:
-        _DEGREES[key] = _degrees(others, dtype)
+        if chosen:  # UFL's objections are raised here on all ranks, but in the compiler on one.
+            analyze_ufl_objects([form], dtype)
+        _DEGREES[key] = [] if others.empty() else _degrees(others, dtype)
     return chosen + [
         integral.reconstruct(metadata={**integral.metadata(), "quadrature_degree": degree})
         for integral, degree in zip(others.integrals(), _DEGREES[key], strict=True)

@@ -1,18 +1,19 @@
 """The search of a piece by samples of T(z)⁻¹ alone: fit, zoom in on each pole, verify."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from mri.errors import SingularError
 from mri.parallel import Array
-from mri.search.findings import Eigenvalue, Rejected, Stuck, Unresolved, Verdict
+from mri.search.findings import OUTSIDE, Eigenvalue, Rejected, Stuck, Unresolved, Verdict
 from mri.search.fitting import Fit, choose_anchor, fit_response, measure_noise
 from mri.search.ledger import Ledger
 from mri.search.piece import EPS, Piece
 from mri.search.sampler import Sampler
-from mri.search.zoom import Cluster, Vanished, Zoom, clusters
+from mri.search.zoom import BLURRED, Cluster, Vanished, Zoom, clusters
 
 MOST_PROBES = 128
 NEAR = 0.1
@@ -32,14 +33,16 @@ class Effort(NamedTuple):
     """Whether to go on from the poles to verified eigenvalues."""
     slack: float = 0.0
     """How far outside the region an eigenvalue is still kept."""
-    is_blurred: Callable[[complex], bool] | None = None
-    """Where T is known too roughly to be told from singular, if not just by rounding."""
+    blur: Callable[[complex], float] | None = None
+    """See `Zoom.blur`; for a T that has other errors than rounding."""
+    is_excused: Callable[[complex, float], bool] = lambda z, error: False
+    """Where a pole of a fit, with its error, need not be an eigenvalue."""
 
 
 class Direct:
     """Rank 0's side of the search; `examine` is for `tree.search`.
 
-    `fits` collects each piece's fit, and `hints` are points that are known to be worth sampling.
+    `fits` collects each piece's fit and `examined` its poles in the piece; `hints` are points that are known to be worth sampling.
     """
 
     def __init__(
@@ -53,9 +56,11 @@ class Direct:
     ) -> None:
         self._sampler, self._ledger, self._tol, self._seed = sampler, ledger, tol, seed
         self._effort, self._hints = effort, hints
+        self._blur = effort.blur or sampler.blur
         self._width = sampler.given or (
             1 if sampler.dimension == 1 else min(sampler.dimension + 1, 8)
         )
+        self.examined: list[complex] = []
         self.fits: dict[Piece, Fit] = {}
 
     def examine(self, piece: Piece) -> None:
@@ -71,12 +76,7 @@ class Direct:
                     self._settle(zoom, cluster)
                 except (Unresolved, SingularError) as error:
                     self._rejected.append(Rejected(cluster.center, str(error)))
-                    # A fit may have poles that matter less than its error.
-                    if not (
-                        isinstance(error, Vanished)
-                        and len(cluster.poles) == 1
-                        and fit.is_faint(cluster.center)
-                    ):
+                    if not self._is_harmless(fit, cluster, error):
                         verdict = Verdict.of(error)
         except (Unresolved, Stuck, SingularError) as error:
             verdict = Verdict.of(error)
@@ -87,6 +87,17 @@ class Direct:
         )
         self._sampler.finish(self._pairs, self._rejected, surrogate, verdict)
 
+    def _is_harmless(self, fit: Fit, cluster: Cluster, error: Exception) -> bool:
+        """Whether a cluster that gave no eigenvalue may be dropped with no closer search."""
+        if self._effort.is_excused(
+            cluster.center, cluster.spread + min(cluster.drift, cluster.gap)
+        ):
+            return True
+        # A fit may have poles that matter less than its error.
+        return (
+            isinstance(error, Vanished) and len(cluster.poles) == 1 and fit.is_faint(cluster.center)
+        )
+
     def _locate(self, piece: Piece) -> tuple[Zoom, Fit, list[Cluster]]:
         """Fit, with more probes than any cluster has poles."""
         sampler = self._sampler
@@ -94,7 +105,7 @@ class Direct:
         while True:
             rng = piece.rng(self._seed)
             first = choose_anchor(sampler, piece, self._width, rng)
-            noise = measure_noise(sampler, piece, first[0], self._width)
+            noise = measure_noise(lambda z: sampler.sketch(z, self._width), piece, first[0])
             reusable = [z for z, width in known if width >= self._width]
             fit = fit_response(
                 sampler,
@@ -107,7 +118,7 @@ class Direct:
                 rng,
             )
             self.fits[piece] = fit
-            found = self._candidates(piece, fit.poles, fit.earlier)
+            found = self._candidates(piece, fit)
             crowded = max(found, key=lambda cluster: len(cluster.poles), default=None)
             if (
                 crowded is None
@@ -117,7 +128,7 @@ class Direct:
                 return (
                     Zoom(
                         sampler.sketch,
-                        self._effort.is_blurred or sampler.is_blurred,
+                        self._blur,
                         piece,
                         first[0],
                         self._width,
@@ -132,24 +143,41 @@ class Direct:
                 raise Stuck(f"over {MOST_PROBES - 1} eigenvalues coincide at {crowded.center:.6g}")
             self._width = min(2 * self._width, sampler.dimension + 1, MOST_PROBES)
 
-    def _candidates(self, piece: Piece, poles: Array, earlier: Array) -> list[Cluster]:
+    def _candidates(self, piece: Piece, fit: Fit) -> list[Cluster]:
         """The clusters that may hold an eigenvalue of the piece."""
-        margin, distance = MARGIN * piece.radius, piece.distance(poles)
-        near = distance <= NEAR * piece.radius
+        poles, margin = fit.poles, MARGIN * piece.radius
+        near = piece.distance(poles) <= NEAR * piece.radius
         found = []
-        for cluster in clusters(poles[near], earlier, margin, piece.radius):
+        for cluster in self._clusters(piece, fit, poles[near]):
             others = np.abs(poles[~near, None] - cluster.poles).min(initial=cluster.gap)
             points = np.append(cluster.poles, cluster.center)
             if piece.distance(points).min() > margin:
                 if piece.region.distance(points).min() > margin:
-                    self._rejected += [
-                        Rejected(z, "outside the region") for z in cluster.poles.tolist()
-                    ]
+                    self._rejected += [Rejected(z, OUTSIDE) for z in cluster.poles.tolist()]
             elif cluster.spread > others / 4:
                 raise Unresolved(f"too many eigenvalues crowd round {cluster.center:.8g}")
             else:
                 found.append(cluster._replace(gap=others))
+                self.examined += cluster.poles.tolist()
         return found
+
+    def _clusters(self, piece: Piece, fit: Fit, poles: Array) -> list[Cluster]:
+        """Group the poles, minding that errors may scatter a defective eigenvalue off the piece."""
+        resolution = np.full((len(poles), len(poles)), MARGIN * piece.radius)
+        distances = piece.distance(poles)
+        for ring in clusters(
+            poles, poles, 3 * np.maximum.outer(distances, distances), piece.radius
+        ):
+            if piece.distance(ring.center) <= resolution[0, 0] < 2 * ring.spread:
+                z = piece.point(ring.center)
+                if self._blur(z) > BLURRED or not fit.predicts(
+                    z, partial(self._sampler.sketch, z, self._width)
+                ):
+                    members = np.isin(poles, ring.poles)
+                    resolution[np.outer(members, members) & ~np.eye(len(poles), dtype=bool)] = (
+                        np.inf
+                    )
+        return clusters(poles, fit.earlier, resolution, piece.radius)
 
     def _settle(self, zoom: Zoom, cluster: Cluster) -> None:
         piece = zoom.piece
@@ -163,7 +191,7 @@ class Direct:
             value, count, error = eigenvalue
             slack = max(piece.accuracy(value, self._tol), 10 * error, self._effort.slack)
             if piece.region.distance(value) > slack:
-                self._rejected.append(Rejected(value, "outside the region"))
+                self._rejected += [Rejected(value, OUTSIDE)] * count
                 continue
             if error > max(WORST_ERROR, self._tol) * piece.region.size:
                 raise Unresolved(f"the eigenvalue near {value:.8g} does not converge")

@@ -9,10 +9,11 @@ import numpy as np
 from mri.parallel import Array
 from mri.surrogate import Patch
 
+OUTSIDE = "outside the region"
 SINGULAR = "T(z) seems singular for every z, or too ill-conditioned for double precision"
 ROUGH = (
-    "T(z)⁻¹ has no rational approximation near z = {z:.6g}: T may have a branch cut, a kink or "
-    "infinitely many eigenvalues there, or not be analytic"
+    "no answer could be trusted near z = {z:.6g}: T may have a branch cut, a kink or infinitely "
+    "many eigenvalues there, not be analytic, or lose its digits to rounding"
 )
 
 
@@ -84,6 +85,10 @@ class Findings:
         """The columns of `vectors` that belong to these eigenvalues."""
         starts = np.cumsum([0, *(e.multiplicity for e in self.eigenvalues)])
         return [column for i in indices for column in range(starts[i], starts[i + 1])]
+
+    def rank(self, index: int) -> int:
+        """How many distinct vectors an eigenvalue has. Only for vectors that are not spread."""
+        return np.unique(self.vectors[:, self.columns([index])], axis=1).shape[1]
 
     def select(self, indices: Sequence[int]) -> "Findings":
         """With only these eigenvalues, in this order."""

@@ -1,5 +1,6 @@
 """Sample a piece until a rational fit of the response predicts fresh samples."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,6 +30,15 @@ class Fit:
     piece: Piece
     error: float
 
+    def predicts(self, z: complex, sample: Callable[[], Array]) -> bool:
+        """Whether the fit is roughly right at z."""
+        try:
+            value = sample()
+            miss = self.loewner(self.piece.scaled(z).item()) - value
+        except (SingularError, np.linalg.LinAlgError):
+            return False
+        return bool(np.linalg.norm(miss) < 0.01 * np.linalg.norm(value))
+
     def is_faint(self, pole: complex) -> bool:
         """Whether the pole's residue is too small for the fit to vouch for."""
         x, step = (pole - self.piece.center) / self.piece.unit, 1e-6
@@ -52,11 +62,11 @@ def choose_anchor(
     return [median, low, high]
 
 
-def measure_noise(sampler: Sampler, piece: Piece, anchor: complex, width: int) -> float:
+def measure_noise(sample: Callable[[complex], Array], piece: Piece, anchor: complex) -> float:
     """The relative rounding error of a sample, from a tiny stencil on which T must be smooth."""
 
     def rough(points: list[complex], step: float) -> float:
-        values = np.array([sampler.sketch(z, width) for z in points])
+        values = np.array([sample(z) for z in points])
         return roughness((np.array(points) - anchor) / step, values)
 
     def ring(step: float) -> float:
@@ -134,7 +144,13 @@ def fit_response(
         misses = [
             np.linalg.norm(previous(piece.scaled(points[j]).item()) - values[j]) for j in vouching
         ]
-        allowed = np.maximum(tol, 1e3 * noise * np.maximum(loud[vouching], 1)) * loud[vouching]
+        # Relative to how much the response varies, or on a tiny piece a kink would pass.
+        change = min(
+            1, np.linalg.norm(values - values[0], axis=(1, 2)).max() / np.linalg.norm(values[0])
+        )
+        allowed = (
+            np.maximum(tol * change, 1e3 * noise * np.maximum(loud[vouching], 1)) * loud[vouching]
+        )
         allowed = np.minimum(allowed, max(1e-4, 10 * tol, 100 * noise)) * np.linalg.norm(values[0])
         if np.mean(loud < _LOUD) < 0.7:
             break

@@ -60,6 +60,7 @@ class Growth:
         self._space, self._ledger, self._piece = space, ledger, piece
         self._coefficients, self._krylov = coefficients, krylov
         self._shifts: list[complex] = []
+        self._spoilt: list[complex] = []
         self._steps = self._price = 0.0
         self.floor = FLOOR
         """The least backward error that can be reached, as far as is known."""
@@ -97,10 +98,10 @@ class Growth:
             )
         target.excess = min(target.excess, target.backward / (self.floor * max(1, terms / norm)))
 
-    def is_blurred(self, z: complex) -> bool:
-        """Whether the residual at z is too large to show that z is no eigenvalue."""
+    def blur(self, z: complex) -> float:
+        """The probes' residual at z."""
         self.assess(target := Target(z))
-        return target.probed > 0.03
+        return target.probed
 
     def unmet(self, targets: list[Target]) -> list[Target]:
         """Assess the targets, and give those that need more snapshots."""
@@ -169,6 +170,7 @@ class Growth:
     def advance(self, steps: int) -> None:
         """Take steps with the live factors, if there are any."""
         space, probes = self._space, self._space.loads.shape[1]
+        size, state = space.size, dict(space.state)
         for _ in range(steps if self._shifts else 0):
             shifts = self._shifts[: max(0, space.capacity - space.size) // probes]
             if not shifts:
@@ -178,13 +180,21 @@ class Growth:
                 self._krylov.request(g, points[g], self._coefficients(z), space.size, probes)
                 for g, z in enumerate(shifts)
             ]
-            for g, solution in enumerate(space.expand(requests)):
-                self._krylov.advance(g, points[g], solution)
+            gains = [
+                self._krylov.advance(g, points[g], x) for g, x in enumerate(space.expand(requests))
+            ]
             self._steps += 1
+            # So near an eigenvalue the rest of each solution drowns, and later steps cannot mend that.
+            if self._steps <= 2 and max(gains) > 1e5 and len(self._spoilt) < 4:
+                space.truncate(size)
+                space.state.update(state)
+                self._spoilt.append(shifts[0])
+                self.discard()
+                return
 
     def visit(self) -> None:
         """Get from factors that were made for another purpose what is worth getting."""
-        self.advance(int(np.clip(_RENT * self._price, 1, 12)))
+        self.advance(int(np.clip(_RENT * self._price, 2, 12)))
         self._steps = np.inf
 
     def discard(self) -> None:
@@ -205,7 +215,7 @@ class Growth:
         """For each group, the middle of the neighbourhood where most digits are missing."""
         piece, groups = self._piece, self._space.groups
         if not self._space.size and groups == 1:
-            return [piece.point(piece.center + piece.unit * np.e / 200)]
+            return [piece.point(piece.center + piece.unit * np.e / 200 * (1 + len(self._spoilt)))]
         points = np.array([t.z for t in targets])
         width = piece.radius * (0.3 if piece.flat else 0.6)
         near = np.exp(-(np.abs((points[:, None] - points) / width) ** 2))
@@ -214,7 +224,11 @@ class Growth:
             weights = near[np.argmax(near @ debts**2 / near.sum(axis=1) ** 0.5)] * debts**2
             # Exactly on an eigenvalue, every solution would be that one eigenvector.
             shift = weights @ points / weights.sum()
-            shift += (piece.center - shift + piece.unit / 3) * 0.01 * (1 + len(shifts))
+            shift += (
+                (piece.center - shift + piece.unit / 3)
+                * 0.01
+                * (1 + len(shifts) + len(self._spoilt))
+            )
             shifts.append(piece.point(shift))
             debts = debts * (1 - 0.99 * np.exp(-(np.abs((points - shift) / (2 * width)) ** 2)))
         return shifts

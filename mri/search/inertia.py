@@ -86,6 +86,11 @@ class Inertia:
 def agrees(findings: Findings, piece: Piece, tol: float, count: int | None) -> bool:
     """Whether the count holds, with no eigenvalue so near an end as to blur it."""
     inside = 0
+    if any(
+        min(abs(z - piece.lower), abs(z - piece.upper)) < 1e-6 * piece.radius
+        for z, _ in findings.rejected
+    ):
+        return False
     for value, copies, error in findings.eigenvalues:
         blur = 10 * error + piece.accuracy(value, tol)
         if min(abs(value - piece.lower), abs(value - piece.upper)) <= blur:

@@ -33,10 +33,6 @@ class Krylov:
         state.setdefault("arnoldi", np.zeros((0, 0)))
         state.setdefault("chains", np.zeros((0, 2), dtype=int))
 
-    @property
-    def size(self) -> int:
-        return len(self._state["arnoldi"])
-
     def request(
         self, chain: int, shift: complex, coefficients: Array, rows: int, probes: int
     ) -> Request:
@@ -48,13 +44,18 @@ class Krylov:
         )
         return Request(states, range(particular.shape[2], probes))
 
-    def advance(self, chain: int, shift: complex, solution: Array) -> None:
-        """Take the coordinates of the solution for the latest request."""
+    def advance(self, chain: int, shift: complex, solution: Array) -> float:
+        """Take the coordinates of the solution for the latest request.
+
+        Returns the step's gain, which is about 1 over the distance to the nearest eigenvalue.
+        """
         rows, width = solution.shape
         particular, kernel, weights = self._prepare(chain, shift, rows)
-        particular = np.pad(particular, [(0, 0), (0, 0), (0, width - particular.shape[2])])
+        continued = particular.shape[2]
+        particular = np.pad(particular, [(0, 0), (0, 0), (0, width - continued)])
         free = solution - np.einsum("i,aib->ab", weights, particular)
         block = (particular + free[:, None] * kernel[:, None]).reshape(-1, width)
+        gain = np.linalg.norm(block[:, :continued], axis=0).max(initial=0)
         old = self._state["arnoldi"]
         arnoldi = np.zeros((len(old) + width, len(block)), np.result_type(old, block))
         arnoldi[: len(old), : old.shape[1]] = old
@@ -66,6 +67,7 @@ class Krylov:
         chains = np.pad(chains, [(0, max(0, chain + 1 - len(chains))), (0, 0)])
         chains[chain] = len(old), len(arnoldi)
         self._state.update(arnoldi=arnoldi, chains=chains)
+        return float(gain)
 
     def _prepare(self, chain: int, shift: complex, rows: int) -> tuple[Array, Array, Array]:
         """Solve all equations but T's own: (shift − z_i) y'_i − y_i is the same for each i.

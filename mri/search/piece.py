@@ -153,7 +153,9 @@ class Piece:
         if np.array_equal(points, ring):
             return ring[::8].tolist()
         points = _distinct(points, radius)
-        clear = points[np.abs(points - center) > 0.25 * radius]
+        # Points on one side only must come closer, or they would hardly see the centre.
+        hole = 0.2 if abs(points.mean() - center) < 0.2 * radius else 0.05
+        clear = points[np.abs(points - center) > hole * radius]
         return leja(clear if len(clear) >= count else points, count)
 
     def near(self, z: complex, step: float, action: Callable[[complex], T]) -> tuple[complex, T]:

@@ -9,7 +9,7 @@ import numpy as np
 from mri.regions import HalfPlane, Interval, Region
 from mri.search import halfplane, tree
 from mri.search.direct import Direct, Effort
-from mri.search.findings import Findings, OutOfBudget, Verdict
+from mri.search.findings import OUTSIDE, Findings, OutOfBudget, Verdict
 from mri.search.inertia import Inertia, agrees
 from mri.search.ledger import Ledger, recall
 from mri.search.piece import Piece
@@ -108,11 +108,12 @@ class Plan:
         self, region: Region, found: Findings, ledger: Ledger, determinant: Determinant
     ) -> tuple[str, str]:
         values = found.values
+        known = np.append(values, [z for z, why in found.rejected if why == OUTSIDE])
         ledger.report("counting", 0, 1.0)
         excess = recall(
             ledger,
             f"winding beyond {len(values)}",
-            lambda: unexplained(determinant, region.boundary, values),
+            lambda: unexplained(determinant, region.boundary, known),
         )
         if excess is None:
             return "probable", f"{_PROBABLE}; the winding number of det T could not be resolved"

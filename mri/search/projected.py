@@ -10,6 +10,7 @@ from mri.errors import InputError, SingularError
 from mri.parallel import Array
 from mri.search.direct import MARGIN, WORST_ERROR
 from mri.search.findings import (
+    OUTSIDE,
     SINGULAR,
     Eigenvalue,
     Findings,
@@ -27,6 +28,7 @@ from mri.search.piece import Piece
 from mri.search.ritz import SAME, Extraction
 from mri.search.subspace import Subspace
 from mri.search.terms import Terms, approximate
+from mri.search.zoom import BLURRED
 
 _NODES = 24
 _RISK = 1e-5
@@ -48,6 +50,7 @@ class Projected:
     ) -> None:
         self._terms, self._space, self._ledger = terms, space, ledger
         self._tol, self._seed, self._one_way = tol, seed, one_way
+        self._model_tol = min(tol, 1e-8)
         self._crowds: dict[complex, int] = {}
         """How many probes the multiple eigenvalues seen so far have needed."""
 
@@ -56,8 +59,8 @@ class Projected:
         self._ledger.report("approximating T")
         rng = piece.rng(self._seed)
         try:
-            coefficients, fit = approximate(self._terms, piece, self._tol)
-        except Unresolved as error:
+            coefficients, fit, self._coarse = approximate(self._terms, piece, self._model_tol)
+        except (Unresolved, Stuck) as error:
             self._ledger.give_up(Verdict.of(error))
             return
         coefficients = lru_cache(4096)(coefficients)
@@ -136,14 +139,19 @@ class Projected:
         piece, growth = self._piece, self._growth
         growth.satisfy(self._nodes)
         poles = self._ritz.poles(self._space.loads)
-        targets = self._modes(poles, {}) + self._guards(poles)
+        targets = self._modes(poles, {}) + self._guards(poles, poles)
         for attempt in range(_PASSES):
             growth.satisfy([*targets, *(self._nodes if attempt else [])])
             self._ledger.report("extracting eigenpairs", sum(t.modes for t in targets), 0.9)
             findings, poles = self._ritz.pairs(self._space.loads)
             findings, vague = self._with_errors(findings)
+            if self._coarse and 0 in vague.values():
+                self._model_tol = 0.0
+                raise Unresolved(
+                    "nearly defective eigenvalues need T approximated to rounding error"
+                )
             modes = self._modes(findings.values, vague)
-            targets = modes + self._guards(np.append(poles, findings.values))
+            targets = modes + self._guards(np.append(poles, findings.values), findings.values)
             counted = agrees(findings, piece, self._tol, count)
             checks = modes if counted else [*targets, *self._nodes]
             if growth.unmet(checks):
@@ -183,11 +191,17 @@ class Projected:
                 targets.append(Target(piece.point(value), int(same.sum()), tol))
         return targets
 
-    def _guards(self, poles: Array) -> list[Target]:
+    def _guards(self, poles: Array, eigenvalues: Array) -> list[Target]:
         """The targets that show that these poles, just outside, are no eigenvalues of the piece."""
-        piece = self._piece
-        outside = poles[piece.distance(poles) > SAME * piece.radius]
-        return [Target(piece.point(z)) for z in piece.box.nearest(outside)]
+        piece, targets = self._piece, []
+        for pole in poles[piece.distance(poles) > SAME * piece.radius]:
+            foot = piece.point(piece.box.nearest(pole).item())
+            steps = abs(foot - pole) * piece.unit / piece.radius * np.array([0, 1, -1, 1j, -1j])
+            points = piece.region.nearest(foot + steps)
+            # On an eigenvalue the residual would never be small.
+            room = np.abs(points[:, None] - eigenvalues).min(axis=1, initial=abs(foot - pole) / 2)
+            targets.append(Target(points[room.argmax()].item()))
+        return targets
 
     def _with_errors(self, findings: Findings) -> tuple[Findings, dict[complex, float]]:
         """Estimate each error from how far the value moved with the latest snapshots.
@@ -197,7 +211,7 @@ class Projected:
         piece, eigenvalues, vague = self._piece, [], {}
         values = np.array([e.value for e in findings.eigenvalues])
         step, fewer = 1e-5 * piece.radius, max(1, int(0.9 * self._space.size) - self._probes)
-        for value, copies, error in findings.eigenvalues:
+        for index, (value, copies, error) in enumerate(findings.eigenvalues):
             z = piece.point(value)
             now, then = Target(z, copies), Target(z, copies)
             aside = Target(
@@ -214,8 +228,9 @@ class Projected:
             error = max(error, moved * min(1, now.backward / then.backward))
             # Values this close may be one defective eigenvalue, which any error splits widely.
             crowded = np.sum(np.abs(values - value) < 0.1 * MARGIN * piece.radius) > 1
-            if now.backward > self._growth.floor and (
-                crowded or error > piece.accuracy(value, self._tol)
+            crowded |= findings.rank(index) < copies
+            if crowded or (
+                error > piece.accuracy(value, self._tol) and now.backward > self._growth.floor
             ):
                 vague[value] = 0.0 if crowded else 0.02 * now.backward
             eigenvalues.append(Eigenvalue(value, copies, error))
@@ -232,7 +247,7 @@ class Projected:
         for index, (value, _, error) in enumerate(findings.eigenvalues):
             worst = backward[findings.columns([index])].max()
             if piece.region.distance(value) > max(piece.accuracy(value, self._tol), 10 * error):
-                rejected.append(Rejected(value, "outside the region"))
+                rejected.append(Rejected(value, OUTSIDE))
             elif (
                 worst <= max(self._tol, 100 * FLOOR)
                 and error <= max(WORST_ERROR, self._tol) * piece.region.size
@@ -256,7 +271,7 @@ class Projected:
             return replace(findings, verdict=Verdict(counted=True))
         flaw, found = "", len(findings.residuals)
         wanted, crowd = self._probes_wanted(findings)
-        blurred = [t.z for t in targets if not t.modes and t.probed > _USELESS]
+        blurred = [t.z for t in targets if not t.modes and t.probed > BLURRED]
         if np.isinf(wanted):
             flaw = f"{SINGULAR}: the probes' residuals stay large near z = {crowd:.6g}"
         elif wanted > self._probes:
@@ -276,7 +291,7 @@ class Projected:
         states = states.astype(gramian.dtype)
         for index in range(len(findings.eigenvalues)):
             columns = findings.columns([index])
-            distinct = columns[: np.unique(states[:, columns], axis=1).shape[1]]
+            distinct = columns[: findings.rank(index)]
             values, vectors = np.linalg.eigh(gramian[np.ix_(distinct, distinct)])
             block = states[:, distinct] @ (
                 vectors / np.sqrt(np.maximum(values, 1e-16 * values[-1]))

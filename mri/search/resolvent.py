@@ -17,6 +17,7 @@ from mri.problems.factor import LU
 from mri.problems.layout import Layout
 from mri.problems.protocol import MatrixProblem, NotFiniteError, Rows
 from mri.problems.rows import balance, multiply
+from mri.rational.loewner import svd
 from mri.search.piece import EPS
 
 
@@ -105,7 +106,7 @@ class SmallMatrix:
 
 
 class BareSolver:
-    """A solver callback. Its gauge scales each row by the size of the response at the anchor."""
+    """A solver callback. Its gauge evens out the rows and the leading directions at the anchor."""
 
     def __init__(self, solver: Solver) -> None:
         self._solver, self.layout = solver, solver.layout
@@ -122,9 +123,21 @@ class BareSolver:
     def anchor(self, z: complex, response: Array) -> None:
         size = np.sqrt(np.mean(np.abs(response) ** 2, axis=1, keepdims=True))
         self._size = np.where(size > 0, size, 1.0)
+        basis, triangle = self.layout.qr(response / self._size)
+        turn, sigma, _ = on_root(self.layout.comm, lambda: svd(triangle))
+        sigma = sigma[: self.layout.dimension]
+        least = max(sigma[-1], 1e-10 * sigma[0], 1e-300)
+        self._leading, self._damping = (
+            basis @ turn[:, : len(sigma)],
+            1 - least / np.maximum(sigma, least),
+        )
+        self._size *= least / np.sqrt(self.layout.size)
 
     def gauged(self, block: Array) -> Array:
-        return block / self._size
+        scaled = block / self._size
+        return scaled - self._leading @ (
+            self._damping[:, None] * self.layout.inner(self._leading, scaled)
+        )
 
     def defects(self, z: complex, vectors: Array, rhs: Array) -> tuple[Array, Array]:
         norms = self.layout.norms(rhs)

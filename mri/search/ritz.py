@@ -8,8 +8,8 @@ import numpy as np
 from mri.parallel import SERIAL, Array
 from mri.problems.layout import Layout
 from mri.search import tree
-from mri.search.direct import NEAR, Direct, Effort
-from mri.search.findings import Findings, Verdict
+from mri.search.direct import MARGIN, NEAR, Direct, Effort
+from mri.search.findings import OUTSIDE, Findings, Rejected, Verdict
 from mri.search.growth import Growth
 from mri.search.ledger import Ledger
 from mri.search.piece import Piece
@@ -37,6 +37,7 @@ class Extraction:
     ) -> None:
         self._growth, self._piece, self._tol, self._seed = growth, piece, tol, seed
         self._hints: list[complex] = []
+        self._singular = singular
         self._details = [piece.detail(z, 1e-4, f"({i})") for i, z in enumerate(singular)]
 
     def poles(self, loads: Array) -> Array:
@@ -46,12 +47,29 @@ class Extraction:
     def pairs(self, loads: Array) -> tuple[Findings, Array]:
         """The Ritz pairs, and the poles near the piece that are not among them."""
         findings, poles = self._search(
-            loads, Effort(1e-6, True, SAME * self._piece.radius, self._growth.is_blurred)
+            loads,
+            Effort(1e-6, True, SAME * self._piece.radius, self._growth.blur, self.is_pole_of_t),
         )
-        if len(values := findings.values):
-            poles = poles[np.abs(poles[:, None] - values).min(axis=1) > 1e-4 * self._piece.radius]
+        false = [e.value for e in findings.eigenvalues if self.is_pole_of_t(e.value, e.error)]
+        findings = findings.select(
+            [i for i, e in enumerate(findings.eigenvalues) if e.value not in false]
+        )
+        rejected = findings.rejected + [Rejected(value, "a pole of T") for value in false]
+        poles = poles[[not self.is_pole_of_t(z, 1e-6 * self._piece.radius) for z in poles]]
+        poles = np.append(
+            poles,
+            [
+                z
+                for z, why in rejected
+                if why == OUTSIDE and self._piece.distance(z) <= MARGIN * self._piece.radius
+            ],
+        )
         patches = [patch.compressed() for patch in findings.patches]
-        return replace(findings, patches=patches), poles
+        return replace(findings, patches=patches, rejected=rejected), poles
+
+    def is_pole_of_t(self, z: complex, error: float) -> bool:
+        """Whether z cannot be told from a pole of T, where errors in T's terms make false zeros."""
+        return any(abs(z - pole) <= error + 1e-10 * self._piece.radius for pole in self._singular)
 
     def _search(self, loads: Array, effort: Effort) -> tuple[Findings, Array]:
         piece, layout = self._piece, Layout.of(SERIAL, len(loads))
@@ -82,6 +100,15 @@ class Extraction:
                 part.box.distance(fit.poles) <= piece.box.distance(fit.poles) + 1e-9 * piece.radius
             )
             near = fit.poles[own & (part.distance(fit.poles) <= NEAR * part.radius)]
-            poles.append(np.array([pole for pole in near if not fit.is_faint(pole)]))
+            poles.append(
+                np.array(
+                    [
+                        pole
+                        for pole in near
+                        if not fit.is_faint(pole)
+                        and not (effort.refine and pole in direct.examined)
+                    ]
+                )
+            )
         chosen = tree.choose(ledger.findings, not flaw)
         return tree.merge(ledger.findings, chosen, Verdict(flaw)), np.concatenate(poles)

@@ -61,12 +61,12 @@ class Sampler:
         gauged = self._resolvent.gauged(self._response(z, width))
         return self.layout.inner(self._left[:, :rows], gauged)
 
-    def is_blurred(self, z: complex) -> bool:
-        """Whether T(z) is singular to working precision."""
+    def blur(self, z: complex) -> float:
+        """About 1 or more if T(z) is singular to working precision, and else less."""
         try:
-            return self._resolvent.misfit(z, self._response(z, 1), self._right[:, :1]) > 3e-3
+            return 10 * self._resolvent.misfit(z, self._response(z, 1), self._right[:, :1])
         except SingularError:
-            return True
+            return np.inf
 
     def verify(self, z: complex, count: int, limit: float) -> bool:
         """Find and keep `count` eigenvectors at z, repeating some if z is defective.

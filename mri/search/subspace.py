@@ -69,6 +69,7 @@ class Subspace:
             for p in part.products(unit[part.rows])
         ]
         self.sizes = total(self.layout.comm, np.hstack(images))
+        self._typical = np.linalg.norm(self.sizes @ anchor)
         self.state: dict[str, Array] = {}
         if (work := self._ledger.earlier_work()) is not None:
             self.state = work[0]
@@ -106,6 +107,10 @@ class Subspace:
         self._ledger.solves += int(widths[-1])
         solutions = self._groups.solve([*blocks, *[None] * (self.groups - len(blocks))])
         return np.split(self._trial.extend(solutions), widths[:-1], axis=1)
+
+    def truncate(self, size: int) -> None:
+        """Drop the snapshots after the first `size`, none of which may be projected yet."""
+        self._trial.size = size
 
     def project(self) -> None:
         """Give the small arrays the rows and columns of the new snapshots."""
@@ -152,7 +157,8 @@ class Subspace:
             squares[:4, columns] = [np.linalg.norm(b, axis=0) ** 2 for b in blocks]
             squares[4, columns] = np.vdot(matrix.data, matrix.data).real / self.layout.size
         residual, length, image, block, typical = np.sqrt(total(self.layout.comm, squares))
-        return residual / length, image / (typical * block)
+        # Near a pole of T its norm would excuse any vector.
+        return residual / length, image / (np.minimum(typical, 1e3 * self._typical) * block)
 
     def finish(self, findings: Findings) -> None:
         """Record findings whose vectors are given as coordinates in Q."""

@@ -4,10 +4,14 @@ A `Split` is such a sum already. A black box is sampled until a rational fit pre
 """
 
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from mri.errors import SingularError
 from mri.parallel import Array, total
 from mri.problems.protocol import MatrixProblem, Rows
 from mri.problems.rows import (
@@ -21,7 +25,8 @@ from mri.problems.rows import (
 from mri.problems.split import SplitRows
 from mri.rational.aaa import AAA
 from mri.rational.loewner import svd
-from mri.search.findings import Unresolved
+from mri.search.findings import ROUGH, Unresolved
+from mri.search.fitting import measure_noise
 from mri.search.part import Part
 from mri.search.piece import EPS, Piece
 from mri.snapshots import Snapshots
@@ -29,6 +34,14 @@ from mri.snapshots import Snapshots
 Coefficients = Callable[[complex], Array]
 
 _MOST_SAMPLES = 48
+
+
+class Model(NamedTuple):
+    """The f_k, a rational fit of them, and whether Σ f_k A_k is off by more than rounding."""
+
+    coefficients: Coefficients
+    fit: AAA
+    coarse: bool
 
 
 class Terms:
@@ -64,6 +77,11 @@ class Terms:
         return self._pattern.sum(
             [f * t.data for f, t in zip(coefficients, self._terms, strict=True)]
         )
+
+    def glimpse(self, z: complex) -> Array:
+        """A few random linear functions of T(z)."""
+        probes = self.layout.gaussian(0, 4, range(2))
+        return self.layout.inner(probes, RowMatrix(self.layout, self.true_matrix(z)) @ probes)
 
     def restart(self) -> None:
         """Forget the samples of a black box."""
@@ -120,21 +138,26 @@ class Terms:
         )
 
 
-def approximate(terms: Terms, piece: Piece, tol: float) -> tuple[Coefficients, AAA]:
-    """The f_k on a piece, and a rational fit of them. Rank 0's side.
+def approximate(terms: Terms, piece: Piece, tol: float) -> Model:
+    """T on a piece, well enough for eigenvalues to `tol`. Rank 0's side.
 
     For a black box this also sets the A_k.
     """
     if terms.exact is not None:
-        return terms.exact.coefficients, _fit_functions(terms.exact.coefficients, piece)
+        return Model(
+            terms.exact.coefficients, _fit_functions(terms.exact.coefficients, piece), False
+        )
     terms.restart()
+    rng = piece.rng(0)
     points: list[complex] = []
     norms: list[float] = []
     misses: list[float] = []
     fits: list[AAA] = []
     while len(points) < _MOST_SAMPLES:
         (z,) = piece.spread(1, points)
-        if len(fits) > 1 and len(points) % 2:
+        if len(points) % 8 == 2 and not piece.flat:  # On a circle even abs(z) looks analytic.
+            (z,) = piece.generic(1, rng)
+        elif len(fits) > 1 and len(points) % 2:
             z = _most_doubtful(piece, points, *fits[-2:])
         z, (values, norm) = piece.near(z, piece.radius / 50, terms.sample)
         points.append(z)
@@ -143,7 +166,7 @@ def approximate(terms: Terms, piece: Piece, tol: float) -> tuple[Coefficients, A
             continue
         # A stiff problem changes by little compared with its norm, so aim at rounding level.
         sizes = np.minimum(np.linalg.norm(values, axis=1).max(), norms)
-        allowed = np.maximum(8 * EPS * np.array(norms), 1e-3 * min(tol, 1e-8) * sizes) + 1e-300
+        allowed = np.maximum(8 * EPS * np.array(norms), 1e-3 * tol * sizes) + 1e-300
         x = piece.scaled(points)
         if fits:
             predicted = _padded(fits[-1](x[-1:]), values.shape[1])
@@ -153,10 +176,18 @@ def approximate(terms: Terms, piece: Piece, tol: float) -> tuple[Coefficients, A
         stagnant = (
             len(misses) > 5 and max(misses[-6:]) < 1e3 and min(misses[-3:]) > min(misses[-6:-3]) / 3
         )
-        if converged or stagnant:
-            return _settle(terms, piece, x, values, allowed)
+        if converged or (stagnant and np.all(misses[-1] * allowed <= 1e-5 * sizes)):
+            _, sigma, vh = svd(values / allowed[:, None])
+            mix = vh[sigma > 1].T
+            terms.combine(mix)
+            fit = AAA.fit(x, values @ mix.conj(), allowed)
+            error = max(*misses[-2:], *sigma[sigma <= 1]) * allowed[-1]
+            coarse = tol > 0 and error > 16 * EPS * norm
+            return Model(partial(_evaluate, fit, piece), fit, coarse)
+        if len(misses) > 14 and min(misses[-7:]) > max(1e5, min(misses[:-7]) / 10):
+            break
         fits.append(AAA.fit(x, values, allowed))
-    raise _unresolved(piece)
+    raise _unresolved(terms.glimpse, piece)
 
 
 def _fit_functions(coefficients: Coefficients, piece: Piece) -> AAA:
@@ -169,25 +200,19 @@ def _fit_functions(coefficients: Coefficients, piece: Piece) -> AAA:
     allowed = noise * np.maximum(np.linalg.norm(values, axis=1), 1) ** 2
     fit = AAA.fit(x, values, 3 * allowed, _MOST_SAMPLES)
     if not np.all(np.linalg.norm(fit(x) - values, axis=1) <= 1e3 * allowed):
-        raise _unresolved(piece)
+        raise _unresolved(coefficients, piece)
     return fit
 
 
-def _unresolved(piece: Piece) -> Unresolved:
-    return Unresolved(
-        f"T has no rational approximation near z = {piece.point(piece.center):.6g}: it may have a "
-        "branch cut or a kink there, or not be analytic (abs(z), z.real)"
-    )
+def _unresolved(sample: Callable[[complex], Array], piece: Piece) -> Unresolved:
+    """The error for a piece with no fit. Raises a graver one if T is plainly not analytic."""
+    with suppress(SingularError):
+        measure_noise(sample, piece, piece.generic(1, piece.rng(0))[0])
+    return Unresolved(ROUGH.format(z=piece.point(piece.center)))
 
 
-def _settle(
-    terms: Terms, piece: Piece, x: Array, values: Array, allowed: Array
-) -> tuple[Coefficients, AAA]:
-    _, sigma, vh = svd(values / allowed[:, None])
-    mix = vh[sigma > 1].T
-    terms.combine(mix)
-    fit = AAA.fit(x, values @ mix.conj(), allowed)
-    return lambda z: np.append(1, fit(piece.scaled([z]))[0]), fit
+def _evaluate(fit: AAA, piece: Piece, z: complex) -> Array:
+    return np.append(1, fit(piece.scaled([z]))[0])
 
 
 def _most_doubtful(piece: Piece, points: list[complex], older: AAA, newer: AAA) -> complex:

@@ -39,10 +39,9 @@ def search(whole: Piece, examine: Callable[[Piece], None], ledger: Ledger) -> st
         if not verdict.split:
             flaw, done = flaw or verdict.flaw, done + share
         elif tiny > _MOST_TINY or piece.radius < max(
-            1e-9 * whole.radius, 1e6 * EPS * abs(piece.center)
+            1e-8 * whole.radius, 1e6 * EPS * abs(piece.center)
         ):
-            flaw = flaw or verdict.flaw
-            tiny = 0
+            flaw, tiny = flaw or ROUGH.format(z=piece.point(piece.center)), 0
         else:
             halves = piece.halves()
             pending += [(half, share / len(halves)) for half in reversed(halves)]

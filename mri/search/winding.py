@@ -41,7 +41,10 @@ class Determinant:
 
 
 def winding_number(
-    logarithm: Callable[[complex], complex], path: Callable[[Array], Array], most: int
+    logarithm: Callable[[complex], complex],
+    path: Callable[[Array], Array],
+    most: int,
+    start: int = 16,
 ) -> int | None:
     """The turns of exp(logarithm) along the closed `path` on [0, 1].
 
@@ -55,10 +58,11 @@ def winding_number(
         return (end - start).real + 1j * np.angle(np.exp(1j * (end - start).imag))
 
     try:
-        t = (np.arange(17) + 0.3 * np.sin(2.4 * (np.arange(17) % 16) + 1)) / 16
+        t = np.arange(start + 1)
+        t = (t + 0.3 * np.sin(2.4 * (t % start) + 1)) / start
         values = at(t[:-1])
         values = np.append(values, values[0])
-        rough = np.ones(16, dtype=bool)
+        rough = np.ones(start, dtype=bool)
         while rough.any():
             arcs = np.flatnonzero(rough)
             if len(t) + len(arcs) > most or np.diff(t)[arcs].min() < 1e-11:
@@ -83,7 +87,7 @@ def unexplained(
 ) -> int | None:
     """The zeros minus poles of det T within `path`, less the eigenvalues that were found.
 
-    Dividing those out first lets the path run through or past them.
+    Dividing those out first, with any just outside the path, lets it run through or past them.
     """
 
     def deflated(z: complex) -> complex:
@@ -91,4 +95,6 @@ def unexplained(
             raise SingularError("a sample landed on an eigenvalue")
         return determinant.logarithm(z) - complex(np.log(z - found).sum())
 
-    return winding_number(deflated, path, 2000 + 20 * len(found))
+    most = 2000 + 20 * len(found)
+    # A disagreement is more often an arc that was too long than a fault, so look again.
+    return winding_number(deflated, path, most) and winding_number(deflated, path, 2 * most, 301)

@@ -13,6 +13,8 @@ from mri.rational.moments import enclosed_poles
 from mri.search.findings import Eigenvalue, Unresolved
 from mri.search.piece import EPS, Piece
 
+BLURRED = 0.03
+"""A residual this large no longer shows that a point is no eigenvalue."""
 _SAFETY = 30
 """Two estimates of a pole are taken to be within this many times their difference of it."""
 
@@ -42,7 +44,7 @@ class Cluster(NamedTuple):
         return float(np.abs(self.poles - self.center).max())
 
 
-def clusters(poles: Array, earlier: Array, resolution: float, gap: float) -> list[Cluster]:
+def clusters(poles: Array, earlier: Array, resolution: float | Array, gap: float) -> list[Cluster]:
     """Group poles so that each group is far from the others, for its spread and its drift.
 
     `earlier` is an independent estimate of the poles, and `gap` the distance to any others.
@@ -77,8 +79,8 @@ class Zoom:
     """Refines clusters. Whatever contradicts the fit that proposed them raises `Unresolved`."""
 
     sketch: Callable[[complex, int], Array]
-    is_blurred: Callable[[complex], bool]
-    """Whether T is singular at a point, as far as can be told."""
+    blur: Callable[[complex], float]
+    """How near a point is to T being singular for all that is known: at about 1 it may be."""
     piece: Piece
     anchor: complex
     width: int
@@ -90,7 +92,7 @@ class Zoom:
         return [self._simple(cluster)] if len(cluster.poles) == 1 else self._multiple(cluster)
 
     @property
-    def _blur(self) -> float:
+    def _jitter(self) -> float:
         """About how far rounding errors move a well-conditioned eigenvalue."""
         return self.noise * self.piece.radius
 
@@ -98,10 +100,10 @@ class Zoom:
         """The secant method, with all points renewed at each step."""
         value, move = cluster.center, cluster.drift
         for attempt in range(6):
-            step = max(0.3 * np.sqrt(self._blur * cluster.gap), _SAFETY * move)
+            step = max(0.3 * np.sqrt(self._jitter * cluster.gap), _SAFETY * move)
             ratio = min(step / cluster.gap, 0.05 / (1 + attempt % 2))
             # With k nodes, what lies beyond the gap shifts the result by gap · ratioᵏ.
-            bias = 0.01 * max(self.piece.accuracy(value, self.tol), self._blur) / cluster.gap
+            bias = 0.01 * max(self.piece.accuracy(value, self.tol), self._jitter) / cluster.gap
             nodes = int(np.clip(np.ceil(np.log(bias) / np.log(ratio)), 2, 10))
             poles, noise = self._look(value, ratio * cluster.gap, 1, 1, nodes)
             if not len(poles) or abs(poles[0] - cluster.center) > cluster.gap / 4:
@@ -120,7 +122,8 @@ class Zoom:
         count, poles = len(cluster.poles), cluster.poles
         # From inside the region, poles outside it cannot be told apart beyond their distance.
         outside = float(self.piece.region.distance(cluster.center))
-        target = self.piece.accuracy(cluster.center, self.tol) + 10 * outside
+        target = self.piece.accuracy(cluster.center, self.tol)
+        target += min(10 * outside, 30 * target)
         # A wide ring suffers least from rounding near a defective eigenvalue; a fit is wider still.
         widest = min(max(cluster.gap / 4, 3 * cluster.spread), cluster.gap / 2)
         blocks = count + 1 if count <= 12 else 3 + -(-count // self.dimension)
@@ -130,7 +133,11 @@ class Zoom:
                 break
             previous = poles
             poles, noise = self._look(
-                cluster.center, widest / shrink, count, blocks, 2 * blocks + 16
+                cluster.center,
+                widest / shrink,
+                count,
+                blocks,
+                2 * blocks + (10 if self.piece.flat else 16),
             )
             if len(poles) != count or np.abs(poles - cluster.center).max() > cluster.gap / 2:
                 if shrink > 2 or (noise > 1e-8 and np.isfinite(best[0])):
@@ -146,14 +153,21 @@ class Zoom:
             if max(best[:2]) <= target:
                 break
         move, spread, value = best
-        return [self._eigenvalue(value, count, move + min(spread, target + 100 * self._blur))]
+        return [self._eigenvalue(value, count, move + min(spread, target + 3 * self._jitter))]
 
     def _is_scattered(self, poles: Array) -> bool:
-        """Whether errors may have thrown copies of one defective eigenvalue out of the region."""
-        distances = self.piece.region.distance([poles.mean(), *poles])
-        return distances.max() > 10 * distances[0] and self.is_blurred(
-            self.piece.point(poles.mean())
+        """Whether these may be copies of one defective eigenvalue that errors in T have split."""
+        center = self.piece.point(poles.mean())
+        blur, distances = self.blur(center), self.piece.region.distance([poles.mean(), *poles])
+        # Be quicker to think so if some copies would be lost, having been thrown outside.
+        if blur < (BLURRED if distances.max() > 10 * distances[0] else 0.5):
+            return False
+        spread = np.abs(poles - center).max()
+        near, far = (
+            np.linalg.norm(self.sketch(self.piece.around(center, t * spread, 2)[0], self.width))
+            for t in (2, 20)
         )
+        return bool(near > 30 * far)  # Poles of the first order would give about 10.
 
     def _part(self, part: Cluster) -> list[Eigenvalue]:
         """Refine what a ring has resolved, unless rounding errors allow no closer look."""
@@ -164,7 +178,7 @@ class Zoom:
         return [self._eigenvalue(part.center, len(part.poles), error)]
 
     def _eigenvalue(self, value: complex, count: int, error: float) -> Eigenvalue:
-        return Eigenvalue(value, count, float(max(error, self._blur, EPS * abs(value))))
+        return Eigenvalue(value, count, float(max(error, self._jitter, EPS * abs(value))))
 
     def _look(
         self, center: complex, radius: float, count: int, blocks: int, nodes: int

@@ -1,0 +1,218 @@
+"""What `mri.Form` assembles, how often, and what it refuses."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import mri
+
+pytest.importorskip("mpi4py.MPI")
+pytest.importorskip("dolfinx")
+
+from mpi4py import MPI
+
+import basix.ufl
+import ufl
+from dolfinx import default_scalar_type, fem, mesh
+from ufl import avg, dS, ds, dx, grad, inner, jump
+
+from mri.problems import assembly
+
+COMPLEX = np.issubdtype(default_scalar_type, np.complexfloating)
+real_build = pytest.mark.skipif(COMPLEX, reason="needs the real build")
+
+
+def unknowns(domain, element=("Lagrange", 1)):
+    space = fem.functionspace(domain, element)
+    z = fem.Constant(domain, default_scalar_type(1))
+    return space, ufl.TrialFunction(space), ufl.TestFunction(space), z
+
+
+def line(cells=8):
+    return unknowns(mesh.create_unit_interval(MPI.COMM_SELF, cells))
+
+
+def string(u, v, z):
+    return (inner(grad(u), grad(v)) - z * inner(u, v)) * dx
+
+
+def assert_undivided(problem, a, z):
+    point, before = (2.5 + 0.5j if COMPLEX else 2.5), z.value.copy()
+    rows = problem.rows(point).toarray()
+    assert z.value == before
+    z.value = point
+    expected = fem.assemble_matrix(mri.compile_form(a)).to_dense()
+    assert_allclose(rows, expected, rtol=0, atol=1e-13 * np.abs(expected).max())
+
+
+def skewed_quadrilaterals():
+    square = mesh.create_unit_square(MPI.COMM_SELF, 2, 2, mesh.CellType.quadrilateral)
+    square.geometry.x[:, 0] *= 1 + square.geometry.x[:, 1] ** 2
+    return square
+
+
+def curved_triangles():
+    nodes = [
+        (0, 0),
+        (1, 0),
+        (0, 1),
+        (0.6, 0.6),
+        (-0.1, 0.5),
+        (0.5, 0),
+        (1, 1),
+        (0.5, 1),
+        (1.2, 0.5),
+    ]
+    cells = np.array([[0, 1, 2, 3, 4, 5], [1, 2, 6, 7, 8, 3]])
+    element = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 2, shape=(2,)))
+    return mesh.create_mesh(MPI.COMM_SELF, cells=cells, e=element, x=np.array(nodes))
+
+
+@pytest.mark.parametrize("make", [skewed_quadrilaterals, curved_triangles])
+def test_parts_keep_the_quadrature_of_the_whole_where_no_rule_is_exact(make):
+    space, u, v, z = unknowns(make())
+    x = ufl.SpatialCoordinate(space.mesh)
+    a = (inner(grad(u), grad(v)) - z * x[0] ** 4 * inner(u, v)) * dx
+    a += inner(u.dx(0), v) * dx(degree=12)  # This degree must not spread to the others.
+    assert_undivided(mri.Form(a, z), a, z)
+
+
+def test_subdomain_boundary_and_interior_facet_integrals():
+    space, u, v, z = unknowns(mesh.create_unit_interval(MPI.COMM_SELF, 6), ("DG", 1))
+    tags = mesh.meshtags(space.mesh, 1, np.arange(6), np.array([1, 1, 2, 2, 3, 3], np.int32))
+    part, x = dx(subdomain_data=tags), ufl.SpatialCoordinate(space.mesh)[0]
+    a = ufl.exp(x) * inner(grad(u), grad(v)) * part + z * x**5 * inner(u, v) * part(1)
+    a += (ufl.sin(z) + ufl.cos(9 * x)) * inner(u, v) / 3 * part((1, 2)) + inner(u, v) / z * ds
+    a += (inner(jump(u), jump(v)) - z**2 * inner(avg(u), jump(v))) * dS
+    assert_undivided(mri.Form(a, z), a, z)
+
+
+def test_form_with_no_part_free_of_z():
+    _, u, v, z = line()
+    a = inner(grad(u) / z, grad(v)) * dx - z * inner(u, v) * dx
+    result = mri.solve(mri.Form(a, z), mri.Interval(1, 7))
+    cosines = np.cos(np.pi * np.array([1, 2]) / 8)
+    assert_allclose(result.eigenvalues, 8 * np.sqrt(6 * (1 - cosines) / (2 + cosines)))
+
+
+def test_part_free_of_z_is_assembled_again_only_after_a_change(monkeypatch):
+    space, u, v, z = line()
+    tension, spring = fem.Constant(space.mesh, default_scalar_type(1)), fem.Function(space)
+    a = (tension * inner(grad(u), grad(v)) + (spring - z) * inner(u, v)) * dx
+    problem, calls = mri.Form(a, z), []
+    fixed, values = problem._assembly._fixed, assembly._Part.values
+    monkeypatch.setattr(fixed, "values", lambda: calls.append(1) or values(fixed))
+
+    def lowest():
+        return mri.solve(problem, mri.Interval(4, 30)).eigenvalues[0]
+
+    first = lowest()
+    assert not calls
+    tension.value = 2
+    assert (lowest(), len(calls)) == (pytest.approx(2 * first), 1)
+    spring.x.array[:] = 3
+    assert (lowest(), len(calls)) == (pytest.approx(2 * first + 3), 2)
+    space.mesh.geometry.x[:] *= 2
+    assert (lowest(), len(calls)) == (pytest.approx(first / 2 + 3), 3)
+    assert_undivided(problem, a, z)
+
+
+def test_forced_response_and_inertia():
+    space, u, v, z = line(200)
+    ends = fem.locate_dofs_geometrical(space, lambda x: np.isclose(x[0] * (1 - x[0]), 0))
+    problem = mri.Form(string(u, v, z), z, fem.dirichletbc(default_scalar_type(7), ends, space))
+    load = problem.vector(ufl.conj(v) * dx)
+    response = problem.function(problem.solve(4.0, load))
+    x = space.tabulate_dof_coordinates()[:, 0]
+    assert_allclose(response.x.array, (np.cos(2 * x - 1) / np.cos(1) - 1) / 4, atol=1e-5)
+    problem.solve(4.0, 2 * load)
+    assert problem.factorizations == 1
+    assert [problem.inertia(point) for point in (4.0, 20.0, 50.0)] == [0, 1, 2]
+
+
+@pytest.mark.skipif(not COMPLEX, reason="needs the complex build")
+@pytest.mark.parametrize("cells", [8, 450])
+def test_complex_form_in_a_complex_region(cells):
+    _, u, v, z = line(cells)
+    result = mri.solve(mri.Form(string(u, v, z**2 + 1j * z), z), mri.Disk(5, 3))
+    cosines = np.cos(np.pi * np.array([1, 2]) / cells)
+    squares = 6 * cells**2 * (1 - cosines) / (2 + cosines)
+    assert_allclose(result.eigenvalues, np.sqrt(squares - 0.25) - 0.5j, rtol=1e-9)
+
+
+def everywhere(space):
+    return fem.dirichletbc(default_scalar_type(0), np.arange(9, dtype=np.int32), space)
+
+
+def other(space):
+    return fem.functionspace(space.mesh, ("Lagrange", 2))
+
+
+def vector_z(space, u, v):
+    z = fem.Constant(space.mesh, np.ones(2, default_scalar_type))
+    return mri.Form(string(u, v, z[0]), z)
+
+
+def single_z(space, u, v):
+    z = fem.Constant(space.mesh, np.float32(1))
+    return mri.Form(string(u, v, z), z)
+
+
+REGION = mri.Interval(1, 20)
+REFUSED = {
+    "does not contain z.*z.value": lambda s, u, v, z: mri.Form(string(u, v, 2.0), z),
+    "bilinear": lambda s, u, v, z: mri.Form(z * ufl.conj(v) * dx, z),
+    "bilinear UFL form": lambda s, u, v, z: mri.Form(z * inner(u, v), z),
+    "before dolfinx.fem.form": lambda s, u, v, z: mri.Form(mri.compile_form(string(u, v, z)), z),
+    "same space": lambda s, u, v, z: mri.Form(string(u, ufl.TestFunction(other(s)), z), z),
+    "scalar dolfinx.fem.Constant": lambda s, u, v, z: mri.Form(string(u, v, z), 1.0),
+    "z must be a scalar": lambda s, u, v, z: vector_z(s, u, v),
+    "wrong type.*default_scalar_type": lambda s, u, v, z: single_z(s, u, v),
+    "results of dolfinx.fem.dirichletbc": lambda s, u, v, z: mri.Form(string(u, v, z), z, [0]),
+    "not on the form's space": lambda s, u, v, z: mri.Form(
+        string(u, v, z), z, [everywhere(other(s))]
+    ),
+    "fix every unknown": lambda s, u, v, z: mri.Form(string(u, v, z), z, [everywhere(s)]),
+    "wrap a UFL form": lambda s, u, v, z: mri.solve(string(u, v, z), REGION),
+    "wrap a UFL form with": lambda s, u, v, z: mri.solve(mri.compile_form(string(u, v, z)), REGION),
+    "must be a linear": lambda s, u, v, z: mri.Form(string(u, v, z), z).vector(inner(u, v) * dx),
+    "not linear in its trial": lambda s, u, v, z: mri.Form(string(u, v, z * u), z),
+    "not linear in its trial and test": lambda s, u, v, z: mri.Form(
+        string(u, v, z) + ufl.conj(v) * dx, z
+    ),
+}
+
+
+@pytest.mark.parametrize("message", REFUSED)
+def test_bad_input_is_named(message):
+    with pytest.raises(mri.InputError, match=message):
+        REFUSED[message](*line())
+
+
+@pytest.mark.skipif(not COMPLEX, reason="needs the complex build")
+def test_complex_build_asks_for_a_conjugated_test_function():
+    _, u, v, z = line()
+    with pytest.raises(mri.InputError, match=r"ufl\.inner"):
+        mri.Form(z * u * v * dx, z)
+
+
+@real_build
+@pytest.mark.parametrize("kind", ["number", "constant", "function"])
+def test_real_build_refuses_a_complex_form(kind):
+    space, u, v, z = line()
+    factor = {
+        "number": 1j,
+        "constant": fem.Constant(space.mesh, 1j),
+        "function": fem.Function(space, dtype=np.complex128),
+    }[kind]
+    with pytest.raises(mri.InputError, match=r"form is complex.*`complex` extra"):
+        mri.Form(string(u, v, factor * z), z)
+
+
+@real_build
+@pytest.mark.parametrize("cells", [8, 450])
+@pytest.mark.parametrize("region", [mri.Disk(10, 5), mri.Interval(1, 9 + 1j), mri.HalfPlane()])
+def test_real_build_refuses_a_complex_region(cells, region):
+    _, u, v, z = line(cells)
+    with pytest.raises(mri.InputError, match=r"off the real axis.*`complex` extra"):
+        mri.solve(mri.Form(string(u, v, z), z), region)

@@ -1,0 +1,205 @@
+"""Spectra that trouble eigensolvers, on the direct route (small n) and the projected one."""
+
+import numpy as np
+import pytest
+import scipy.linalg as la
+import scipy.sparse as sp
+from scipy.special import lambertw
+
+import mri
+from mri.search.piece import Piece
+from tests.gallery import loaded_string, mismatch, tridiagonal
+
+both_routes = pytest.mark.parametrize("n", [30, 500])
+both_shapes = pytest.mark.parametrize(
+    "region", [mri.Interval(-1, 1), mri.Disk(0, 1)], ids=["interval", "disk"]
+)
+
+
+def embedded(block, n):
+    """A sparse matrix of size n that is similar to `block` beside eigenvalues from 3 to 9."""
+    rng = np.random.default_rng(n)
+    inner = sp.block_diag([np.atleast_2d(block), sp.diags_array(rng.uniform(3, 9, n - len(block)))])
+    turns = [np.linalg.qr(rng.normal(size=(10, 10)))[0] for _ in range(n // 10)]
+    Q = sp.block_diag(turns, "csr")[rng.permutation(n)][:, rng.permutation(n)]
+    return Q @ inner @ Q.T
+
+
+def pencil(A):
+    return mri.Polynomial([A, -sp.eye_array(A.shape[0])])
+
+
+def check(result, expected, allowed=1e-9):
+    assert result.completeness != "incomplete"
+    assert mismatch(result.eigenvalues, expected, allowed) is None
+
+
+@both_routes
+@both_shapes
+def test_a_multiple_eigenvalue_gets_a_full_basis_whatever_the_first_probes(n, region):
+    values = [0.3] * 13 + [-0.5]
+    A = embedded(np.diag(values), n)
+    result = mri.solve(pencil(A), region, count="probes")
+    check(result, values)
+    vectors = result.eigenvectors[:, 1:]
+    assert np.allclose(vectors.conj().T @ vectors, np.eye(13), atol=1e-8)
+    assert np.abs(A @ vectors - 0.3 * vectors).max() < 1e-9
+
+
+@both_routes
+@both_shapes
+@pytest.mark.parametrize("order", [2, 3, 4])
+def test_a_defective_eigenvalue_has_its_algebraic_multiplicity(n, region, order):
+    block = la.block_diag(0.2 * np.eye(order) + np.eye(order, k=1), 0.2, -0.7)
+    result = mri.solve(pencil(embedded(block, n)), region)
+    check(result, np.diag(block), 1e-13 ** (1 / order))
+    assert np.linalg.matrix_rank(result.eigenvectors[:, 1:], 1e-2) == 2
+
+
+@both_routes
+@both_shapes
+def test_eigenvalues_a_millionth_apart_stay_distinct(n, region):
+    values = [0.4, 0.4 + 1e-6, 0.4 + 2e-6, -0.1]
+    check(mri.solve(pencil(embedded(np.diag(values), n)), region, count="probes"), values, 1e-11)
+
+
+@both_shapes
+def test_close_eigenvalues_may_share_their_eigenvector(region):
+    check(
+        mri.solve(lambda z: (z - 0.5) * (z - 0.5 - 1e-6) * np.exp(z), region),
+        [0.5, 0.5 + 1e-6],
+        1e-11,
+    )
+
+
+@both_routes
+def test_a_complex_pair_beside_an_interval_is_not_in_it(n):
+    block = la.block_diag([[0.2, 1e-6], [-1e-6, 0.2]], 0.6)
+    result = mri.solve(pencil(embedded(block, n)), mri.Interval(-1, 1))
+    check(result, [0.6])
+    assert sum(abs(z - 0.2) < 2e-6 and "outside" in why for z, why in result.rejected) == 2
+
+
+@both_routes
+@both_shapes
+def test_the_boundary_belongs_to_the_region(n, region):
+    values = [-1, 1, 0, 1 + 1e-7, -1 - 1e-7]
+    result = mri.solve(pencil(embedded(np.diag(values), n)), region)
+    check(result, values[:3])
+    assert region.contains(result.eigenvalues).all()
+
+
+@pytest.mark.parametrize(
+    "region",
+    [mri.Interval(-500, 500), mri.Rectangle(-500 - 3j, 500 + 2j)],
+    ids=["interval", "rectangle"],
+)
+def test_hundreds_of_eigenvalues_with_some_on_the_seams(region):
+    seams = [
+        half.upper.real
+        for half in (Piece.whole(region).halves()[0], Piece.whole(region).halves()[1].halves()[0])
+    ]
+    result = mri.solve(lambda z: np.diag([np.sin(z), z - seams[0], (z - seams[1]) ** 2]), region)
+    check(result, [*np.pi * np.arange(-159, 160), *seams, seams[1]], 1e-7)
+
+
+def test_hundreds_of_eigenvalues_of_a_large_problem():
+    n = 1500
+    values = 4 * np.sin(np.pi * np.arange(1, n + 1) / (2 * n + 2)) ** 2
+    result = mri.solve(pencil(tridiagonal(n, -1, 2)), mri.Interval(0.5, 1.3), count="probes")
+    check(result, values[(values >= 0.5) & (values <= 1.3)])
+    assert len(result.eigenvalues) > 200
+
+
+@both_routes
+@pytest.mark.parametrize("coupling", [1, 1e-3, 1e-7])
+def test_an_eigenvalue_beside_a_pole_of_t(n, coupling):
+    """The first entry is 2 + coupling / (z − 0.25), which has a zero next to its pole."""
+    A, first = embedded(np.diag([-0.9]), n - 10), sp.diags_array(np.eye(n)[0])
+    constant = sp.block_diag([2 * sp.eye_array(10), A])
+    slope = sp.diags_array(1.0 * (np.arange(n) >= 10))
+    T = mri.Split([constant, slope, first], [1, lambda z: -z, lambda z: coupling / (z - 0.25)])
+    check(mri.solve(T, mri.Interval(-1, 1)), [-0.9, 0.25 - coupling / 2])
+
+
+@pytest.mark.parametrize("n", [50, 600])
+def test_a_pole_of_t_at_an_end_or_inside_is_no_eigenvalue(n):
+    T = loaded_string(n)
+    everywhere = mri.solve(T, mri.Interval(0, 30)).eigenvalues
+    assert len(everywhere) == 3
+    assert everywhere[0] == pytest.approx(0.4573, abs=1e-3)
+    check(mri.solve(T, mri.Interval(1, 30)), everywhere[1:], 1e-7)
+
+
+@both_routes
+@pytest.mark.parametrize(
+    ("unit", "size"), [(1e-12, 1e12), (1e12, 1e-12), (1e12, 1e12), (1e-12, 1e-12)]
+)
+def test_any_scale_of_z_and_t(n, unit, size):
+    A, eye = embedded(np.diag([0.25, 0.64]), n), sp.eye_array(n)
+    result = mri.solve(lambda z: size * (A - (z / unit) ** 2 * eye), mri.Disk(0, unit))
+    check(result, unit * np.array([-0.8, -0.5, 0.5, 0.8]), 1e-10 * unit)
+
+
+@both_routes
+def test_badly_scaled_rows_and_columns_hide_nothing(n):
+    rng = np.random.default_rng(1)
+    left, right = (sp.diags_array(10 ** rng.uniform(-8, 8, n)) for _ in range(2))
+    A = embedded(np.diag([0.1, 0.5, -0.3]), n)
+    check(
+        mri.solve(lambda z: left @ (A - z * sp.eye_array(n)) @ right, mri.Disk(0, 1)),
+        [0.1, 0.5, -0.3],
+    )
+
+
+def test_a_tiny_region_far_from_the_origin():
+    check(
+        mri.solve(lambda z: np.diag([z - 1e6 - 3e-5, 1]), mri.Disk(1e6, 1e-4)), [1e6 + 3e-5], 1e-9
+    )
+
+
+@pytest.mark.parametrize("gain", [1.0, 1.6, 9.0, 60.0])
+def test_a_delay_equation_in_the_right_half_plane(gain):
+    """x'(t) = −gain · x(t − 1) is stable up to π/2, and its roots are values of Lambert's W."""
+    roots = lambertw(-gain, np.arange(-40, 40))
+    result = mri.solve(lambda z: z + gain * np.exp(-z), mri.HalfPlane())
+    check(result, roots[roots.real >= 0], 1e-8)
+    assert (len(result.eigenvalues) == 0) == (gain < np.pi / 2)
+
+
+@pytest.mark.parametrize(
+    "values", [[1e7 + 1j, 3, -2], [0, 2j, -2j], [-1, -1e5 + 1e6j], [1e-9, -1e-9]]
+)
+def test_a_half_plane_is_searched_at_every_scale(values):
+    expected = np.array([z for z in values if z.real >= 0])
+    result = mri.solve(lambda z: np.diag(z - np.array(values)), mri.HalfPlane())
+    check(result, expected, 1e-8 * max(map(abs, values)))
+
+
+def test_a_turned_half_plane():
+    T = mri.Polynomial([np.diag([1 + 3j, -4 + 2.5j, 1j]), -np.eye(3)])
+    check(mri.solve(T, mri.HalfPlane(2j, 1j)), [1 + 3j, -4 + 2.5j])
+
+
+@pytest.mark.parametrize("n", [3, 500])
+@pytest.mark.parametrize(
+    "region",
+    [
+        mri.Interval(1e-3, 5),
+        mri.Disk(2.01, 2),
+        mri.Rectangle(-3 + 0.05j, 4.5 + 1j),
+        mri.Ellipse.bernstein(1, 4, 2.9),
+        mri.Polygon([0.1, 5 - 1j, 5 + 1j, -1 + 2j, -1 + 1j, 1 + 0.5j]),
+    ],
+    ids=lambda region: type(region).__name__,
+)
+def test_t_is_evaluated_only_in_the_region(n, region):
+    roots, seen = np.array([2, 0.4 + 1j, *range(5, n + 3)]), []
+
+    def T(z):
+        seen.append(z)
+        return sp.diags_array(np.sqrt(z) - roots)
+
+    check(mri.solve(T, region), (roots**2)[region.contains(roots**2)])
+    assert region.contains(seen).all()
+    assert all(isinstance(z, float) for z in seen) == region.is_real

@@ -1,0 +1,147 @@
+"""Checkpoints: continuing, refusing, and surviving a kill."""
+
+import json
+import shutil
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+import mri
+from tests.gallery import tridiagonal
+from tests.support import needs_dolfinx, python
+
+LINE = mri.Interval(0, 1)
+HERE = Path(__file__).parent
+
+
+def string(n, stiffness=1.0):
+    K = stiffness * (n / 60) ** 2 * tridiagonal(n, -1, 2).tocsr()
+    return mri.Split([K, sp.eye_array(n)], [1, lambda z: -np.sinh(z)])
+
+
+def spectrum(n):
+    values = np.arcsinh((n / 30 * np.sin(np.pi * np.arange(1, n + 1) / (2 * n + 2))) ** 2)
+    return values[values <= 1]
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+@pytest.mark.parametrize("kind", ["small", "large", "black box", "solver"])
+def test_a_larger_budget_continues_and_a_finished_search_costs_nothing(tmp_path, kind):
+    n = 60 if kind == "small" else 900
+    T = string(n)
+    problem = {
+        "black box": lambda z: T(z),
+        "solver": mri.Solver(lambda z, b: splu(T(z).tocsc()).solve(b), n),
+    }.get(kind, T)
+    whole = mri.solve(problem, LINE)
+    with pytest.warns(mri.IncompleteWarning):
+        first = mri.solve(problem, LINE, budget=whole.factorizations // 3, checkpoint=tmp_path)
+    second = mri.solve(problem, LINE, checkpoint=tmp_path)
+    assert second.solves < whole.solves - first.solves / 2
+    third = mri.solve(problem, LINE, checkpoint=tmp_path)
+    assert (third.solves, third.factorizations) == (0, kind == "solver")
+    for result in (second, third):
+        assert result.completeness == whole.completeness
+        assert result.eigenvalues == pytest.approx(spectrum(n), abs=1e-9)
+    assert np.array_equal(third.eigenvectors, second.eigenvectors)
+    assert np.allclose(third.surrogate(0.3), second.surrogate(0.3))
+
+
+def test_a_tighter_tolerance_builds_on_the_saved_snapshots(tmp_path):
+    T = string(900)
+    rough = mri.solve(T, LINE, tol=1e-4, checkpoint=tmp_path)
+    sharp = mri.solve(T, LINE, tol=1e-13, checkpoint=tmp_path)
+    assert sharp.residuals.max() < 1e-10 < rough.residuals.max()
+    assert 0 < sharp.solves < mri.solve(T, LINE, tol=1e-13).solves / 2
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"problem": string(61)}, "60 unknowns"),
+        ({"problem": string(60, 1 + 1e-9)}, "another problem"),
+        ({"region": mri.Interval(0, 2)}, "another region"),
+        ({"seed": 1}, "seed 0"),
+    ],
+)
+def test_another_search_is_refused(tmp_path, change, message):
+    search = {"problem": string(60), "region": LINE, "checkpoint": tmp_path}
+    mri.solve(**search)
+    before = contents(tmp_path)
+    with pytest.raises(mri.InputError, match=f"{tmp_path}.*{message}.*untouched"):
+        mri.solve(**search | change)
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize("pattern", ["checkpoint.json", "data-*"])
+@pytest.mark.parametrize("damage", ["cut", "flip", "delete"])
+def test_a_damaged_checkpoint_is_refused(tmp_path, pattern, damage):
+    mri.solve(string(60), LINE, checkpoint=tmp_path)
+    victim = min(tmp_path.glob(pattern))
+    data = bytearray(victim.read_bytes())
+    data[len(data) // 2] ^= 1
+    victim.write_bytes(data[: len(data) // 3] if damage == "cut" else data)
+    if damage == "delete":
+        victim.unlink()
+    before = contents(tmp_path)
+    with pytest.raises(mri.InputError, match=f"damaged: {victim.name}"):
+        mri.solve(string(60), LINE, checkpoint=tmp_path)
+    assert contents(tmp_path) == before
+
+
+def test_a_newer_format_is_refused(tmp_path):
+    (tmp_path / "checkpoint.json").write_text('{"format_version": 2}')
+    with pytest.raises(mri.InputError, match="format version 2"):
+        mri.solve(string(60), LINE, checkpoint=tmp_path)
+
+
+@pytest.mark.parametrize("n", [20, 410])
+def test_format_version_1_still_opens(tmp_path, n):
+    folder = shutil.copytree(
+        HERE.parent.parent / "formats" / f"checkpoint-1-{n}", tmp_path / "saved"
+    )
+    region = mri.Interval(0, 0.02)
+    result = mri.solve(string(n), region, checkpoint=folder)
+    assert result.eigenvalues == pytest.approx(spectrum(n)[spectrum(n) <= 0.02])
+    assert result.solves < mri.solve(string(n), region).solves
+
+
+def launch(folder, n, ranks, moment="never", nth=0, name="SIGKILL"):
+    done = python(HERE / "resumable.py", folder, n, moment, nth, name, ranks=ranks)
+    return json.loads(done.stdout) if done.returncode == 0 else None
+
+
+@needs_dolfinx
+@pytest.mark.parametrize(
+    ("n", "moment", "nth", "before", "after"),
+    [
+        (900, "search", 2, 1, 2),
+        (900, "search", 6, 2, 1),
+        (900, "data", 31, 2, 3),
+        (900, "commit", 15, 1, 2),
+        (60, "commit", 40, 2, 1),
+    ],
+)
+def test_a_killed_search_resumes_on_other_ranks(tmp_path, n, moment, nth, before, after):
+    assert launch(tmp_path, n, before, moment, nth) is None
+    resumed = launch(tmp_path, n, after)
+    assert resumed["verdict"] == "probable"
+    assert resumed["values"] == pytest.approx(spectrum(n), abs=1e-9)
+    if nth > 2:
+        assert resumed["solves"] < mri.solve(string(n), LINE).solves
+
+
+@needs_dolfinx
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGINT"])
+def test_a_signal_on_one_rank_saves_and_stops_all(tmp_path, name):
+    assert launch(tmp_path, 900, 2, "search", 6, name) == {"signal": signal.Signals[name]}
+    resumed = launch(tmp_path, 900, 1)
+    assert resumed["values"] == pytest.approx(spectrum(900), abs=1e-9)
+    assert resumed["solves"] < mri.solve(string(900), LINE).solves

@@ -1,0 +1,108 @@
+"""What `completeness` claims, and how searches end that cannot be completed."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import mri
+from tests import gallery
+
+both_routes = pytest.mark.parametrize("n", [4, 450])
+
+
+def padded(function, n):
+    return lambda z: sp.diags_array(np.append(function(z), z - 10.0 - np.arange(n - 1)))
+
+
+def incomplete(cause, *arguments, **options):
+    with pytest.warns(mri.IncompleteWarning, match=cause):
+        result = mri.solve(*arguments, **options)
+    assert result.completeness == "incomplete"
+    return result
+
+
+@pytest.mark.parametrize("n", [8, 25])
+def test_a_definite_pencil_is_counted_by_inertia(n):
+    L = sp.kronsum(*[gallery.tridiagonal(n, -1, 2)] * 2)
+    mass = sp.kron(*[gallery.tridiagonal(n, 1, 4)] * 2)  # Definite, but not diagonally dominant.
+    result = mri.solve(lambda z: L - z * mass, mri.Interval(0, 0.03))
+    assert (result.completeness, "inertia" in result.reason) == ("counted", True)
+    assert len(result.eigenvalues) > 2
+
+
+@both_routes
+def test_inertia_is_not_trusted_where_eigenvalues_cross_both_ways(n):
+    T = padded(lambda z: z**2 - 0.25, n)
+    for count in ("auto", "inertia"):  # Even if the caller promises otherwise.
+        result = mri.solve(T, mri.Interval(-1, 1), count=count)
+        assert result.eigenvalues == pytest.approx([-0.5, 0.5])
+        assert result.completeness == "probable"
+
+
+@both_routes
+def test_an_indefinite_slope_is_not_counted(n):
+    result = mri.solve(padded(lambda z: 0.5 - z, n), mri.Interval(-1, 1))
+    assert (len(result.eigenvalues), result.completeness) == (1, "probable")
+
+
+@both_routes
+def test_the_winding_number_counts_when_asked(n):
+    T, disk = padded(lambda z: np.sin(4 * z), n), mri.Disk(0, 1)
+    assert mri.solve(T, disk, count="probes").completeness == "probable"
+    result = mri.solve(T, disk, count="winding")
+    assert (len(result.eigenvalues), result.completeness) == (3, "counted")
+
+
+def test_poles_of_t_leave_the_winding_number_no_count():
+    result = mri.solve(lambda z: (z - 0.5) / (z + 0.2), mri.Disk(0, 1))
+    assert (result.eigenvalues, result.completeness) == (pytest.approx([0.5]), "probable")
+
+
+@both_routes
+@pytest.mark.parametrize(
+    ("function", "region", "cause"),
+    [
+        (lambda z: 0.0, mri.Disk(0, 1), "singular for every z"),
+        (lambda z: abs(z) - 0.5, mri.Disk(0, 1), "analytic"),
+        (lambda z: z.real - 0.5, mri.Disk(0, 1), "analytic"),
+        (lambda z: abs(z) - 0.5, mri.Interval(-1, 1), "kink"),
+        (lambda z: np.sqrt(z) - 0.5, mri.Disk(0, 1), "branch cut"),
+        (lambda z: np.sin(1 / z), mri.Interval(-1, 1), "infinitely many"),
+    ],
+    ids=["zero", "abs", "real", "kink", "cut", "accumulation"],
+)
+def test_a_hopeless_problem_names_its_likely_cause(n, function, region, cause):
+    result = incomplete(cause, padded(function, n), region)
+    assert all(abs(function(z)) < 1e-6 for z in result.eigenvalues)
+
+
+@pytest.mark.parametrize("n", [6, 450])
+def test_a_matrix_singular_only_to_rounding_error(n):
+    rng = np.random.default_rng(0)
+    A, B, thin = (
+        rng.normal(size=(n, n - 1)),
+        rng.normal(size=(n, n - 1)),
+        rng.normal(size=(n - 1, n)),
+    )
+    result = incomplete(
+        "singular for every z", mri.Polynomial([A @ thin, B @ thin]), mri.Disk(0, 0.1)
+    )
+    assert len(result.eigenvalues) == 0
+
+
+def test_a_half_plane_with_infinitely_many_eigenvalues():
+    result = incomplete("infinitely many", lambda z: 1 - 2 * np.exp(-z), mri.HalfPlane())
+    assert np.allclose(np.exp(result.eigenvalues), 2)
+    assert len(result.eigenvalues) > 0
+
+
+@pytest.mark.parametrize(
+    ("name", "budgets"), [("hadeler", [1, 30, 60]), ("square_membrane", [1, 3, 5])]
+)
+def test_a_small_budget_is_kept_and_gives_only_true_pairs(name, budgets):
+    T, expected = gallery.build(name, None), np.array(gallery.SPECTRA[name]["eigenvalues"])[:, 0]
+    for budget in budgets:
+        result = incomplete("budget", T, gallery.REGIONS[name], budget=budget)
+        assert result.factorizations <= budget
+        assert np.all(np.abs(result.eigenvalues[:, None] - expected).min(axis=1) < 1e-8)
+    assert len(result.eigenvalues) > 0
