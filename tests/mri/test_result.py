@@ -1,0 +1,68 @@
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import mri
+from tests import gallery
+
+
+@pytest.fixture(scope="module")
+def result():
+    return mri.solve(gallery.time_delay(), mri.Disk(0, 15))
+
+
+def test_it_is_sorted_and_immutable(result):
+    assert result.eigenvalues.imag.round() == pytest.approx([-14, -9, -9, 9, 9, 14, -3, 3])
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        result.completeness = "counted"
+    with pytest.raises(ValueError, match="read-only"):
+        result.eigenvectors[0, 0] = 0
+
+
+def test_it_prints_as_a_table(result):
+    lines = str(result).splitlines()
+    assert lines[0].split() == ["#", "eigenvalue", "error", "residual"]
+    assert "0.7052441091 + 2.741466762i" in lines[8]
+    assert lines[9].startswith("Found 8 eigenvalues; counted: ")
+    assert result.table(label=list("abcdefgh")).endswith(" h")
+
+
+def test_it_survives_a_file(result, tmp_path):
+    result.save(tmp_path / "saved")
+    loaded = mri.load(tmp_path / "saved")
+    for field in dataclasses.fields(result):
+        if field.name != "surrogate":
+            assert np.all(getattr(loaded, field.name) == getattr(result, field.name)), field.name
+    assert np.array_equal(loaded.surrogate([1, 2j]), result.surrogate([1, 2j]))
+    assert loaded.surrogate.norm(2j) == pytest.approx(np.linalg.norm(result.surrogate(2j)))
+
+
+def test_format_version_1_still_opens():
+    loaded = mri.load(Path(__file__).parent.parent / "formats" / "result-1.npz")
+    assert loaded.eigenvalues == pytest.approx([-1, 1])
+    assert (loaded.region, loaded.completeness) == (mri.Disk(0, 1.5), "probable")
+    assert loaded.surrogate(0.5) == pytest.approx(loaded.surrogate.rhs * np.tan(np.pi / 4))
+
+
+def test_a_bad_file_is_named(result, tmp_path):
+    path = tmp_path / "saved.npz"
+    with pytest.raises(mri.InputError, match="No such file"):
+        mri.load(path)
+    result.save(path)
+    path.write_bytes(path.read_bytes()[:-200])
+    with pytest.raises(mri.InputError, match=r"saved\.npz is damaged"):
+        mri.load(path)
+    np.savez(path, format_version=2)
+    with pytest.raises(mri.InputError, match="format version 2"):
+        mri.load(path)
+
+
+@pytest.mark.parametrize("region", [mri.Interval(0, 2), mri.Interval(1 - 1j, 1 + 1j), mri.Disk(0, 2), mri.HalfPlane()], ids=str)
+def test_it_plots_its_eigenvalues(region, tmp_path):
+    pytest.importorskip("matplotlib")
+    figure = mri.solve(lambda z: z - 1, region).plot()
+    figure.savefig(tmp_path / "plot.png")
+    (marks,) = [line for line in figure.axes[0].lines if line.get_label() == "eigenvalues"]
+    assert marks.get_xydata() == pytest.approx(np.array([[1, 0]]))
