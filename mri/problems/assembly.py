@@ -180,19 +180,13 @@ def _layout(space: Any, bcs: Sequence[Any]) -> Layout:
     return Layout.of(comm, len(ids), ids, owned[:, 1:].ravel().astype(bool))
 
 
-class _MeshComm(MPI.Intracomm):
-    """A mesh's communicator that keeps the mesh, which would free it, alive."""
-
-    mesh: Any
-
-
 def _lasting_comm(mesh: Any) -> Comm:
     """The mesh's ranks, for a result that may be used after the mesh is dropped."""
     for comm in (MPI.COMM_WORLD, MPI.COMM_SELF):
         if comm.Compare(mesh.comm) in (MPI.IDENT, MPI.CONGRUENT):
             return comm
-    own = _MeshComm(mesh.comm)
-    own.mesh = mesh
+    own = MPI.Intracomm(mesh.comm)
+    weakref.finalize(own, id, mesh)  # This only holds the mesh, which would free the communicator.
     return own
 
 

@@ -1,0 +1,180 @@
+"""The examples of docs/forms.md, each against a closed form or an independent solve."""
+
+import functools
+import importlib.util
+import runpy
+import sys
+from unittest import mock
+
+import numpy as np
+import pytest
+import scipy.linalg as la
+from numpy.testing import assert_allclose
+from scipy.optimize import fixed_point, newton
+from scipy.sparse.linalg import eigs
+from scipy.special import lambertw
+
+import mri
+from tests.support import ROOT, needs_dolfinx, python
+
+EXAMPLES = ROOT / "examples"
+EITHER_BUILD, COMPLEX_BUILD = ["drum", "viscoelastic_beam"], ["duct", "cavity"]
+DRAWS = importlib.util.find_spec("matplotlib") is not None
+
+
+def runnable():
+    if importlib.util.find_spec("dolfinx") is None:
+        return []
+    from mpi4py import MPI  # noqa: F401
+
+    from dolfinx import default_scalar_type
+
+    return EITHER_BUILD + COMPLEX_BUILD * np.iscomplexobj(default_scalar_type(0))
+
+
+@pytest.fixture(scope="module")
+def pictures(tmp_path_factory):
+    return tmp_path_factory.mktemp("pictures")
+
+
+@pytest.fixture(scope="module")
+def example(pictures):
+    """The variables that an example leaves behind."""
+
+    @functools.cache
+    def run(name):
+        if name != "delay_stability" and name not in runnable():
+            pytest.skip("needs DOLFINx" + " with complex scalars" * (name in COMPLEX_BUILD))
+        with mock.patch.object(sys, "argv", [name, str(pictures / f"{name}.png")]):
+            return runpy.run_path(f"{EXAMPLES / name}.py", run_name="__main__" if DRAWS else name)
+
+    return run
+
+
+def test_drum_has_its_double_eigenvalues_and_none_at_one(example):
+    drum = example("drum")
+    result, (x, y, _) = drum["result"], drum["V"].tabulate_dof_coordinates().T
+    assert result.region.contains(1)
+    assert result.completeness == "counted"
+    assert_allclose(result.eigenvalues, [2, 5, 5, 8, 10, 10, 13, 13], rtol=1e-4)
+    for first, m, n in [(1, 1, 2), (4, 1, 3), (6, 2, 3)]:
+        found = [mode.x.array for mode in drum["modes"][first : first + 2]]
+        exact = [np.sin(m * x) * np.sin(n * y), np.sin(n * x) * np.sin(m * y)]
+        angles = la.subspace_angles(np.transpose(found), np.transpose(exact))
+        assert_allclose(angles, [0, 0], atol=1e-3)
+
+
+def test_duct_has_all_roots_of_its_dispersion_relation(example):
+    duct = example("duct")
+
+    def relation(k):
+        impedance = duct["resistance"] - 1j * (duct["mass"] * k - duct["stiffness"] / k)
+        return impedance * np.sin(k) + 1j * np.cos(k)
+
+    result, x = duct["result"], duct["V"].tabulate_dof_coordinates()[:, 0]
+    phase = np.unwrap(np.angle(relation(result.region.boundary(np.linspace(0, 1, 5000)))))
+    roots = newton(relation, result.eigenvalues.round(1), tol=1e-13)
+    assert len(set(roots.round(6))) == len(roots) == round((phase[-1] - phase[0]) / (2 * np.pi))
+    assert_allclose(result.eigenvalues, roots, rtol=1e-8)
+    for k, mode in zip(roots, duct["modes"], strict=True):
+        assert_allclose(mode.x.array / mode.x.array[x.argmin()], np.cos(k * x), atol=1e-5)
+
+
+def test_cavity_agrees_with_successive_linear_problems_and_with_formulas(example):
+    cavity = example("cavity")
+    from dolfinx import fem
+
+    f, c, found = cavity["f"], cavity["c"], cavity["result"].eigenvalues
+    form = mri.compile_form(cavity["a"])
+    free = np.setdiff1d(np.arange(cavity["result"].unknowns), cavity["mouth"])
+
+    def matrix(point):
+        f.value = point
+        return fem.assemble_matrix(form).to_scipy()[free][:, free].tocsc()
+
+    def improved(point):
+        at, slope = matrix(point), (matrix(point + 0.1) - matrix(point - 0.1)) / 0.2
+        return point + eigs(at, 1, -slope, sigma=0, v0=np.arange(1.0, len(free) + 1))[0][0]
+
+    # Helmholtz's formula with one flanged end, then the closed box's modes below 1150 Hz.
+    area, volume = 0.04**2, 0.28 * 0.2 * 0.12
+    neck = 0.08 + 0.82 * np.sqrt(area / np.pi)
+    waves = [np.sqrt(area / (volume * neck)) / np.pi, 1 / 0.28, 1 / 0.2, np.hypot(1 / 0.28, 5)]
+    estimates = c / 2 * np.array(waves)
+    assert_allclose(found.real, estimates, rtol=0.03)
+    roots = np.array([functools.reduce(lambda z, _: improved(z), range(3), z) for z in estimates])
+    assert_allclose(found, roots, rtol=1e-8)
+    assert_allclose(cavity["Q"], roots.real / (-2 * roots.imag), rtol=1e-5)
+    # The closed box's cos(πy/0.2): viscous loss on four walls, thermal loss on all six.
+    layer, sides = np.sqrt(cavity["viscosity"] / (np.pi * estimates[2])), 1 / 0.28 + 1 / 0.12
+    thermal = (cavity["gamma"] - 1) / np.sqrt(cavity["prandtl"]) * (sides + 2 / 0.2)
+    assert cavity["Q"][2] == pytest.approx(1 / (layer * (sides + thermal)), rel=0.05)
+
+
+def test_beam_agrees_with_its_elastic_modes_and_with_beam_theory(example):
+    beam = example("viscoelastic_beam")
+
+    def frequencies(elastic):
+        """Solve ρ(2πf)² = E(f)μ for each eigenvalue μ of the beam with E = 1."""
+        return fixed_point(
+            lambda f: np.sqrt(beam["modulus"](f) * elastic / beam["density"]) / (2 * np.pi),
+            np.full(len(elastic), 100 + 0j),
+            xtol=1e-13,
+            method="iteration",
+        )
+
+    result = beam["result"]
+    inverses = la.eigvalsh(beam["M"].real.toarray(), beam["K"].real.toarray())
+    roots = frequencies(1 / inverses[::-1][:10])
+    assert_allclose(result.eigenvalues, roots[result.region.contains(roots)], rtol=1e-7)
+    slender = (np.array([1.8751, 4.6941]) / beam["length"]) ** 4 * beam["depth"] ** 2 / 12
+    assert_allclose(result.eigenvalues[:2], frequencies(slender), rtol=0.01)
+
+
+def test_delay_equation_has_the_roots_of_lamberts_function(example):
+    delay_stability = example("delay_stability")
+    gains, counts = la.eigvalsh(delay_stability["L"]), []
+    for delay, result in delay_stability["results"].items():
+        w = lambertw(-gains * delay * np.exp(delay / 2), np.arange(-20, 20)[:, None])
+        roots = w.ravel() / delay - 0.5
+        roots, found = roots[roots.real >= 0], result.eigenvalues
+        assert_allclose(found[found.imag.argsort()], roots[roots.imag.argsort()], rtol=1e-9)
+        assert result.completeness == "counted"
+        counts.append(len(roots))
+    assert min(counts) == 0 < max(counts)
+
+
+@pytest.mark.parametrize("name", [*EITHER_BUILD, *COMPLEX_BUILD, "delay_stability"])
+def test_example_is_short_free_of_petsc_and_draws(example, pictures, name):
+    source = (EXAMPLES / f"{name}.py").read_text()
+    assert "petsc" not in source.lower()
+    assert len(source.split('"""')[2].split("if __name__")[0].strip().splitlines()) < 40
+    pytest.importorskip("matplotlib")
+    example(name)
+    assert (pictures / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+
+
+ON_RANKS = """
+import runpy, sys
+examples, folder, *names = sys.argv[1:]
+for name in names:
+    sys.argv[1:] = [f"{folder}/{name}.png"]
+    runpy.run_path(f"{examples}/{name}.py", run_name="__main__")["result"].save(
+        f"{folder}/{name}.npz"
+    )
+"""
+
+
+@needs_dolfinx
+def test_two_ranks_find_the_same_and_draw_it(example, tmp_path):
+    pytest.importorskip("matplotlib")
+    serial = {name: example(name)["result"] for name in runnable()}
+    polite = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"}  # Waiting ranks sleep, on a busy machine.
+    done = python("-c", ON_RANKS, EXAMPLES, tmp_path, *serial, ranks=2, env=polite)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("Found") == len(serial)
+    for name, expected in serial.items():
+        result = mri.load(tmp_path / f"{name}.npz")
+        assert_allclose(result.eigenvalues, expected.eigenvalues, rtol=1e-7, err_msg=name)
+        assert "incomplete" not in (result.completeness, expected.completeness), name
+        assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
