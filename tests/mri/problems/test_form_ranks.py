@@ -171,12 +171,12 @@ def leaks():
     def new(cells=4):
         return mri.Form(*drift(WORLD, cells)[:3])
 
-    def state():
+    def memory():
         gc.collect()
         new()  # Making a Form frees the factors of dropped ones.
         gc.collect()
         pages = int(Path("/proc/self/statm").read_text().split()[1])
-        return np.array([-spare_communicators(), 4 * pages, sys.getallocatedblocks()])
+        return np.array([4 * pages, sys.getallocatedblocks()])
 
     small, large, region = new(), new(210), mri.Interval(5, 20)
     chores = {
@@ -186,14 +186,17 @@ def leaks():
         "large searches": (8, lambda i: mri.solve(large, region)),
     }
     growth = {}
-    state()  # Counting the communicators takes memory itself, the first time.
     for name, (count, chore) in chores.items():
         for i in range(3):
             chore(i)
-        before = state()
+        memory()
+        spare = spare_communicators()  # This takes megabytes, so it stays outside the readings.
+        before = memory()
         for i in range(count):
             chore(i)
-        growth[name] = np.max(WORLD.allgather(state() - before), axis=0).tolist()
+        grown = memory() - before
+        lost = spare - spare_communicators()
+        growth[name] = np.max(WORLD.allgather([lost, *grown]), axis=0).tolist()
     return growth
 
 
@@ -240,7 +243,7 @@ def seen(tmp_path_factory):
 
     @functools.cache
     def launch(ranks):
-        return python(__file__, folder, ranks=ranks, env=POLITE, timeout=200)
+        return python("-m", "mpi4py", __file__, folder, ranks=ranks, env=POLITE, timeout=200)
 
     def run(ranks):
         launch(1)  # It writes the checkpoints that two ranks resume.
