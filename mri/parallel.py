@@ -62,7 +62,9 @@ def together(comm: Comm, work: Callable[[], T]) -> T:
     error = None
     try:
         result = work()
-    except Exception as caught:
+    except (KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as caught:  # Some of UFL's errors are no Exceptions.
         error = caught
     errors = [other for other in comm.allgather(_portable(error)) if other is not None]
     if errors:
@@ -77,7 +79,7 @@ def on_root(comm: Comm, work: Callable[[], T]) -> T:
     return comm.bcast(together(comm, lambda: work() if comm.rank == 0 else None))
 
 
-def _portable(error: Exception | None) -> Exception | None:
+def _portable(error: BaseException | None) -> BaseException | None:
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:

@@ -1,5 +1,7 @@
 """Distributed sparse factorizations by MUMPS, through PETSc."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from mpi4py import MPI
@@ -39,6 +41,7 @@ class Mumps:
         self._factor: Any = None
         self._analysed = sp.csr_array((0, 0))
         self._symmetric = self._complex = False
+        self._workspace: int | None = None
         self.analyses = 0
 
     @property
@@ -128,24 +131,30 @@ class Mumps:
             self._factor.setMumpsIcntl(7, _AMF)
 
     def _set_up(self) -> None:
-        for _ in range(12):
+        enough = self._workspace
+        for _ in range(8):
             failure = None
-            try:
-                self._pc.setUp()
-            except PETSc.Error as error:
-                failure = error
+            with _option("mat_mumps_icntl_14", self._workspace):
+                try:
+                    self._pc.setUp()
+                except PETSc.Error as error:
+                    failure = error
             code = self._factor.getMumpsInfog(1) if self._package == "mumps" else 0
-            if code not in _WORKSPACE:
+            # With ICNTL(23) the user has set a limit, which more workspace cannot get round.
+            if code not in _WORKSPACE or self._factor.getMumpsIcntl(23):
                 break
-            self._factor.setMumpsIcntl(14, 2 * max(self._factor.getMumpsIcntl(14), 20))
-            self._matrix.stateIncrease()
-            self._pc.setFailedReason(0)
+            self._workspace = 3 * max(self._factor.getMumpsIcntl(14), 20)
+            # PETSc would not try again with factors that have failed.
+            self._factor.destroy()
+            self._pc.destroy()
+            self._prepare()
         if code in _MEMORY or code in _WORKSPACE:
             raise SolverError(
                 f"MUMPS ran out of memory (INFOG(1) = {code}): reduce the number of unknowns or "
                 "of groups, use more nodes, or keep the factors on disk with -mat_mumps_icntl_22 1"
             )
         if code in _SINGULAR or (code == 0 and self._pc.getFailedReason()):
+            self._workspace = enough  # Only a singular matrix delays so many pivots.
             raise SingularError("the matrix is singular")
         if code < 0:
             raise SolverError(
@@ -169,6 +178,22 @@ class Mumps:
             given.destroy()
             found.destroy()
         return blocks[1]
+
+
+@contextmanager
+def _option(name: str, value: int | None) -> Iterator[None]:
+    """Override a PETSc option for a while, even one that the user set."""
+    options = PETSc.Options()
+    before = options.getString(name, "")
+    if value is not None:
+        options[name] = value
+    try:
+        yield
+    finally:
+        if value is not None:
+            options[name] = before
+            if not before:
+                del options[name]
 
 
 def _real_form(rows: sp.csr_array) -> sp.csr_array:

@@ -35,14 +35,15 @@ class Effort(NamedTuple):
     """How far outside the region an eigenvalue is still kept."""
     blur: Callable[[complex], float] | None = None
     """See `Zoom.blur`; for a T that has other errors than rounding."""
-    is_excused: Callable[[complex, float], bool] = lambda z, error: False
-    """Where a pole of a fit, with its error, need not be an eigenvalue."""
+    is_pole_of_t: Callable[[complex], bool] = lambda z: False
+    """Where errors in T's terms make false zeros."""
 
 
 class Direct:
     """Rank 0's side of the search; `examine` is for `tree.search`.
 
-    `fits` collects each piece's fit and `examined` its poles in the piece; `hints` are points that are known to be worth sampling.
+    `fits` collects each piece's fit and `examined` its poles in the piece. `hints` are points
+    that are known to be worth sampling.
     """
 
     def __init__(
@@ -89,9 +90,7 @@ class Direct:
 
     def _is_harmless(self, fit: Fit, cluster: Cluster, error: Exception) -> bool:
         """Whether a cluster that gave no eigenvalue may be dropped with no closer search."""
-        if self._effort.is_excused(
-            cluster.center, cluster.spread + min(cluster.drift, cluster.gap)
-        ):
+        if self._effort.is_pole_of_t(cluster.center):
             return True
         # A fit may have poles that matter less than its error.
         return (
@@ -193,20 +192,26 @@ class Direct:
             if piece.region.distance(value) > slack:
                 self._rejected += [Rejected(value, OUTSIDE)] * count
                 continue
+            if self._effort.is_pole_of_t(value):
+                self._rejected.append(Rejected(value, "a pole of T"))
+                continue
             if error > max(WORST_ERROR, self._tol) * piece.region.size:
                 raise Unresolved(f"the eigenvalue near {value:.8g} does not converge")
-            point = piece.point(value)
-            offset = (
-                30 * zoom.dimension**0.5 * (error + abs(point - value)) / abs(point - zoom.anchor)
-            )
-            limit = max(self._tol, offset, 100 * zoom.noise)
-            self._pairs.append((self._verify(piece, point, count, limit), eigenvalue))
+            self._pairs.append((self._verify(zoom, eigenvalue), eigenvalue))
 
-    def _verify(self, piece: Piece, z: complex, count: int, limit: float) -> complex:
-        """Check an eigenvalue against T. Returns the point, within rounding of z, that passed."""
+    def _verify(self, zoom: Zoom, eigenvalue: Eigenvalue) -> complex:
+        """Check an eigenvalue against T. Returns the point, within rounding of it, that passed."""
+        piece, (value, count, error) = zoom.piece, eigenvalue
+        z = piece.point(value)
+        error += abs(z - value)
+        offset = 30 * zoom.dimension**0.5 * error / abs(z - zoom.anchor)
 
         def check(point: complex) -> bool:
-            return self._sampler.verify(point, count, limit)
+            if self._sampler.verify(point, count, max(self._tol, offset, 100 * zoom.noise)):
+                return True
+            # Beside a pole of T the slope is steep: then z must just beat points near it by far.
+            nearby = zoom.loudness(piece.around(z, 30 * error, 2)[0])
+            return nearby > 30 and self._sampler.verify(point, count, min(0.1 / nearby, 1e-4))
 
         try:
             point, passed = piece.near(z, 8 * EPS * max(abs(z), piece.radius), check)

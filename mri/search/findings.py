@@ -11,14 +11,20 @@ from mri.surrogate import Patch
 
 OUTSIDE = "outside the region"
 SINGULAR = "T(z) seems singular for every z, or too ill-conditioned for double precision"
-ROUGH = (
-    "no answer could be trusted near z = {z:.6g}: T may have a branch cut, a kink or infinitely "
-    "many eigenvalues there, not be analytic, or lose its digits to rounding"
-)
 
 
 class Unresolved(Exception):
     """This piece gave no trustworthy answer, but its halves may."""
+
+
+class Rough(Unresolved):
+    """No rational function fits the samples."""
+
+    def __init__(self, z: complex) -> None:
+        super().__init__(
+            f"no answer could be trusted near z = {z:.6g}: T may have a branch cut, a kink or "
+            "infinitely many eigenvalues there, not be analytic, or lose its digits to rounding"
+        )
 
 
 class Stuck(Exception):
@@ -54,11 +60,13 @@ class Verdict(NamedTuple):
     flaw: str = ""
     split: bool = False
     hopeless: bool = False
+    rough: bool = False
     counted: bool = False
 
     @classmethod
     def of(cls, error: Exception) -> "Verdict":
-        return cls(str(error), not isinstance(error, Stuck), isinstance(error, Hopeless))
+        stuck, hopeless, rough = (isinstance(error, kind) for kind in (Stuck, Hopeless, Rough))
+        return cls(str(error), not stuck, hopeless, rough)
 
 
 @dataclass(frozen=True)

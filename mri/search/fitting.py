@@ -9,7 +9,7 @@ from mri.errors import SingularError
 from mri.parallel import Array
 from mri.rational.loewner import Loewner
 from mri.rational.moments import roughness
-from mri.search.findings import ROUGH, SINGULAR, Hopeless, Stuck, Unresolved
+from mri.search.findings import SINGULAR, Hopeless, Rough, Stuck
 from mri.search.piece import EPS, Piece, leja
 from mri.search.sampler import Sampler
 
@@ -80,7 +80,7 @@ def measure_noise(sample: Callable[[complex], Array], piece: Piece, anchor: comp
             return max(finer, floor)
         line = list({piece.point(anchor + t * step) for t in (-1, -0.5, 0, 0.5, 1)})
         # Smooth along a line but not round a circle: the Cauchy-Riemann equations fail.
-        if not piece.flat and len(line) == 5 and max(rough(line, step), floor) < 1e-4 * noise:
+        if not piece.flat and len(line) == 5 and max(rough(line, step), floor) < 1e-3 * noise:
             raise Hopeless(
                 f"T is not analytic at z = {anchor:.6g}: does it use abs(z), z.real, z.imag or a "
                 "conjugate?"
@@ -139,6 +139,7 @@ def fit_response(
         add(piece.generic(1, rng))
         poles = piece.center + piece.unit * fit.poles
         add(piece.spread(min(max(3, start // 5), 8), points, poles, 2 / width))
+        add(piece.feet(poles, points))
         loud, previous, fit = loudness(), fit, refit()
         vouching = [j for j in range(start, len(points)) if loud[j] < _LOUD]
         misses = [
@@ -164,7 +165,7 @@ def fit_response(
                 piece,
                 min(allowed.min(), 1e-3 * np.linalg.norm(values[0])),
             )
-    raise Unresolved(ROUGH.format(z=piece.point(piece.center)))
+    raise Rough(piece.point(piece.center))
 
 
 def _spaced(piece: Piece, known: list[complex], taken: list[complex]) -> list[complex]:

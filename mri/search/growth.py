@@ -20,9 +20,9 @@ CERTIFICATE = 1e-3
 left eigenvector y, this residual is at least |yᴴv|, which is rarely so small."""
 FLOOR = 16 * EPS
 """The backward error that rounding leaves."""
-import os
 
-_RENT = float(os.environ.get("RENT", 3))
+_RENT = 3
+"""Factors are kept until the steps taken with them have cost this many times as much."""
 
 
 @dataclass
@@ -98,6 +98,15 @@ class Growth:
             )
         target.excess = min(target.excess, target.backward / (self.floor * max(1, terms / norm)))
 
+    def least_error(self, z: complex, error: float, state: Array) -> float:
+        """The backward error that an error in z alone gives the vector with these coordinates."""
+        f, step = self._coefficients(z), max(8 * EPS * abs(z), error)
+        changes = (self._coefficients(x) - f for x in self._piece.around(z, step + 1e-300, 2))
+        images = self._space.images @ (state / np.linalg.norm(state))
+        return max(np.linalg.norm(c @ images) for c in changes) / np.linalg.norm(
+            self._space.sizes @ f
+        )
+
     def blur(self, z: complex) -> float:
         """The probes' residual at z."""
         self.assess(target := Target(z))
@@ -132,15 +141,6 @@ class Growth:
                 debts.max(),
                 int(np.clip(min(left / 2, 4 + 4 * (debts.max() > 10)), 2, 8)),
             )
-            if os.environ.get("V"):
-                print(
-                    self._space.size,
-                    np.round(self._shifts, 3),
-                    len(pending),
-                    "debt %.0f %.1f" % (debts.sum(), debts.max()),
-                    stride,
-                    self._price,
-                )
             self.advance(stride)
 
     def factorize(self, points: list[complex], move: bool = True) -> None:
@@ -184,7 +184,7 @@ class Growth:
                 self._krylov.advance(g, points[g], x) for g, x in enumerate(space.expand(requests))
             ]
             self._steps += 1
-            # So near an eigenvalue the rest of each solution drowns, and later steps cannot mend that.
+            # So near an eigenvalue the rest of each solution drowns, which no step can mend.
             if self._steps <= 2 and max(gains) > 1e5 and len(self._spoilt) < 4:
                 space.truncate(size)
                 space.state.update(state)

@@ -4,6 +4,7 @@ So control flow cannot diverge between ranks, whatever their processors round di
 """
 
 import sys
+import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -90,6 +91,7 @@ def _abort_if_uncaught() -> None:
 
         report(*details)
         sys.stderr.flush()
+        time.sleep(0.5)  # The launcher needs a moment to forward the message.
         MPI.COMM_WORLD.Abort(1)
 
     sys.excepthook = abort

@@ -112,8 +112,10 @@ class Piece:
         """A few hundred points that cover the piece, denser towards its edge."""
         half = (self.upper - self.lower) / 2
         if self.flat:
-            inner = self.center - half * np.cos(np.linspace(0, np.pi, 402)[1:-1])
-            return np.unique(self.region.nearest([self.lower, *inner, self.upper]))
+            # Reach over the seams, or a kink beside one would escape both halves.
+            ends = self.region.nearest([self.lower - half / 8, self.upper + half / 8])
+            share = (1 - np.cos(np.linspace(0, np.pi, 402))) / 2
+            return np.unique(self.region.nearest((1 - share) * ends[0] + share * ends[1]))
         side = np.cos(np.linspace(0, np.pi, 26))
         grid = (half.real * side + 1j * half.imag * side[:, None]).ravel()
         for stretch in 1.5 ** np.arange(6):  # A box may hold no more than a corner of the region.
@@ -145,6 +147,18 @@ class Piece:
             np.abs(self.candidates[:, None] - np.asarray(poles)), self.radius / 200
         )
         return leja(self.candidates, count, taken, -pull * np.log(distances).sum(axis=1))
+
+    def feet(self, poles: Array, taken: list[complex]) -> list[complex]:
+        """The point under the nearest pole close outside, unless one was taken there already.
+
+        A fit mimics a kink with such poles, and errs only between the candidate points.
+        """
+        distances = self.distance(poles)
+        for i in np.argsort(distances):
+            if 1e-7 < distances[i] / self.radius < 0.02:
+                foot = self.point(self.box.nearest(poles[i]).item())
+                return [foot] * bool(np.abs(np.array(taken) - foot).min() > distances[i] / 3)
+        return []
 
     def around(self, center: complex, radius: float, count: int) -> list[complex]:
         """Points of the region up to `radius` from `center`, and none very near it."""

@@ -87,7 +87,7 @@ class Projected:
         # A little inside, since a node on an eigenvalue could never be satisfied.
         self._nodes = [
             Target(piece.point(z + rng.uniform(2e-3, 1e-2) * (piece.center - z)))
-            for z in piece.spread(_NODES)
+            for z in piece.box.nearest(piece.spread(_NODES)).tolist()
         ]
         # The residual is analytic only away from the poles of T, so it is bounded beside them too.
         self._nodes += [
@@ -245,11 +245,17 @@ class Projected:
         residuals, backward = self._space.check(points, findings.vectors)
         kept = []
         for index, (value, _, error) in enumerate(findings.eigenvalues):
-            worst = backward[findings.columns([index])].max()
+            columns = findings.columns([index])
+            worst, first = backward[columns].max(), columns[0]
+            floor = self._growth.least_error(
+                points[first],
+                min(error, piece.accuracy(value, self._tol)),
+                findings.vectors[:, first],
+            )
             if piece.region.distance(value) > max(piece.accuracy(value, self._tol), 10 * error):
                 rejected.append(Rejected(value, OUTSIDE))
             elif (
-                worst <= max(self._tol, 100 * FLOOR)
+                worst <= max(self._tol, 100 * FLOOR, floor)
                 and error <= max(WORST_ERROR, self._tol) * piece.region.size
             ):
                 kept.append(index)

@@ -9,7 +9,7 @@ from mri.parallel import SERIAL, Array
 from mri.problems.layout import Layout
 from mri.search import tree
 from mri.search.direct import MARGIN, NEAR, Direct, Effort
-from mri.search.findings import OUTSIDE, Findings, Rejected, Verdict
+from mri.search.findings import OUTSIDE, Findings, Verdict
 from mri.search.growth import Growth
 from mri.search.ledger import Ledger
 from mri.search.piece import Piece
@@ -48,28 +48,22 @@ class Extraction:
         """The Ritz pairs, and the poles near the piece that are not among them."""
         findings, poles = self._search(
             loads,
-            Effort(1e-6, True, SAME * self._piece.radius, self._growth.blur, self.is_pole_of_t),
+            Effort(1e-6, True, SAME * self._piece.radius, self._growth.blur, self._is_pole_of_t),
         )
-        false = [e.value for e in findings.eigenvalues if self.is_pole_of_t(e.value, e.error)]
-        findings = findings.select(
-            [i for i, e in enumerate(findings.eigenvalues) if e.value not in false]
-        )
-        rejected = findings.rejected + [Rejected(value, "a pole of T") for value in false]
-        poles = poles[[not self.is_pole_of_t(z, 1e-6 * self._piece.radius) for z in poles]]
+        poles = poles[[not self._is_pole_of_t(z, 1e-6) for z in poles]]
         poles = np.append(
             poles,
             [
                 z
-                for z, why in rejected
+                for z, why in findings.rejected
                 if why == OUTSIDE and self._piece.distance(z) <= MARGIN * self._piece.radius
             ],
         )
         patches = [patch.compressed() for patch in findings.patches]
-        return replace(findings, patches=patches, rejected=rejected), poles
+        return replace(findings, patches=patches), poles
 
-    def is_pole_of_t(self, z: complex, error: float) -> bool:
-        """Whether z cannot be told from a pole of T, where errors in T's terms make false zeros."""
-        return any(abs(z - pole) <= error + 1e-10 * self._piece.radius for pole in self._singular)
+    def _is_pole_of_t(self, z: complex, within: float = 1e-10) -> bool:
+        return any(abs(z - pole) <= within * self._piece.radius for pole in self._singular)
 
     def _search(self, loads: Array, effort: Effort) -> tuple[Findings, Array]:
         piece, layout = self._piece, Layout.of(SERIAL, len(loads))
@@ -83,7 +77,9 @@ class Extraction:
             loads,
         )
         direct = Direct(sampler, ledger, self._tol, self._seed, effort, self._hints)
-        flaws = [tree.search(part, direct.examine, ledger) for part in (piece, *self._details)]
+        flaws = [
+            tree.search(part, direct.examine, ledger, most=60) for part in (piece, *self._details)
+        ]
         flaw = max(flaws, key=bool)
         fits = {
             part: fit

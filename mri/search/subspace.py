@@ -137,7 +137,7 @@ class Subspace:
         self.projected = np.concatenate([upper, right], axis=2)
         self.images = np.concatenate([self.images, image], axis=2)
         loads = self.layout.inner(self._test.vectors()[:, old:], self._probes)
-        self.loads = np.vstack([self.loads, loads])
+        self.loads = np.vstack([self.loads[:old], loads])
 
     def gramian(self, states: Array) -> Array:
         """The inner products of the vectors with these coordinates, as users will see them."""

@@ -25,7 +25,7 @@ from mri.problems.rows import (
 from mri.problems.split import SplitRows
 from mri.rational.aaa import AAA
 from mri.rational.loewner import svd
-from mri.search.findings import ROUGH, Unresolved
+from mri.search.findings import Rough
 from mri.search.fitting import measure_noise
 from mri.search.part import Part
 from mri.search.piece import EPS, Piece
@@ -80,8 +80,8 @@ class Terms:
 
     def glimpse(self, z: complex) -> Array:
         """A few random linear functions of T(z)."""
-        probes = self.layout.gaussian(0, 4, range(2))
-        return self.layout.inner(probes, RowMatrix(self.layout, self.true_matrix(z)) @ probes)
+        left, right = np.split(self.layout.gaussian(0, 4, range(8)), 2, axis=1)
+        return self.layout.inner(left, RowMatrix(self.layout, self.true_matrix(z)) @ right)
 
     def restart(self) -> None:
         """Forget the samples of a black box."""
@@ -154,11 +154,7 @@ def approximate(terms: Terms, piece: Piece, tol: float) -> Model:
     misses: list[float] = []
     fits: list[AAA] = []
     while len(points) < _MOST_SAMPLES:
-        (z,) = piece.spread(1, points)
-        if len(points) % 8 == 2 and not piece.flat:  # On a circle even abs(z) looks analytic.
-            (z,) = piece.generic(1, rng)
-        elif len(fits) > 1 and len(points) % 2:
-            z = _most_doubtful(piece, points, *fits[-2:])
+        z = _next_point(piece, points, fits, bool(misses) and misses[-1] <= 3, rng)
         z, (values, norm) = piece.near(z, piece.radius / 50, terms.sample)
         points.append(z)
         norms.append(norm)
@@ -204,15 +200,29 @@ def _fit_functions(coefficients: Coefficients, piece: Piece) -> AAA:
     return fit
 
 
-def _unresolved(sample: Callable[[complex], Array], piece: Piece) -> Unresolved:
+def _unresolved(sample: Callable[[complex], Array], piece: Piece) -> Rough:
     """The error for a piece with no fit. Raises a graver one if T is plainly not analytic."""
     with suppress(SingularError):
         measure_noise(sample, piece, piece.generic(1, piece.rng(0))[0])
-    return Unresolved(ROUGH.format(z=piece.point(piece.center)))
+    return Rough(piece.point(piece.center))
 
 
 def _evaluate(fit: AAA, piece: Piece, z: complex) -> Array:
     return np.append(1, fit(piece.scaled([z]))[0])
+
+
+def _next_point(
+    piece: Piece, points: list[complex], fits: list[AAA], confirm: bool, rng: np.random.Generator
+) -> complex:
+    """Where to sample next; with `confirm`, to test a fit that has predicted one sample."""
+    # On a circle even abs(z) and z.real look rational, so success needs a point inside.
+    if not piece.flat and (confirm or len(points) % 6 == 2):
+        return piece.generic(1, rng)[0]
+    if confirm and (feet := piece.feet(piece.center + piece.unit * fits[-1].poles(), points)):
+        return feet[0]
+    if len(fits) > 1 and len(points) % 2:
+        return _most_doubtful(piece, points, *fits[-2:])
+    return piece.spread(1, points)[0]
 
 
 def _most_doubtful(piece: Piece, points: list[complex], older: AAA, newer: AAA) -> complex:

@@ -5,21 +5,20 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from mri.search.findings import ROUGH, Findings, Verdict
+from mri.search.findings import Findings, Rough, Verdict
 from mri.search.ledger import Ledger
 from mri.search.piece import EPS, Piece
 
-_MOST_PIECES = 4000
-_MOST_TINY = 200
+_MOST_TINY = 150
 """Clusters need a few tiny pieces each; only a singularity of T needs very many."""
-_AFTER_FAILURE = 60
+_AFTER_FAILURE = 30
 """Pieces still searched, largest first, once the result is sure to be incomplete."""
 
 
-def search(whole: Piece, examine: Callable[[Piece], None], ledger: Ledger) -> str:
+def search(whole: Piece, examine: Callable[[Piece], None], ledger: Ledger, most: int = 4000) -> str:
     """Have `examine` record findings for pieces that cover `whole`. Returns the flaw, if any.
 
-    Depth first, so that a singularity is reached long before its neighbourhood is covered.
+    At most `most` pieces are tried, depth first, so that a singularity is reached long before its neighbourhood is covered.
     """
     pending, flaw, done = [(whole, 1.0)], "", 0.0
     pieces = tiny = spare = 0
@@ -34,19 +33,21 @@ def search(whole: Piece, examine: Callable[[Piece], None], ledger: Ledger) -> st
         verdict = ledger.findings[piece.path].verdict
         pieces += 1
         tiny += piece.radius < 2e-4 * whole.radius
+        # On a smaller piece than this, rounding errors would hide a kink.
+        finest = 2e-6 if verdict.rough else 1e-9
         if verdict.hopeless:
             return verdict.flaw
         if not verdict.split:
             flaw, done = flaw or verdict.flaw, done + share
         elif tiny > _MOST_TINY or piece.radius < max(
-            1e-8 * whole.radius, 1e6 * EPS * abs(piece.center)
+            finest * whole.radius, 1e6 * EPS * abs(piece.center)
         ):
-            flaw, tiny = flaw or ROUGH.format(z=piece.point(piece.center)), 0
+            flaw, tiny = flaw or str(Rough(piece.point(piece.center))), 0
         else:
             halves = piece.halves()
             pending += [(half, share / len(halves)) for half in reversed(halves)]
-        if pending and pieces >= _MOST_PIECES:
-            return flaw or f"after {pieces} pieces, " + ROUGH.format(z=piece.point(piece.center))
+        if pending and pieces >= most:
+            return flaw or f"after {pieces} pieces, {Rough(piece.point(piece.center))}"
     return flaw
 
 

@@ -91,6 +91,13 @@ class Zoom:
     def refine(self, cluster: Cluster) -> list[Eigenvalue]:
         return [self._simple(cluster)] if len(cluster.poles) == 1 else self._multiple(cluster)
 
+    def loudness(self, z: complex, width: int | None = None) -> float:
+        """The size of the response at z, relative to that at the anchor."""
+        here, there = (
+            np.linalg.norm(self.sketch(x, width or self.width)) for x in (z, self.anchor)
+        )
+        return float(here / there)
+
     @property
     def _jitter(self) -> float:
         """About how far rounding errors move a well-conditioned eigenvalue."""
@@ -163,10 +170,7 @@ class Zoom:
         if blur < (BLURRED if distances.max() > 10 * distances[0] else 0.5):
             return False
         spread = np.abs(poles - center).max()
-        near, far = (
-            np.linalg.norm(self.sketch(self.piece.around(center, t * spread, 2)[0], self.width))
-            for t in (2, 20)
-        )
+        near, far = (self.loudness(self.piece.around(center, t * spread, 2)[0]) for t in (2, 20))
         return bool(near > 30 * far)  # Poles of the first order would give about 10.
 
     def _part(self, part: Cluster) -> list[Eigenvalue]:
@@ -195,7 +199,7 @@ class Zoom:
             (np.array(list(samples)) - center) / radius,
             np.array(list(samples.values())),
         )
-        loudness = np.abs(values).max() / np.abs(self.sketch(self.anchor, width)).max()
-        return center + radius * enclosed_poles(
-            points, values, count, blocks
-        ), self.noise * loudness
+        poles = center + radius * enclosed_poles(points, values, count, blocks)
+        return poles, self.noise * self.loudness(
+            max(samples, key=lambda z: np.abs(samples[z]).max()), width
+        )

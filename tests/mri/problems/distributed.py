@@ -44,7 +44,7 @@ def chain(n, drift=0.0):
 def report(result, T):
     vectors = np.concatenate(comm.allgather(result.eigenvectors))
     residuals = [
-        np.linalg.norm(T(z) @ w) / abs(T(z)).max()
+        np.linalg.norm(T(z) @ w) / abs(sp.csr_array(T(z))).max()
         for z, w in zip(result.eigenvalues, vectors.T, strict=True)
     ]
     return {

@@ -19,8 +19,8 @@ both_shapes = pytest.mark.parametrize(
 def embedded(block, n):
     """A sparse matrix of size n that is similar to `block` beside eigenvalues from 3 to 9."""
     rng = np.random.default_rng(n)
-    inner = sp.block_diag([np.atleast_2d(block), sp.diags_array(rng.uniform(3, 9, n - len(block)))])
-    turns = [np.linalg.qr(rng.normal(size=(10, 10)))[0] for _ in range(n // 10)]
+    inner = sp.block_diag([sp.csr_array(block), sp.diags_array(rng.uniform(3, 9, n - len(block)))])
+    turns = [sp.csr_array(np.linalg.qr(rng.normal(size=(10, 10)))[0]) for _ in range(n // 10)]
     Q = sp.block_diag(turns, "csr")[rng.permutation(n)][:, rng.permutation(n)]
     return Q @ inner @ Q.T
 

@@ -58,20 +58,21 @@ def test_poles_of_t_leave_the_winding_number_no_count():
     assert (result.eigenvalues, result.completeness) == (pytest.approx([0.5]), "probable")
 
 
-@both_routes
+HOPELESS = {
+    "zero": (lambda z: 0.0, mri.Disk(0, 1), "singular for every z"),
+    "abs": (lambda z: abs(z) - 0.5, mri.Disk(0, 1), "not analytic at"),
+    "real": (lambda z: z.real - 0.5, mri.Disk(0, 1), "not analytic at"),
+    "kink": (lambda z: abs(z) - 0.5, mri.Interval(-1, 1), "kink"),
+    "cut": (lambda z: np.sqrt(z) - 0.5, mri.Disk(0, 1), "branch cut"),
+    "accumulation": (lambda z: np.sin(1 / z), mri.Interval(-1, 1), "infinitely many"),
+}
+
+
 @pytest.mark.parametrize(
-    ("function", "region", "cause"),
-    [
-        (lambda z: 0.0, mri.Disk(0, 1), "singular for every z"),
-        (lambda z: abs(z) - 0.5, mri.Disk(0, 1), "analytic"),
-        (lambda z: z.real - 0.5, mri.Disk(0, 1), "analytic"),
-        (lambda z: abs(z) - 0.5, mri.Interval(-1, 1), "kink"),
-        (lambda z: np.sqrt(z) - 0.5, mri.Disk(0, 1), "branch cut"),
-        (lambda z: np.sin(1 / z), mri.Interval(-1, 1), "infinitely many"),
-    ],
-    ids=["zero", "abs", "real", "kink", "cut", "accumulation"],
+    ("name", "n"), [(name, 1) for name in HOPELESS] + [(name, 450) for name in list(HOPELESS)[:4]]
 )
-def test_a_hopeless_problem_names_its_likely_cause(n, function, region, cause):
+def test_a_hopeless_problem_names_its_likely_cause(name, n):
+    function, region, cause = HOPELESS[name]
     result = incomplete(cause, padded(function, n), region)
     assert all(abs(function(z)) < 1e-6 for z in result.eigenvalues)
 
