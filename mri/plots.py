@@ -48,23 +48,12 @@ def _plane(axes: Any, result: Result, region: Region) -> None:
     axes.plot(rim.real, rim.imag, color=_BLUE, linewidth=1, label="region")
     samples = result.samples[region.contains(result.samples, 0.01 * region.size)]
     rejected = np.array([pole.value for pole in result.rejected])
-    for points, label, style in [
-        (
-            samples,
-            "samples",
-            {
-                "marker": "." if len(samples) > 40 else "+",
-                "color": "0.4",
-                "markersize": 2 if len(samples) > 40 else 9,
-            },
-        ),
+    marks: list[tuple[Array, str, dict[str, Any]]] = [
+        (samples, "samples", {"marker": "+", "color": "0.4", "ms": 9 if len(samples) < 40 else 3}),
         (rejected, "rejected poles", {"marker": "x", "color": "#e08e0b"}),
-        (
-            result.eigenvalues,
-            "eigenvalues",
-            {"marker": "o", "color": _RED, "markerfacecolor": "none"},
-        ),
-    ]:
+        (result.eigenvalues, "eigenvalues", {"marker": "o", "color": _RED, "mfc": "none"}),
+    ]
+    for points, label, style in marks:
         if len(points):
             axes.plot(points.real, points.imag, linestyle="", label=label, **style)
     axes.set(xlabel="Re z", ylabel="Im z", title="Search")

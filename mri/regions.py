@@ -98,7 +98,9 @@ class Interval(Region):
 
     def nearest(self, z: ArrayLike) -> Array:
         if self.is_real:
-            return np.clip(np.asarray(z).real, *sorted([self.a.real, self.b.real]))
+            return np.asarray(z).real.clip(
+                min(self.a.real, self.b.real), max(self.a.real, self.b.real)
+            )
         return _on_segment(np.asarray(z), self.a, self.b)
 
     def boundary(self, t: ArrayLike) -> Array:
@@ -316,7 +318,7 @@ def from_description(data: dict[str, Any]) -> Region:
 
 
 def _on_segment(z: Array, start: Any, end: Any) -> Array:
-    return start + (end - start) * np.clip(((z - start) / (end - start)).real, 0, 1)
+    return np.asarray(start + (end - start) * np.clip(((z - start) / (end - start)).real, 0, 1))
 
 
 def _along(vertices: Array, t: ArrayLike) -> Array:

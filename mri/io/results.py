@@ -50,7 +50,7 @@ def load(path: str | Path) -> Result:
     """Read what `Result.save` wrote. The caller gets whole vectors, on every rank that calls."""
     try:
         with open(path, "rb") as file:
-            arrays = dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
+            arrays: dict[str, Any] = dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
         version = int(arrays["format_version"])
         if version == FORMAT_VERSION:
             facts = json.loads(str(arrays["facts"]))
@@ -71,7 +71,8 @@ def load(path: str | Path) -> Result:
 
 def pack_patches(patches: Iterable[Patch]) -> tuple[dict[str, Array], dict[str, Array]]:
     """The patches' small arrays, and those that have this rank's rows."""
-    small, rows = {}, {}
+    small: dict[str, Array] = {}
+    rows = {}
     for i, patch in enumerate(patches):
         small |= {f"patch{i}_{name}": np.asarray(getattr(patch, name)) for name in _PATCH}
         rows[f"patch{i}_basis"] = patch.basis

@@ -33,7 +33,9 @@ class Groups:
     def factorize(self, matrices: Sequence[sp.csr_array | None], symmetric: bool) -> None:
         """Raises `SingularError` if any of the matrices is singular."""
         mine = self._receive(matrices, lambda parts: sp.vstack(parts, "csr"))
-        together(self._comm, lambda: mine is None or self._factor.factorize(mine, symmetric))
+        together(
+            self._comm, lambda: None if mine is None else self._factor.factorize(mine, symmetric)
+        )
 
     def solve(self, blocks: Sequence[Array | None]) -> Array:
         """The groups' solutions, side by side."""

@@ -11,7 +11,8 @@ from mri.errors import InputError, SingularError
 from mri.parallel import SERIAL, Array, Comm
 from mri.problems.layout import Layout
 
-Rows = Array | sp.csr_array
+Rows = Any
+"""A rank's rows of a matrix, with global columns: a NumPy array or a CSR array."""
 T = TypeVar("T")
 
 
@@ -22,7 +23,8 @@ class NotFiniteError(SingularError):
 class MatrixProblem(Protocol):
     """A problem whose matrix can be evaluated."""
 
-    layout: Layout
+    @property
+    def layout(self) -> Layout: ...
 
     def rows(self, z: complex) -> Rows:
         """This rank's rows of T(z), finite and of one type on all ranks. Collective."""

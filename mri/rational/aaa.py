@@ -24,7 +24,7 @@ class AAA:
         """The first fit within `allowed[j]` of each `values[j]`, or else the best one."""
         chosen = np.zeros(len(points), dtype=bool)
         misfit = np.linalg.norm(values - values.mean(axis=0), axis=1) / allowed
-        fits = []
+        fits: list[tuple[float, AAA]] = []
         while not fits or chosen.sum() <= min(most, (np.sum(~chosen) - 1) * values.shape[1]):
             chosen[np.argmax(np.where(chosen, -1, misfit))] = True
             cauchy = 1 / (points[~chosen, None] - points[chosen]) / allowed[~chosen, None]

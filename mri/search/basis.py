@@ -50,13 +50,10 @@ class Basis:
         self, layout: Layout, capacity: int, sketch: Sketch, subsets: Sequence[Subset]
     ) -> None:
         self._comm, self._sketch, self.size = layout.comm, sketch, 0
-        self._layout, self._subsets = layout, subsets
+        self._layout = layout
+        self._subsets = {i: rows for i, rows in enumerate(subsets) if not isinstance(rows, slice)}
         self._store: Array = np.empty((capacity, layout.local))
-        self._copies = {
-            i: np.empty((capacity, len(rows)))
-            for i, rows in enumerate(subsets)
-            if not isinstance(rows, slice)
-        }
+        self._copies = {i: np.empty((capacity, len(rows))) for i, rows in self._subsets.items()}
         self._sketched: Array = np.empty((capacity, sketch.size))
 
     def vectors(self, subset: int | None = None) -> Array:

@@ -36,7 +36,8 @@ class Piece:
     def whole(cls, region: Region) -> "Piece":
         if not isinstance(region, Interval):
             return cls(region, *region.bounds())
-        return cls(region, *sorted([region.a, region.b], key=lambda z: (z.real, z.imag)))
+        lower, upper = sorted([region.a, region.b], key=lambda z: (z.real, z.imag))
+        return cls(region, lower, upper)
 
     @classmethod
     def sampling(cls, region: Region) -> "Piece":
@@ -191,7 +192,7 @@ class Piece:
 
 def leja(candidates: Array, count: int, taken: ArrayLike = (), bias: ArrayLike = 0.0) -> list[Any]:
     """Candidates that in turn maximise the product of the distances to the earlier points."""
-    chosen = []
+    chosen: list[Any] = []
     with np.errstate(divide="ignore"):
         score = np.log(np.abs(candidates[:, None] - np.asarray(taken))).sum(axis=1) + bias
         for _ in range(min(count, len(candidates))):

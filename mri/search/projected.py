@@ -197,7 +197,7 @@ class Projected:
         for pole in poles[piece.distance(poles) > SAME * piece.radius]:
             foot = piece.point(piece.box.nearest(pole).item())
             steps = abs(foot - pole) * piece.unit / piece.radius * np.array([0, 1, -1, 1j, -1j])
-            points = piece.region.nearest(foot + steps)
+            points = piece.region.nearest(piece.box.nearest(foot + steps))
             # On an eigenvalue the residual would never be small.
             room = np.abs(points[:, None] - eigenvalues).min(axis=1, initial=abs(foot - pole) / 2)
             targets.append(Target(points[room.argmax()].item()))

@@ -23,7 +23,10 @@ SAME = 1e-7
 @dataclass(frozen=True)
 class _Projection:
     layout: Layout
-    rows: Callable[[complex], Array]
+    matrix: Callable[[complex], Array]
+
+    def rows(self, z: complex) -> Array:
+        return self.matrix(z)
 
 
 class Extraction:

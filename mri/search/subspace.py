@@ -119,7 +119,8 @@ class Subspace:
             return
         if self._anchor is not None:
             self._test.extend(self._anchor @ self._trial.vectors()[:, old:])
-        columns, images, rows = [], [], []
+        columns, images = [], []
+        rows: list[Array] = []
         for i, part in enumerate(terms.parts):
             products = part.products(self._trial.vectors(i)[:, old:])
             columns += [self._test.products(product, i) for product in products]

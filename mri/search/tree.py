@@ -18,7 +18,8 @@ _AFTER_FAILURE = 30
 def search(whole: Piece, examine: Callable[[Piece], None], ledger: Ledger, most: int = 4000) -> str:
     """Have `examine` record findings for pieces that cover `whole`. Returns the flaw, if any.
 
-    At most `most` pieces are tried, depth first, so that a singularity is reached long before its neighbourhood is covered.
+    At most `most` pieces are tried, depth first, so that a singularity is reached long before its
+    neighbourhood is covered.
     """
     pending, flaw, done = [(whole, 1.0)], "", 0.0
     pieces = tiny = spare = 0

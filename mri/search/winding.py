@@ -58,7 +58,7 @@ def winding_number(
         return (end - start).real + 1j * np.angle(np.exp(1j * (end - start).imag))
 
     try:
-        t = np.arange(start + 1)
+        t: Array = np.arange(start + 1)
         t = (t + 0.3 * np.sin(2.4 * (t % start) + 1)) / start
         values = at(t[:-1])
         values = np.append(values, values[0])

@@ -69,7 +69,8 @@ HOPELESS = {
 
 
 @pytest.mark.parametrize(
-    ("name", "n"), [(name, 1) for name in HOPELESS] + [(name, 450) for name in list(HOPELESS)[:4]]
+    ("name", "n"),
+    [(name, 1) for name in HOPELESS] + [(name, 450) for name in ("zero", "abs", "real", "cut")],
 )
 def test_a_hopeless_problem_names_its_likely_cause(name, n):
     function, region, cause = HOPELESS[name]
