@@ -57,9 +57,8 @@ class Assembly:
         )
         self._held = sp.csr_array(held if self.layout.local else held.shape)
         parts = [part.pattern for part in (self._varying, self._fixed) if part is not None]
-        self._pattern = Pattern([self._held, *parts])
+        self._pattern = Pattern([parts[0], self._held, *parts[1:]])
         self._checksum: int | None = None
-        self._fixed_values: list[Array] = []
         self._refresh()
 
     def rows(self, z: complex) -> sp.csr_array:
@@ -71,11 +70,11 @@ class Assembly:
         before = self._z.value.copy()
         self._z.value = z.real if _REAL_BUILD else z
         try:
-            values = [self._varying.values(), *self._fixed_values]
+            values = self._varying.values()
         finally:
             self._z.value = before
-        together(self.layout.comm, lambda: require_finite(np.array([v.sum() for v in values]), z))
-        return self._pattern.sum([self._diagonal * self._held.data, *values])
+        together(self.layout.comm, lambda: require_finite(values.sum() + self._size, z))
+        return self._pattern.sum([values], self._constant)
 
     def vector(self, form: Any) -> Array:
         spaces = isinstance(form, ufl.Form) and [v.ufl_function_space() for v in form.arguments()]
@@ -103,10 +102,13 @@ class Assembly:
         comm = self.layout.comm
         if comm.allreduce(checksum != self._checksum, MPI.LOR):
             self._checksum = checksum
-            self._fixed_values = [] if self._fixed is None else [self._fixed.values()]
+            fixed = [] if self._fixed is None else [self._fixed.values()]
             # Any constant keeps Dirichlet rows regular; one of the matrix's size keeps it scaled.
-            size = sum(np.sum(np.abs(values)) for values in self._fixed_values)
-            self._diagonal = float(total(comm, float(size))) / self.layout.size or 1.0
+            self._size = total(comm, float(sum(np.abs(values).sum() for values in fixed)))
+            diagonal = (self._size / self.layout.size or 1.0) * self._held.data
+            self._constant = self._pattern.sum(
+                [np.zeros(self._varying.pattern.nnz), diagonal, *fixed]
+            ).data
 
 
 class _Part:

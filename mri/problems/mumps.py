@@ -23,7 +23,7 @@ AVAILABLE = PETSc.Sys.hasExternalPackage("mumps") or "pc_factor_mat_solver_type"
 _WORKSPACE = {-8, -9, -11, -12, -14, -15, -17, -20}
 _SINGULAR = {-6, -10}
 _MEMORY = {-5, -7, -13, -19}
-_AMF = 2
+_AMF, _METIS = 2, 5
 
 
 class Mumps:
@@ -129,6 +129,8 @@ class Mumps:
             self._factor.setMumpsIcntl(13, 1)  # ScaLAPACK would hide the root's negative pivots.
         if self._comm.bcast(self._comm.rank == 0 and _is_thin(self._analysed, self._comm.size)):
             self._factor.setMumpsIcntl(7, _AMF)
+        elif PETSc.Sys.hasExternalPackage("metis"):
+            self._factor.setMumpsIcntl(7, _METIS)
 
     def _set_up(self) -> None:
         enough = self._workspace

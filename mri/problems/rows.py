@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Literal
 
 import numpy as np
 import scipy.sparse as sp
@@ -33,11 +32,11 @@ class Halo:
         local[far] = self._layout.local + np.searchsorted(self.ghosts, columns[far])
         return local
 
-    def extend(self, block: Array, order: Literal["C", "F"] = "C") -> Array:
+    def extend(self, block: Array) -> Array:
         """This rank's rows followed by the ghost rows."""
         if self._layout.comm.size == 1:
-            return np.asarray(block, order=order)
-        extended = np.empty((len(block) + len(self.ghosts), *block.shape[1:]), block.dtype, order)
+            return np.ascontiguousarray(block)
+        extended = np.empty((len(block) + len(self.ghosts), *block.shape[1:]), block.dtype)
         extended[: len(block)] = block
         extended[len(block) :] = self._swap(
             block[self._sent], self._send_counts, self._receive_counts
@@ -127,10 +126,11 @@ class Pattern:
             else:
                 self._places.append(np.searchsorted(keys, entry_keys(matrix)))
 
-    def sum(self, values: Sequence[Array]) -> sp.csr_array:
-        """The sum of the matrices with these stored values."""
-        data = np.zeros(self.union.nnz, np.result_type(*values))
-        for places, part in zip(self._places, values, strict=True):
+    def sum(self, values: Sequence[Array], start: Array | None = None) -> sp.csr_array:
+        """The sum of the first matrices with these stored values, and of the union with `start`."""
+        start = np.zeros(self.union.nnz) if start is None else start
+        data = start.astype(np.result_type(start, *values))
+        for places, part in zip(self._places, values, strict=False):
             data[places] += part
         return with_values(self.union, data)
 

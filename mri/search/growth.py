@@ -71,6 +71,12 @@ class Growth:
         flat = self._coefficients(z) @ projected.reshape(len(projected), -1)
         return flat.reshape(projected.shape[1:])[:size, :size]
 
+    def coefficients_at(self, points: list[complex]) -> Array:
+        """The f_k, with a row for each point."""
+        return np.reshape(
+            [self._coefficients(z) for z in points], (len(points), len(self._space.projected))
+        )
+
     def assess(self, target: Target, size: int | None = None) -> None:
         space = self._space
         step = 1e-12 * self._piece.radius + 8 * EPS * abs(target.z)
@@ -193,8 +199,8 @@ class Growth:
                 return
 
     def visit(self) -> None:
-        """Get from factors that were made for another purpose what is worth getting."""
-        self.advance(int(np.clip(_RENT * self._price, 2, 12)))
+        """Use factors at an end of the piece, where they serve one side only."""
+        self.advance(int(np.clip(_RENT / 2 * self._price, 2, 12)))
         self._steps = np.inf
 
     def discard(self) -> None:

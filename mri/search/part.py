@@ -1,11 +1,13 @@
 """Matrices of one pattern, restricted to the unknowns that they touch."""
 
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
 
 from mri.parallel import Array, total
 from mri.problems.layout import Layout
-from mri.problems.rows import Halo, RowMatrix, with_values
+from mri.problems.rows import Halo, RowMatrix, multiply, with_values
 
 
 class Part:
@@ -43,6 +45,18 @@ class Part:
         return [matrix.times_extended(extended) for matrix in self.matrices]
 
     def sum(self, blocks: Array) -> Array:
-        """The sum of each matrix times its own share of the columns."""
-        shares = np.split(self._halo.extend(blocks, order="F"), len(self.matrices), axis=1)
-        return sum(m.times_extended(share) for m, share in zip(self.matrices, shares, strict=True))  # type: ignore[return-value]
+        """Σ_k matrices[k] blocks[:, k], for blocks of shape (rows, matrices, columns)."""
+        extended = self._halo.extend(blocks)
+        if len(self.matrices) == 1:
+            return self.matrices[0].times_extended(extended[:, 0])
+        return multiply(self._stacked, extended.reshape(self._stacked.shape[1], blocks.shape[2]))
+
+    @cached_property
+    def _stacked(self) -> sp.bsr_array:
+        """All the matrices with their columns interleaved, so that one sweep applies them."""
+        rows, count = self.matrices[0].rows, len(self.matrices)
+        values = np.stack([m.rows.data for m in self.matrices], axis=1)[:, None]
+        shape = (rows.shape[0], count * (rows.shape[0] + len(self._halo.ghosts)))
+        if not rows.nnz:
+            return sp.csr_array(shape)
+        return sp.bsr_array((values, self._halo.renumber(rows.indices), rows.indptr), shape=shape)

@@ -242,7 +242,9 @@ class Projected:
         piece, verdict, rejected = self._piece, findings.verdict, list(findings.rejected)
         points = [piece.point(value) for value in findings.values]
         self._ledger.report("checking the pairs against T", len(points), 1.0)
-        residuals, backward = self._space.check(points, findings.vectors)
+        residuals, backward = self._space.check(
+            points, self._growth.coefficients_at(points), findings.vectors
+        )
         kept = []
         for index, (value, _, error) in enumerate(findings.eigenvalues):
             columns = findings.columns([index])

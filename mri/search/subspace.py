@@ -145,21 +145,23 @@ class Subspace:
         vectors = self._terms.right[:, None] * self._trial.combine(states)
         return self.layout.inner(vectors, vectors)
 
-    def check(self, points: list[complex], states: Array) -> tuple[Array, Array]:
+    def check(
+        self, points: list[complex], coefficients: Array, states: Array
+    ) -> tuple[Array, Array]:
         """For the vectors Q·states and T itself: the residuals, and the backward errors."""
-        terms, vectors = self._terms, self._trial.combine(states)
-        squares = np.zeros((5, len(points)))
-        for z, group in groupby(range(len(points)), points.__getitem__):
-            self._ledger.pause()
-            columns, matrix = list(group), terms.true_matrix(z)
-            block = vectors[:, columns]
-            image = RowMatrix(self.layout, matrix) @ block
-            blocks = image / terms.left[:, None], block * terms.right[:, None], image, block
-            squares[:4, columns] = [np.linalg.norm(b, axis=0) ** 2 for b in blocks]
-            squares[4, columns] = np.vdot(matrix.data, matrix.data).real / self.layout.size
-        residual, length, image, block, typical = np.sqrt(total(self.layout.comm, squares))
+        terms, norms, vectors = self._terms, self.layout.norms, self._trial.combine(states)
+        if terms.exact is not None:
+            images = self._apply(coefficients.T[:, None] * states)
+        else:
+            blocks = [vectors[:, :0]]
+            for z, columns in groupby(range(len(points)), points.__getitem__):
+                self._ledger.pause()
+                blocks.append(terms.apply(z, vectors[:, list(columns)]))
+            images = np.hstack(blocks)
         # Near a pole of T its norm would excuse any vector.
-        return residual / length, image / (np.minimum(typical, 1e3 * self._typical) * block)
+        sizes = np.minimum(np.linalg.norm(self.sizes @ coefficients.T, axis=0), 1e3 * self._typical)
+        backward = norms(images) / (sizes * norms(vectors))
+        return norms(images / terms.left[:, None]) / norms(terms.right[:, None] * vectors), backward
 
     def finish(self, findings: Findings) -> None:
         """Record findings whose vectors are given as coordinates in Q."""
@@ -189,7 +191,8 @@ class Subspace:
         for i, part in enumerate(self._terms.parts):
             mine, first = states[first : first + len(part.matrices)], first + len(part.matrices)
             if mine.any():
-                image = part.sum(self._trial.combine(np.hstack(list(mine)), i))
+                blocks = self._trial.combine(np.hstack(list(mine)), i)
+                image = part.sum(blocks.reshape(len(blocks), len(mine), states.shape[2]))
                 result = result.astype(np.result_type(result, image), copy=False)
                 result[part.rows] += image
         return result

@@ -58,6 +58,7 @@ class Terms:
             self.left = self.right = np.ones(self.layout.local)
         balanced = RowMatrix(self.layout, self._balanced(sp.csr_array(sample)))
         self.symmetric, self.hermitian = balanced.symmetries()
+        self._last: RowMatrix | None = None
         self.real = not np.iscomplexobj(sample)
         if self.exact is not None:
             self._terms, self._pattern = (
@@ -70,6 +71,16 @@ class Terms:
         """This rank's rows of the balanced T(z), from the problem itself."""
         return self._balanced(sp.csr_array(self._problem.rows(z)))
 
+    def apply(self, z: complex, block: Array) -> Array:
+        """The balanced T(z) times a block, from the problem itself."""
+        matrix = self.true_matrix(z)
+        known = self._last is not None and same_pattern(matrix, self._last.rows)
+        reuse = not self.layout.comm.allreduce(int(not known))
+        self._last = RowMatrix(
+            self.layout, matrix, self._last.halo if reuse and self._last else None
+        )
+        return self._last @ block
+
     def assemble(self, coefficients: Array) -> sp.csr_array:
         """Σ coefficients[k] A_k, always on the same pattern."""
         if self.exact is None:
@@ -81,7 +92,7 @@ class Terms:
     def glimpse(self, z: complex) -> Array:
         """A few random linear functions of T(z)."""
         left, right = np.split(self.layout.gaussian(0, 4, range(8)), 2, axis=1)
-        return self.layout.inner(left, RowMatrix(self.layout, self.true_matrix(z)) @ right)
+        return self.layout.inner(left, self.apply(z, right))
 
     def restart(self) -> None:
         """Forget the samples of a black box."""
