@@ -26,7 +26,7 @@ import numpy as np
 from mri import folders
 from mri.parallel import on_root, together
 
-COMPILE_FLAGS = ["-O2", "-g0"]
+COMPILE_FLAGS = ["-O3", "-g0"]
 """The C compiler's flags, unless a `dolfinx_jit_options.json` sets them. May be changed."""
 
 _FLAGS = "cffi_extra_compile_args"
