@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import mri
-from helmholtz_resonator import boundary, defaults, geometry, limits, meshing, msh
+from helmholtz_resonator import boundary, defaults, geometry, limits, meshing, msh, partition
 from mri.parallel import together
 
 
@@ -106,7 +106,14 @@ def _distribute(whole: meshing.Triangulation | None, comm: Any) -> tuple[Any, An
         )
     order = dolfinx.io.gmsh.cell_perm_array(dolfinx.mesh.CellType.triangle, width)
     domain = dolfinx.io.gmsh.ufl_mesh(kind, 2, np.float64)
-    mesh = dolfinx.mesh.create_mesh(comm, whole.cells[:, order], domain, whole.points)
+    owners = partition.owners(whole.points[whole.cells], comm.size)
+
+    def partitioner(*_: Any) -> Any:
+        return dolfinx.cpp.graph.AdjacencyList_int32(owners[:, None])
+
+    mesh = dolfinx.mesh.create_mesh(
+        comm, whole.cells[:, order], domain, whole.points, partitioner if comm.size > 1 else None
+    )
     mesh.topology.create_connectivity(1, 2)
     tags = np.repeat([geometry.INLET, geometry.WALL], [len(whole.inlet), len(whole.wall)])
     edges, tags = dolfinx.io.distribute_entity_data(

@@ -23,9 +23,11 @@ def start(*arguments, ranks=None, env=None, cwd=None):
     if ranks is not None:
         path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
         command = [shutil.which("mpirun", path=path), "-n", str(ranks), *command]
+    # With more ranks than cores, waiting ranks should sleep.
+    polite = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"}
     return subprocess.Popen(
         command,
-        env={**os.environ, "PYTHONPATH": str(ROOT), **(env or {})},
+        env={**os.environ, "PYTHONPATH": str(ROOT), **polite, **(env or {})},
         cwd=cwd,
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,

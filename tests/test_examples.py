@@ -169,8 +169,7 @@ for name in names:
 def test_two_ranks_find_the_same_and_draw_it(example, tmp_path):
     pytest.importorskip("matplotlib")
     serial = {name: example(name)["result"] for name in runnable()}
-    polite = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"}  # Waiting ranks sleep, on a busy machine.
-    done = python("-c", ON_RANKS, EXAMPLES, tmp_path, *serial, ranks=2, env=polite)
+    done = python("-c", ON_RANKS, EXAMPLES, tmp_path, *serial, ranks=2)
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("Found") == len(serial)
     for name, expected in serial.items():

@@ -9,10 +9,10 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
-from scipy.sparse.csgraph import breadth_first_order
 
 from mri.errors import InputError, SingularError, SolverError
 from mri.parallel import Array
+from mri.problems.graph import is_thin
 from mri.problems.layout import Layout
 from mri.problems.rows import same_pattern
 
@@ -127,7 +127,8 @@ class Mumps:
         # PETSc applies the user's -mat_mumps_* options after these.
         if self._symmetric and REAL_BUILD:
             self._factor.setMumpsIcntl(13, 1)  # ScaLAPACK would hide the root's negative pivots.
-        if self._comm.bcast(self._comm.rank == 0 and _is_thin(self._analysed, self._comm.size)):
+        # On a thin graph, minimum fill is as good as nested dissection and far quicker to find.
+        if is_thin(self._comm, self._analysed):
             self._factor.setMumpsIcntl(7, _AMF)
         elif PETSc.Sys.hasExternalPackage("metis"):
             self._factor.setMumpsIcntl(7, _METIS)
@@ -206,21 +207,3 @@ def _real_form(rows: sp.csr_array) -> sp.csr_array:
     if not len(blocks):
         return sp.csr_array(shape)
     return sp.bsr_array((blocks, rows.indices, rows.indptr), shape=shape).tocsr()
-
-
-def _is_thin(rows: sp.csr_array, ranks: int) -> bool:
-    """Whether the graph has small separators, as a 2D mesh does, judging by the first rank's.
-
-    Then a minimum-fill ordering is as good as nested dissection and ten times quicker to find.
-    """
-    if not rows.nnz:
-        return False
-    block = rows[:, : rows.shape[0]] if ranks > 1 else rows
-    graph = sp.csr_array((np.ones(block.nnz), block.indices, block.indptr), shape=block.shape)
-    order, parents = breadth_first_order(graph, int(np.diff(block.indptr).argmax()))
-    levels, node = 1, order[-1]
-    while parents[node] >= 0:
-        levels, node = levels + 1, parents[node]
-    return bool(
-        (len(order) / levels) ** 3 * ranks**0.5 < 400 * block.nnz * len(order) / rows.shape[0]
-    )

@@ -10,13 +10,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from mri.errors import IncompleteWarning, InputError
 from mri.parallel import Comm
 from mri.problems.callback import Solver
 from mri.problems.form import Form
 from mri.problems.function import MatrixFunction
+from mri.problems.graph import is_thin
 from mri.problems.groups import Groups
+from mri.problems.protocol import Rows
 from mri.problems.split import Split, SplitRows
 from mri.regions import HalfPlane, Interval, Region
 from mri.result import Result
@@ -80,7 +83,7 @@ def solve(
         Other problems bring their own communicator.
     groups
         How many groups of ranks factorize at different points at once. It must divide the
-        number of ranks.
+        number of ranks. The default is 2 for 2D-like problems on an even number of ranks, else 1.
     checkpoint
         A folder in which to save the search as it goes, and from which to continue it.
     progress
@@ -99,7 +102,7 @@ def solve(
         layout, bare = problem.layout, isinstance(problem, Solver)
         if bare and (isinstance(region, HalfPlane) or count in ("inertia", "winding")):
             raise InputError("a half-plane or a count needs the matrix T(z), which a Solver lacks")
-        groups = _groups(groups, layout.comm.size)
+        _check_groups(groups, layout.comm.size)
         restart = None
         if checkpoint is not None:
             identity = identify(problem, region, plan.seed)
@@ -121,7 +124,8 @@ def solve(
             samples = [whole.near(z, whole.radius / 20, problem.rows)[1] for z in points]
             space = Sampler(SmallMatrix(problem, samples), ledger, plan.seed)
         else:
-            terms = Terms(problem, whole.near(points[0], whole.radius / 20, problem.rows)[1])
+            sample = whole.near(points[0], whole.radius / 20, problem.rows)[1]
+            terms, groups = Terms(problem, sample), groups or _default_groups(layout.comm, sample)
             space = Subspace(
                 terms,
                 stack.enter_context(closing(Groups(layout, groups))),
@@ -177,12 +181,16 @@ def _adapt(problem: Any, region: Region, comm: Comm | None) -> Any:
     return whole.near(z, whole.radius / 20, lambda z: MatrixFunction(problem, z, comm))[1]
 
 
-def _groups(groups: Any, ranks: int) -> int:
-    if groups is None:
-        return 1
-    if not isinstance(groups, Integral) or int(groups) < 1 or ranks % int(groups):
+def _check_groups(groups: Any, ranks: int) -> None:
+    if groups is not None and (
+        not isinstance(groups, Integral) or int(groups) < 1 or ranks % int(groups)
+    ):
         raise InputError(f"groups must divide the number of ranks, {ranks}, but is {groups!r}")
-    return int(groups)
+
+
+def _default_groups(comm: Comm, sample: Rows) -> int:
+    """Two where factors are small and a distributed solver gains least; each group has its own."""
+    return 2 if comm.size % 2 == 0 and is_thin(comm, sp.csr_array(sample)) else 1
 
 
 @contextmanager

@@ -59,7 +59,11 @@ def test_a_bad_file_is_named(result, tmp_path):
         mri.load(path)
 
 
-@pytest.mark.parametrize("region", [mri.Interval(0, 2), mri.Interval(1 - 1j, 1 + 1j), mri.Disk(0, 2), mri.HalfPlane()], ids=str)
+@pytest.mark.parametrize(
+    "region",
+    [mri.Interval(0, 2), mri.Interval(1 - 1j, 1 + 1j), mri.Disk(0, 2), mri.HalfPlane()],
+    ids=str,
+)
 def test_it_plots_its_eigenvalues(region, tmp_path):
     pytest.importorskip("matplotlib")
     figure = mri.solve(lambda z: z - 1, region).plot()

@@ -18,7 +18,6 @@ import mri
 from tests.support import needs_dolfinx, python
 
 pytestmark = needs_dolfinx
-POLITE = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"}
 """MPICH's waiting ranks then sleep, so that there may be more of them than cores."""
 
 if __name__ == "__main__":
@@ -243,7 +242,7 @@ def seen(tmp_path_factory):
 
     @functools.cache
     def launch(ranks):
-        return python("-m", "mpi4py", __file__, folder, ranks=ranks, env=POLITE, timeout=200)
+        return python("-m", "mpi4py", __file__, folder, ranks=ranks, timeout=200)
 
     def run(ranks):
         launch(1)  # It writes the checkpoints that two ranks resume.
