@@ -8,7 +8,9 @@ import ufl
 
 import mri
 
-REGION = mri.Rectangle(2 - 0.2j, 10.4 + 1.2j)
+REGION = mri.Rectangle(2 - 0.2j, 9.75 + 1.2j)
+TUNED = (6.5 + 0.3j, 20, 60, 1e-8)
+"""The target, nev, ncv and tolerance with which SLEPc was quickest."""
 
 
 def parts(comm: Any, cells: tuple[int, int, int] = (22, 19, 15)) -> list[Any]:

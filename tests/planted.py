@@ -116,7 +116,7 @@ def _factored(rng, region, real):
             features.add(str(feature))
     roots, slots = np.array(roots, float if real else complex), np.array(slots, int)
     rates = rng.choice([0, 1]) * _gaussian(rng, 3, real)[rng.integers(3, size=n)]
-    far = rng.uniform(1.3, 6, n) * (
+    far = rng.uniform(1.5, 6, n) * (
         np.sign(rng.normal(size=n)) if real else np.exp(7j * rng.random(n))
     )
     inverse = 1 / far

@@ -7,30 +7,27 @@ from functools import lru_cache
 import numpy as np
 
 from mri.errors import InputError, SingularError
-from mri.parallel import Array
-from mri.search.direct import MARGIN, WORST_ERROR
+from mri.search.appraisal import Appraisal
+from mri.search.direct import MARGIN
 from mri.search.findings import (
-    OUTSIDE,
     SINGULAR,
-    Eigenvalue,
     Findings,
     OutOfBudget,
-    Rejected,
     Stuck,
     Unresolved,
     Verdict,
 )
-from mri.search.growth import FLOOR, Growth, Target
+from mri.search.growth import Growth, Target
 from mri.search.inertia import agrees
 from mri.search.krylov import Krylov
 from mri.search.ledger import Ledger
 from mri.search.piece import Piece
-from mri.search.ritz import SAME, Extraction
+from mri.search.ritz import Extraction
 from mri.search.subspace import Subspace
+from mri.search.targets import guards, mode_targets, nodes
 from mri.search.terms import Terms, approximate
 from mri.search.zoom import BLURRED
 
-_NODES = 24
 _RISK = 1e-5
 """The chance, at most, that an eigenvector is hidden from every probe."""
 _MOST_EIGENVALUES = 60
@@ -84,15 +81,8 @@ class Projected:
         self._probe(
             max(3 if space.real and not self._one_way else 2, int(state["probes"]), *needed)
         )
-        # A little inside, since a node on an eigenvalue could never be satisfied.
-        self._nodes = [
-            Target(piece.point(z + rng.uniform(2e-3, 1e-2) * (piece.center - z)))
-            for z in piece.box.nearest(piece.spread(_NODES)).tolist()
-        ]
-        # The residual is analytic only away from the poles of T, so it is bounded beside them too.
-        self._nodes += [
-            Target(z) for pole in singular for z in piece.around(pole, 1e-6 * piece.radius, 2)
-        ]
+        self._nodes = nodes(piece, singular, rng)
+        self._appraisal = Appraisal(space, self._growth, piece, self._tol)
         try:
             findings = self._converge(self._count())
         except OutOfBudget as error:
@@ -139,25 +129,26 @@ class Projected:
         piece, growth = self._piece, self._growth
         growth.satisfy(self._nodes)
         poles = self._ritz.poles(self._space.loads)
-        targets = self._modes(poles, {}) + self._guards(poles, poles)
+        targets = mode_targets(piece, self._tol, poles, {}) + guards(piece, poles, poles)
         for attempt in range(_PASSES):
             growth.satisfy([*targets, *(self._nodes if attempt else [])])
             self._ledger.report("extracting eigenpairs", sum(t.modes for t in targets), 0.9)
             findings, poles = self._ritz.pairs(self._space.loads)
-            findings, vague = self._with_errors(findings)
+            findings, vague = self._appraisal.with_errors(findings)
             if self._coarse and 0 in vague.values():
                 self._model_tol = 0.0
                 raise Unresolved(
                     "nearly defective eigenvalues need T approximated to rounding error"
                 )
-            modes = self._modes(findings.values, vague)
-            targets = modes + self._guards(np.append(poles, findings.values), findings.values)
+            modes = mode_targets(piece, self._tol, findings.values, vague)
+            targets = modes + guards(piece, np.append(poles, findings.values), findings.values)
             counted = agrees(findings, piece, self._tol, count)
             checks = modes if counted else [*targets, *self._nodes]
             if growth.unmet(checks):
                 continue
             if counted or not self._needs_probes(findings):
-                return self._judge(self._verified(findings), count, counted, targets)
+                self._ledger.report("checking the pairs against T", len(findings.residuals), 1.0)
+                return self._judge(self._appraisal.verified(findings), count, counted, targets)
         raise Unresolved(f"the Ritz values near {piece.center:.6g} do not settle")
 
     def _needs_probes(self, findings: Findings) -> bool:
@@ -181,100 +172,13 @@ class Projected:
         spare = np.log(_RISK) / np.log(residual + 1e-300) / (1 if self._space.real else 2)
         return max(crowds.max(), 1) + np.ceil(spare), values[crowds.argmax()]
 
-    def _modes(self, values: Array, vague: dict[complex, float]) -> list[Target]:
-        """The targets that converge these Ritz values, which are repeated by multiplicity."""
-        piece, targets = self._piece, []
-        for i, value in enumerate(values):
-            same = np.abs(values - value) <= SAME * piece.radius
-            if not same[:i].any() and piece.distance(value) <= MARGIN * piece.radius:
-                tol = min(vague.get(other, 0.3 * self._tol) for other in values[same])
-                targets.append(Target(piece.point(value), int(same.sum()), tol))
-        return targets
-
-    def _guards(self, poles: Array, eigenvalues: Array) -> list[Target]:
-        """The targets that show that these poles, just outside, are no eigenvalues of the piece."""
-        piece, targets = self._piece, []
-        for pole in poles[piece.distance(poles) > SAME * piece.radius]:
-            foot = piece.point(piece.box.nearest(pole).item())
-            steps = abs(foot - pole) * piece.unit / piece.radius * np.array([0, 1, -1, 1j, -1j])
-            points = piece.region.nearest(piece.box.nearest(foot + steps))
-            # On an eigenvalue the residual would never be small.
-            room = np.abs(points[:, None] - eigenvalues).min(axis=1, initial=abs(foot - pole) / 2)
-            targets.append(Target(points[room.argmax()].item()))
-        return targets
-
-    def _with_errors(self, findings: Findings) -> tuple[Findings, dict[complex, float]]:
-        """Estimate each error from how far the value moved with the latest snapshots.
-
-        Also gives, for the values that are too vague, the backward error to aim for.
-        """
-        piece, eigenvalues, vague = self._piece, [], {}
-        values = np.array([e.value for e in findings.eigenvalues])
-        step, fewer = 1e-5 * piece.radius, max(1, int(0.9 * self._space.size) - self._probes)
-        for index, (value, copies, error) in enumerate(findings.eigenvalues):
-            z = piece.point(value)
-            now, then = Target(z, copies), Target(z, copies)
-            aside = Target(
-                max(
-                    (piece.point(z + t * 1e-5 * piece.unit) for t in (1, -1, 1j, -1j)),
-                    key=lambda x: abs(x - z),
-                )
-            )
-            self._growth.assess(now)
-            self._growth.assess(then, fewer)
-            self._growth.assess(aside)
-            # Near a pole, the response is inversely proportional to the distance from it.
-            moved = step * aside.response / then.response
-            error = max(error, moved * min(1, now.backward / then.backward))
-            # Values this close may be one defective eigenvalue, which any error splits widely.
-            crowded = np.sum(np.abs(values - value) < 0.1 * MARGIN * piece.radius) > 1
-            crowded |= findings.rank(index) < copies
-            if crowded or (
-                error > piece.accuracy(value, self._tol) and now.backward > self._growth.floor
-            ):
-                vague[value] = 0.0 if crowded else 0.02 * now.backward
-            eigenvalues.append(Eigenvalue(value, copies, error))
-        return replace(findings, eigenvalues=eigenvalues), vague
-
-    def _verified(self, findings: Findings) -> Findings:
-        """Only the pairs that T itself confirms. Any failure in the piece is a flaw."""
-        findings = self._orthonormal(findings)
-        piece, verdict, rejected = self._piece, findings.verdict, list(findings.rejected)
-        points = [piece.point(value) for value in findings.values]
-        self._ledger.report("checking the pairs against T", len(points), 1.0)
-        residuals, backward = self._space.check(
-            points, self._growth.coefficients_at(points), findings.vectors
-        )
-        kept = []
-        for index, (value, _, error) in enumerate(findings.eigenvalues):
-            columns = findings.columns([index])
-            worst, first = backward[columns].max(), columns[0]
-            floor = self._growth.least_error(
-                points[first],
-                min(error, piece.accuracy(value, self._tol)),
-                findings.vectors[:, first],
-            )
-            if piece.region.distance(value) > max(piece.accuracy(value, self._tol), 10 * error):
-                rejected.append(Rejected(value, OUTSIDE))
-            elif (
-                worst <= max(self._tol, 100 * FLOOR, floor)
-                and error <= max(WORST_ERROR, self._tol) * piece.region.size
-            ):
-                kept.append(index)
-            else:
-                reason = f"backward error {worst:.0e} and estimated error {error:.0e}"
-                rejected.append(Rejected(value, f"not converged: {reason}"))
-                if piece.distance(value) <= 1e-7 * piece.radius and not verdict.flaw:
-                    verdict = Verdict(f"the pole {value:.8g} stays at {reason}", split=True)
-        return replace(findings, residuals=residuals, rejected=rejected, verdict=verdict).select(
-            kept
-        )
-
     def _judge(
         self, findings: Findings, count: int | None, counted: bool, targets: list[Target]
     ) -> Findings:
-        if findings.verdict.flaw:
-            return findings
+        if (verdict := findings.verdict).flaw:
+            # A half has a smaller projection, with fewer eigenvalues to tell apart.
+            split = verdict.split or len(self._piece.path) < 4
+            return replace(findings, verdict=Verdict(verdict.flaw, split))
         if counted:
             return replace(findings, verdict=Verdict(counted=True))
         flaw, found = "", len(findings.residuals)
@@ -290,23 +194,6 @@ class Projected:
             flaw = f"inertia counts {count} eigenvalues where {found} were found"
         return replace(findings, verdict=Verdict(flaw))
 
-    def _orthonormal(self, findings: Findings) -> Findings:
-        """With orthonormal vectors for each multiple eigenvalue, as far as it has distinct ones."""
-        if all(e.multiplicity == 1 for e in findings.eigenvalues):
-            return findings
-        states = findings.vectors.copy()
-        gramian = self._space.gramian(states)
-        states = states.astype(gramian.dtype)
-        for index in range(len(findings.eigenvalues)):
-            columns = findings.columns([index])
-            distinct = columns[: findings.rank(index)]
-            values, vectors = np.linalg.eigh(gramian[np.ix_(distinct, distinct)])
-            block = states[:, distinct] @ (
-                vectors / np.sqrt(np.maximum(values, 1e-16 * values[-1]))
-            )
-            states[:, columns] = block[:, np.arange(len(columns)) % len(distinct)]
-        return replace(findings, vectors=states)
-
     def _salvage(self) -> Findings:
         """The pairs that a few more steps with the live factors bring to convergence."""
         with suppress(Unresolved, SingularError):
@@ -314,9 +201,9 @@ class Projected:
         if not self._space.size:
             return Findings.nothing(Verdict(), 0)
         self._space.project()
-        findings, vague = self._with_errors(self._ritz.pairs(self._space.loads)[0])
+        findings, vague = self._appraisal.with_errors(self._ritz.pairs(self._space.loads)[0])
         sharp = [
             e.error <= self._piece.accuracy(e.value, self._tol) or e.value not in vague
             for e in findings.eigenvalues
         ]
-        return self._verified(findings.select(np.flatnonzero(sharp).tolist()))
+        return self._appraisal.verified(findings.select(np.flatnonzero(sharp).tolist()))

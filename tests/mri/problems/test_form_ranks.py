@@ -18,7 +18,6 @@ import mri
 from tests.support import needs_dolfinx, python
 
 pytestmark = needs_dolfinx
-"""MPICH's waiting ranks then sleep, so that there may be more of them than cores."""
 
 if __name__ == "__main__":
     from mpi4py import MPI

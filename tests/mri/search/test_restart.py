@@ -110,7 +110,9 @@ def test_format_version_1_still_opens(tmp_path, n):
     region = mri.Interval(0, 0.02)
     result = mri.solve(string(n), region, checkpoint=folder)
     assert result.eigenvalues == pytest.approx(spectrum(n)[spectrum(n) <= 0.02])
-    assert result.solves < mri.solve(string(n), region).solves
+    assert result.solves == 0
+    sharper = mri.solve(string(n), region, tol=1e-11, checkpoint=folder)
+    assert sharper.solves < mri.solve(string(n), region, tol=1e-11).solves
 
 
 def launch(folder, n, ranks, moment="never", nth=0, name="SIGKILL"):

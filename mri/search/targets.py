@@ -1,0 +1,47 @@
+"""Where the surrogate of a piece must be accurate, for its Ritz pairs to be all and right."""
+
+import numpy as np
+
+from mri.parallel import Array
+from mri.search.direct import MARGIN
+from mri.search.growth import Target
+from mri.search.piece import Piece
+from mri.search.ritz import SAME
+
+_NODES = 24
+
+
+def nodes(piece: Piece, singular: list[complex], rng: np.random.Generator) -> list[Target]:
+    """The targets that bound the probes' residuals on the piece; T has poles at `singular`."""
+    # A little inside, since a node on an eigenvalue could never be satisfied.
+    spread = piece.box.nearest(piece.spread(_NODES)).tolist()
+    points = [piece.point(z + rng.uniform(2e-3, 1e-2) * (piece.center - z)) for z in spread]
+    # The residual is analytic only away from the poles of T, so it is bounded beside them too.
+    points += [z for pole in singular for z in piece.around(pole, 1e-6 * piece.radius, 2)]
+    return [Target(z) for z in points]
+
+
+def mode_targets(
+    piece: Piece, tol: float, values: Array, vague: dict[complex, float]
+) -> list[Target]:
+    """The targets that converge these Ritz values, which are repeated by multiplicity."""
+    targets = []
+    for i, value in enumerate(values):
+        same = np.abs(values - value) <= SAME * piece.radius
+        if not same[:i].any() and piece.distance(value) <= MARGIN * piece.radius:
+            aim = min(vague.get(other, 0.3 * tol) for other in values[same])
+            targets.append(Target(piece.point(value), int(same.sum()), aim))
+    return targets
+
+
+def guards(piece: Piece, poles: Array, eigenvalues: Array) -> list[Target]:
+    """The targets that show that these poles, just outside, are no eigenvalues of the piece."""
+    targets = []
+    for pole in poles[piece.distance(poles) > SAME * piece.radius]:
+        foot = piece.point(piece.box.nearest(pole).item())
+        steps = abs(foot - pole) * piece.unit / piece.radius * np.array([0, 1, -1, 1j, -1j])
+        points = piece.region.nearest(piece.box.nearest(foot + steps))
+        # On an eigenvalue the residual would never be small.
+        room = np.abs(points[:, None] - eigenvalues).min(axis=1, initial=abs(foot - pole) / 2)
+        targets.append(Target(points[room.argmax()].item()))
+    return targets
