@@ -9,7 +9,7 @@ import ufl
 import mri
 
 REGION = mri.Rectangle(2 - 0.2j, 9.75 + 1.2j)
-TUNED = (6.5 + 0.3j, 20, 60, 1e-8)
+TUNED = (6.2 + 0.3j, 23, 70, 1e-8)
 """The target, nev, ncv and tolerance with which SLEPc was quickest."""
 
 

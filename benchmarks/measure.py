@@ -63,13 +63,13 @@ def gun() -> Case:
 
 
 def damped_cavity() -> Case:
-    matrices = [
-        dolfinx.fem.petsc.assemble_matrix(mri.compile_form(a)) for a in cavity.parts(MPI.COMM_WORLD)
-    ]
-    for matrix in matrices:
+    forms = [mri.compile_form(a) for a in cavity.parts(MPI.COMM_WORLD)]
+    assembled = [dolfinx.fem.petsc.assemble_matrix(form) for form in forms]
+    for matrix in assembled:
         matrix.assemble()
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    copies = [sp.csr_array(m.getValuesCSR()[::-1], shape=m.size) for m in matrices]
+    # Copies, since the mesh takes these matrices' communicator with it.
+    copies = [sp.csr_array(m.getValuesCSR()[::-1], shape=m.size) for m in assembled]
+    matrices = [_petsc(copy) for copy in copies]
     rivals = {
         "slepc": lambda: slepc.toar(matrices, 5.9 + 0.5j, 24, 48, 1e-10, AUTOMATIC),
         "slepc-tuned": lambda: slepc.toar(matrices, *cavity.TUNED, METIS),

@@ -151,7 +151,9 @@ class Zoom:
                     break
                 raise Unresolved(f"the multiplicity of the pole {cluster.center:.8g} is unclear")
             parts = clusters(poles, previous, target, cluster.gap)
-            if len(parts) > 1 and not self._is_scattered(poles):
+            if (len(parts) > 1 or _is_stretched(poles, previous, target)) and not self._is_scattered(poles):
+                if len(parts) == 1:
+                    raise Unresolved(f"the poles round {cluster.center:.8g} differ, but by unclear amounts")
                 return [eigenvalue for part in parts for eigenvalue in self._part(part)]
             parts = clusters(poles, previous, cluster.gap, cluster.gap)
             best = min(
@@ -160,16 +162,21 @@ class Zoom:
             if max(best[:2]) <= target:
                 break
         move, spread, value = best
-        return [self._eigenvalue(value, count, move + min(spread, target + 3 * self._jitter))]
+        eigenvalue = self._eigenvalue(value, count, move + min(spread, target + 3 * self._jitter))
+        if 10 * eigenvalue.error < self.piece.region.distance(value) < 2 * spread:
+            raise Unresolved(f"the poles round {value:.8g} may lie on both sides of the boundary")
+        return [eigenvalue]
 
     def _is_scattered(self, poles: Array) -> bool:
         """Whether these may be copies of one defective eigenvalue that errors in T have split."""
         center = self.piece.point(poles.mean())
         blur, distances = self.blur(center), self.piece.region.distance([poles.mean(), *poles])
+        spread = np.abs(poles - center).max()
+        if distances[0] > 0.05 * spread:  # What is singular there is not their mean.
+            return False
         # Be quicker to think so if some copies would be lost, having been thrown outside.
         if blur < (BLURRED if distances.max() > 10 * distances[0] else 0.5):
             return False
-        spread = np.abs(poles - center).max()
         near, far = (self.loudness(self.piece.around(center, t * spread, 2)[0]) for t in (2, 20))
         return bool(near > 30 * far)  # Poles of the first order would give about 10.
 
@@ -203,3 +210,12 @@ class Zoom:
         return poles, self.noise * self.loudness(
             max(samples, key=lambda z: np.abs(samples[z]).max()), width
         )
+
+
+def _is_stretched(poles: Array, previous: Array, resolution: float) -> bool:
+    """Whether two estimates agree on a second moment, which copies of one eigenvalue lack.
+
+    Unlike the poles themselves, their moments are well conditioned.
+    """
+    now, before = (np.mean((p - p.mean()) ** 2) for p in (poles, previous))
+    return bool(abs(now) > max(30 * abs(now - before), resolution**2))

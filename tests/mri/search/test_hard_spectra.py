@@ -73,6 +73,12 @@ def test_close_eigenvalues_may_share_their_eigenvector(region):
 
 
 @both_routes
+def test_an_eigenvalue_on_an_end_is_not_merged_with_a_defective_one_outside(n):
+    block = la.block_diag(np.eye(3), 1.0003 * np.eye(2) + np.eye(2, k=1))
+    check(mri.solve(pencil(embedded(block, n)), mri.Interval(-1, 1)), [1, 1, 1])
+
+
+@both_routes
 def test_a_complex_pair_beside_an_interval_is_not_in_it(n):
     block = la.block_diag([[0.2, 1e-6], [-1e-6, 0.2]], 0.6)
     result = mri.solve(pencil(embedded(block, n)), mri.Interval(-1, 1))

@@ -30,6 +30,10 @@ def test_planted_spectra_are_never_silently_wrong(first):
     assert [details for verdict, details in outcomes if verdict != "right"] == []
 
 
+def test_a_simple_eigenvalue_is_not_merged_with_a_triple_one_just_outside():
+    assert planted.outcome(471)[0] != "wrong"
+
+
 @pytest.mark.parametrize("name", ["hadeler", "time_delay"])
 def test_a_disk_and_a_rectangle_agree(name):
     T = gallery.build(name, reference_data)
