@@ -17,6 +17,8 @@ class Case(NamedTuple):
     expected: np.ndarray
     allowed: np.ndarray
     label: str
+    doubtful: np.ndarray
+    """Rows of (value, allowed error) for those outside the region by less than that error."""
 
 
 def outcome(seed):
@@ -25,12 +27,18 @@ def outcome(seed):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mri.IncompleteWarning)
         result = mri.solve(case.problem, case.region, seed=seed)
-    fault = mismatch(result.eigenvalues, case.expected, case.allowed)
+    expected, allowed = case.expected, case.allowed
+    if (extra := len(result.eigenvalues) - len(expected)) > 0:
+        gaps = np.abs(result.eigenvalues[:, None] - case.doubtful[:, 0]).min(axis=0)
+        values, errors = case.doubtful[np.argsort(gaps)[:extra]].T
+        expected, allowed = np.append(expected, values), np.append(allowed, errors.real)
+    fault = mismatch(result.eigenvalues, expected, allowed)
     details = f"seed {seed}, {case.label}: {fault}; {result.summary}"
     if result.completeness != "incomplete":
         return ("wrong" if fault else "right"), details
     # Even an incomplete result may hold no false eigenvalue.
-    near = np.abs(result.eigenvalues[:, None] - case.expected) <= case.allowed
+    values, errors = np.vstack([np.column_stack([expected, allowed]), case.doubtful]).T
+    near = np.abs(result.eigenvalues[:, None] - values) <= errors.real
     return ("flagged" if near.any(axis=1).all() else "wrong"), details
 
 
@@ -54,7 +62,16 @@ def make(seed):
     if n <= 40 and rng.random() < 0.2:
         given, label = mri.Solver(lambda z, b: np.linalg.solve(problem(z), b), n), label + ", bare"
     label = f"{label}, n = {n}, {type(region).__name__}"
-    return Case(given, region, unit * (offset + values[inside]), unit * allowed[inside], label)
+    doubtful = ~inside & (local.distance(values) < allowed)
+    values, allowed = unit * (offset + values), unit * allowed
+    return Case(
+        given,
+        region,
+        values[inside],
+        allowed[inside],
+        label,
+        np.column_stack([values, allowed])[doubtful],
+    )
 
 
 def _shape(rng):

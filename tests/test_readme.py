@@ -19,5 +19,7 @@ def test_links_lead_somewhere():
             assert target.exists(), f"{page.name} links to {name}"
             if anchor:
                 titles = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
-                slugs = [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
+                slugs = [
+                    re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles
+                ]
                 assert anchor in slugs, f"{page.name} links to {name}#{anchor}"

@@ -73,7 +73,9 @@ class Appraisal:
                 min(error, piece.accuracy(value, self._tol)),
                 findings.vectors[:, first],
             )
-            if piece.region.distance(value) > max(piece.accuracy(value, self._tol), 10 * error):
+            if piece.region.distance(value) > max(
+                piece.accuracy(value, self._tol), 10 * error
+            ) and not self._is_blurred(value):
                 rejected.append(Rejected(value, OUTSIDE))
             elif (
                 worst <= max(self._tol, 100 * FLOOR, floor)
@@ -88,6 +90,12 @@ class Appraisal:
         return replace(findings, residuals=residuals, rejected=rejected, verdict=verdict).select(
             kept
         )
+
+    def _is_blurred(self, value: complex) -> bool:
+        """Whether the residuals cannot tell that a Ritz value outside the region is outside."""
+        piece = self._piece
+        points = piece.around(piece.point(value), float(piece.region.distance(value)), 2)
+        return all(self._growth.blur(z) > 0.1 for z in points)
 
     def _orthonormal(self, findings: Findings) -> Findings:
         """With orthonormal vectors for each multiple eigenvalue, as far as it has distinct ones."""

@@ -8,12 +8,13 @@ import numpy as np
 
 from mri.errors import SingularError
 from mri.parallel import Array
+from mri.search.clusters import Cluster, clusters
 from mri.search.findings import OUTSIDE, Eigenvalue, Rejected, Stuck, Unresolved, Verdict
 from mri.search.fitting import Fit, choose_anchor, fit_response, measure_noise
 from mri.search.ledger import Ledger
 from mri.search.piece import EPS, Piece
 from mri.search.sampler import Sampler
-from mri.search.zoom import BLURRED, Cluster, Vanished, Zoom, clusters
+from mri.search.zoom import BLURRED, Vanished, Zoom
 
 MOST_PROBES = 128
 NEAR = 0.1
@@ -57,7 +58,7 @@ class Direct:
     ) -> None:
         self._sampler, self._ledger, self._tol, self._seed = sampler, ledger, tol, seed
         self._effort, self._hints = effort, hints
-        self._blur = effort.blur or sampler.blur
+        self._blur = effort.blur or (sampler.blur if sampler.has_matrix else None)
         self._width = sampler.given or (
             1 if sampler.dimension == 1 else min(sampler.dimension + 1, 8)
         )
@@ -169,7 +170,7 @@ class Direct:
         ):
             if piece.distance(ring.center) <= resolution[0, 0] < 2 * ring.spread:
                 z = piece.point(ring.center)
-                if self._blur(z) > BLURRED or not fit.predicts(
+                if (self._blur and self._blur(z) > BLURRED) or not fit.predicts(
                     z, partial(self._sampler.sketch, z, self._width)
                 ):
                     members = np.isin(poles, ring.poles)
@@ -180,6 +181,12 @@ class Direct:
 
     def _settle(self, zoom: Zoom, cluster: Cluster) -> None:
         piece = zoom.piece
+        if len(cluster.poles) == 1 and piece.region.distance(cluster.center) > max(
+            1e3 * cluster.drift, 1e-6 * piece.radius
+        ):
+            # Samples in the region can come no closer to it than those of the fit.
+            self._rejected.append(Rejected(cluster.center, OUTSIDE))
+            return
         eigenvalues = zoom.refine(cluster)
         # A fit that lumps several eigenvalues into one pole puts that pole on none of them.
         mean = sum(e.value * e.multiplicity for e in eigenvalues) / len(cluster.poles)
@@ -188,8 +195,7 @@ class Direct:
             raise Unresolved(f"the pole {cluster.center:.8g} is not where a closer look finds it")
         for eigenvalue in eigenvalues:
             value, count, error = eigenvalue
-            slack = max(piece.accuracy(value, self._tol), 10 * error, self._effort.slack)
-            if piece.region.distance(value) > slack:
+            if not self._is_inside(zoom, eigenvalue):
                 self._rejected += [Rejected(value, OUTSIDE)] * count
                 continue
             if self._effort.is_pole_of_t(value):
@@ -198,6 +204,21 @@ class Direct:
             if error > max(WORST_ERROR, self._tol) * piece.region.size:
                 raise Unresolved(f"the eigenvalue near {value:.8g} does not converge")
             self._pairs.append((self._verify(zoom, eigenvalue), eigenvalue))
+
+    def _is_inside(self, zoom: Zoom, eigenvalue: Eigenvalue) -> bool:
+        """Whether an eigenvalue is in the region, or only rounding errors keep it out."""
+        piece, (value, _, error) = zoom.piece, eigenvalue
+        outside, size = float(piece.region.distance(value)), piece.region.size
+        slack = max(piece.accuracy(value, self._tol), self._effort.slack, self._tol * size)
+        if outside <= max(slack, min(100 * error, 1e-9 * size)):
+            return True
+        if outside <= max(10 * error, 1e-6 * size) and zoom.is_singular(
+            piece.point(value), outside
+        ):
+            return True
+        if outside <= 10 * error:
+            raise Unresolved(f"it is unclear whether the eigenvalue {value:.8g} is in the region")
+        return False
 
     def _verify(self, zoom: Zoom, eigenvalue: Eigenvalue) -> complex:
         """Check an eigenvalue against T. Returns the point, within rounding of it, that passed."""

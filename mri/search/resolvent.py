@@ -38,9 +38,6 @@ class Resolvent(Protocol):
     def defects(self, z: complex, vectors: Array, rhs: Array) -> tuple[Array, Array]:
         """‖T(z) w‖ for the columns w = T(z)⁻¹ rhs, as it is and in the gauge less rounding."""
 
-    def misfit(self, z: complex, response: Array, rhs: Array) -> float:
-        """The relative residual of a solve for one column, as far as it is known."""
-
 
 class SmallMatrix:
     """A matrix small enough for every rank to hold, balanced as `samples` of it are."""
@@ -87,6 +84,7 @@ class SmallMatrix:
         ) - rounding
 
     def misfit(self, z: complex, response: Array, rhs: Array) -> float:
+        """The relative residual of a solve for one column."""
         rhs = rhs / self.probe_scale[:, None]
         return float(
             np.divide(
@@ -142,6 +140,3 @@ class BareSolver:
     def defects(self, z: complex, vectors: Array, rhs: Array) -> tuple[Array, Array]:
         norms = self.layout.norms(rhs)
         return norms, norms / np.sqrt(self.layout.size)
-
-    def misfit(self, z: complex, response: Array, rhs: Array) -> float:
-        return 0.0

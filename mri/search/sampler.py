@@ -10,7 +10,7 @@ from mri.rational.loewner import Loewner, svd
 from mri.search.findings import Eigenvalue, Findings, Rejected, Verdict
 from mri.search.ledger import Ledger, Work
 from mri.search.piece import Piece
-from mri.search.resolvent import Resolvent
+from mri.search.resolvent import Resolvent, SmallMatrix
 from mri.surrogate import Patch
 
 _VIEWS = 8
@@ -25,6 +25,7 @@ class Sampler:
     ) -> None:
         self._resolvent, self._ledger, self._seed = resolvent, ledger, seed
         self.layout = resolvent.layout
+        self.has_matrix = isinstance(resolvent, SmallMatrix)
         self.dimension = self.layout.dimension
         self._left = self._right = np.zeros((self.layout.local, 0))
         self.given = 0 if probes is None else probes.shape[1]
@@ -63,6 +64,7 @@ class Sampler:
 
     def blur(self, z: complex) -> float:
         """About 1 or more if T(z) is singular to working precision, and else less."""
+        assert isinstance(self._resolvent, SmallMatrix)
         try:
             return 10 * self._resolvent.misfit(z, self._response(z, 1), self._right[:, :1])
         except SingularError:

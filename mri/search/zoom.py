@@ -3,75 +3,22 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
+from mri.errors import SingularError
 from mri.parallel import Array
 from mri.rational.moments import enclosed_poles
+from mri.search.clusters import SAFETY, Cluster, clusters, is_stretched
 from mri.search.findings import Eigenvalue, Unresolved
 from mri.search.piece import EPS, Piece
 
 BLURRED = 0.03
 """A residual this large no longer shows that a point is no eigenvalue."""
-_SAFETY = 30
-"""Two estimates of a pole are taken to be within this many times their difference of it."""
 
 
 class Vanished(Unresolved):
     """T⁻¹ is smooth where the fit has a pole."""
-
-
-class Cluster(NamedTuple):
-    """Poles that cannot yet be told apart.
-
-    `drift` is how far any of them differs between two estimates, and `mean_drift` how far their
-    mean does; that is infinite if their number differs. `gap` is the distance to other poles.
-    """
-
-    poles: Array
-    drift: float
-    mean_drift: float
-    gap: float
-
-    @property
-    def center(self) -> complex:
-        return complex(self.poles.mean())
-
-    @property
-    def spread(self) -> float:
-        return float(np.abs(self.poles - self.center).max())
-
-
-def clusters(poles: Array, earlier: Array, resolution: float | Array, gap: float) -> list[Cluster]:
-    """Group poles so that each group is far from the others, for its spread and its drift.
-
-    `earlier` is an independent estimate of the poles, and `gap` the distance to any others.
-    """
-    if not len(poles):
-        return []
-    distances, moves = np.abs(poles[:, None] - poles), np.abs(poles[:, None] - earlier)
-    drift = moves.min(axis=1, initial=gap)
-    linked = distances <= resolution + _SAFETY * np.minimum.outer(drift, drift)
-    while True:
-        count, labels = connected_components(linked)
-        same = labels[:, None] == labels
-        reach = np.where(same, distances, 0).max(axis=1)
-        # Rounding scatters a defective eigenvalue on a ring, round any other copies of it.
-        linked = same | (distances < 2 * reach[:, None])
-        if np.array_equal(linked, same):
-            break
-    apart = np.where(same, gap, distances).min(axis=1)
-    found = []
-    for members in (labels == label for label in range(count)):
-        free = apart[members].min()
-        before = earlier[moves[members].min(axis=0) < free / 2]
-        moved = (
-            abs(before.mean() - poles[members].mean()) if len(before) == members.sum() else np.inf
-        )
-        found.append(Cluster(poles[members], drift[members].max(), moved, free))
-    return found
 
 
 @dataclass(frozen=True)
@@ -79,7 +26,7 @@ class Zoom:
     """Refines clusters. Whatever contradicts the fit that proposed them raises `Unresolved`."""
 
     sketch: Callable[[complex, int], Array]
-    blur: Callable[[complex], float]
+    blur: Callable[[complex], float] | None
     """How near a point is to T being singular for all that is known: at about 1 it may be."""
     piece: Piece
     anchor: complex
@@ -89,14 +36,27 @@ class Zoom:
     tol: float
 
     def refine(self, cluster: Cluster) -> list[Eigenvalue]:
-        return [self._simple(cluster)] if len(cluster.poles) == 1 else self._multiple(cluster)
+        if len(cluster.poles) == 1:
+            return [self._simple(cluster)]
+        return self._semisimple(cluster) or self._multiple(cluster)
+
+    def is_singular(self, center: complex, radius: float) -> bool:
+        """Whether T is singular, for all that is known, at this distance round a point."""
+        return all(self._blur(z) > 0.1 for z in self.piece.around(center, radius, 2))
 
     def loudness(self, z: complex, width: int | None = None) -> float:
         """The size of the response at z, relative to that at the anchor."""
-        here, there = (
-            np.linalg.norm(self.sketch(x, width or self.width)) for x in (z, self.anchor)
-        )
+        try:
+            here, there = (
+                np.linalg.norm(self.sketch(x, width or self.width)) for x in (z, self.anchor)
+            )
+        except SingularError:
+            return np.inf
         return float(here / there)
+
+    def _blur(self, z: complex) -> float:
+        # With no matrix to measure it on, the noise at the anchor is scaled up.
+        return 10 * self.noise * self.loudness(z) if self.blur is None else self.blur(z)
 
     @property
     def _jitter(self) -> float:
@@ -107,7 +67,7 @@ class Zoom:
         """The secant method, with all points renewed at each step."""
         value, move = cluster.center, cluster.drift
         for attempt in range(6):
-            step = max(0.3 * np.sqrt(self._jitter * cluster.gap), _SAFETY * move)
+            step = max(0.3 * np.sqrt(self._jitter * cluster.gap), SAFETY * move)
             ratio = min(step / cluster.gap, 0.05 / (1 + attempt % 2))
             # With k nodes, what lies beyond the gap shifts the result by gap · ratioᵏ.
             bias = 0.01 * max(self.piece.accuracy(value, self.tol), self._jitter) / cluster.gap
@@ -123,6 +83,20 @@ class Zoom:
             if move <= self.piece.accuracy(value, self.tol) or (attempt and move > previous / 4):
                 break
         return self._eigenvalue(value, 1, move)
+
+    def _semisimple(self, cluster: Cluster) -> list[Eigenvalue]:
+        """The secant method for a cluster, if that shows it to be one pole of the first order."""
+        count, value, move = len(cluster.poles), cluster.center, cluster.drift + cluster.spread
+        target = self.piece.accuracy(value, self.tol)
+        for _ in range(3 if count < self.width else 0):
+            step = max(np.sqrt(self._jitter * cluster.gap), SAFETY * move)
+            poles, _ = self._look(value, min(step, cluster.gap / 100), count, 1, 5)
+            if len(poles) != count or np.abs(poles - poles.mean()).max() > target:
+                break
+            move, value = abs(poles.mean() - value), complex(poles.mean())
+            if move <= target:
+                return [self._eigenvalue(value, count, move + np.abs(poles - value).max())]
+        return []
 
     def _multiple(self, cluster: Cluster) -> list[Eigenvalue]:
         """Compare estimates from rings of several sizes: what they agree on is resolved."""
@@ -151,9 +125,13 @@ class Zoom:
                     break
                 raise Unresolved(f"the multiplicity of the pole {cluster.center:.8g} is unclear")
             parts = clusters(poles, previous, target, cluster.gap)
-            if (len(parts) > 1 or _is_stretched(poles, previous, target)) and not self._is_scattered(poles):
+            if (len(parts) > 1 or is_stretched(poles, previous, target)) and not self._is_scattered(
+                poles
+            ):
                 if len(parts) == 1:
-                    raise Unresolved(f"the poles round {cluster.center:.8g} differ, but by unclear amounts")
+                    raise Unresolved(
+                        f"the poles round {cluster.center:.8g} differ, but by unclear amounts"
+                    )
                 return [eigenvalue for part in parts for eigenvalue in self._part(part)]
             parts = clusters(poles, previous, cluster.gap, cluster.gap)
             best = min(
@@ -163,19 +141,38 @@ class Zoom:
                 break
         move, spread, value = best
         eigenvalue = self._eigenvalue(value, count, move + min(spread, target + 3 * self._jitter))
+        if spread > 10 * eigenvalue.error and not self._peaks(value, spread):
+            raise Unresolved(f"the poles round {value:.8g} are not one eigenvalue")
         if 10 * eigenvalue.error < self.piece.region.distance(value) < 2 * spread:
             raise Unresolved(f"the poles round {value:.8g} may lie on both sides of the boundary")
         return [eigenvalue]
 
+    def _peaks(self, center: complex, spread: float) -> bool:
+        """Whether the response goes on growing inside a cluster, as at one multiple eigenvalue."""
+        if self.piece.region.distance(center) > spread / 10 or self.is_singular(center, spread / 2):
+            return True
+        inner, halfway, outer = (
+            np.array([self.loudness(z) for z in self.piece.around(center, t * spread, 2)])
+            for t in (0.1, 0.5, 1)
+        )
+        # At the boundary the two points are not equally far, so their responses may differ.
+        reach = np.abs(np.array(self.piece.around(center, 0.5 * spread, 2)) - center)
+        lopsided = reach.max() < 1.1 * reach.min() and halfway.max() > 10 * halfway.min()
+        return bool(inner.min() > 5 * outer.max() and not lopsided)
+
     def _is_scattered(self, poles: Array) -> bool:
         """Whether these may be copies of one defective eigenvalue that errors in T have split."""
         center = self.piece.point(poles.mean())
-        blur, distances = self.blur(center), self.piece.region.distance([poles.mean(), *poles])
+        distances = self.piece.region.distance([poles.mean(), *poles])
         spread = np.abs(poles - center).max()
         if distances[0] > 0.05 * spread:  # What is singular there is not their mean.
             return False
         # Be quicker to think so if some copies would be lost, having been thrown outside.
-        if blur < (BLURRED if distances.max() > 10 * distances[0] else 0.5):
+        lost = distances.max() > 10 * distances[0] + 0.01 * spread
+        if not lost and self.blur is None:
+            return False
+        blur = min(self._blur(z) for z in self.piece.around(center, 0.7 * spread, 2))
+        if blur < (BLURRED if lost else 0.5):
             return False
         near, far = (self.loudness(self.piece.around(center, t * spread, 2)[0]) for t in (2, 20))
         return bool(near > 30 * far)  # Poles of the first order would give about 10.
@@ -210,12 +207,3 @@ class Zoom:
         return poles, self.noise * self.loudness(
             max(samples, key=lambda z: np.abs(samples[z]).max()), width
         )
-
-
-def _is_stretched(poles: Array, previous: Array, resolution: float) -> bool:
-    """Whether two estimates agree on a second moment, which copies of one eigenvalue lack.
-
-    Unlike the poles themselves, their moments are well conditioned.
-    """
-    now, before = (np.mean((p - p.mean()) ** 2) for p in (poles, previous))
-    return bool(abs(now) > max(30 * abs(now - before), resolution**2))

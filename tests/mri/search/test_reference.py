@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import mri
 from tests import gallery, planted
@@ -15,7 +16,7 @@ def test_reference_spectrum(name):
     assert result.completeness != "incomplete"
     assert gallery.reference_mismatch(name, result.eigenvalues) is None
     assert np.allclose(np.linalg.norm(result.eigenvectors, axis=0), 1)
-    typical = abs(T(gallery.REGIONS[name].boundary(0.4))).max()
+    typical = abs(sp.csr_array(T(gallery.REGIONS[name].boundary(0.4)))).max()
     for value, vector, reported in zip(
         result.eigenvalues, result.eigenvectors.T, result.residuals, strict=True
     ):
@@ -30,8 +31,10 @@ def test_planted_spectra_are_never_silently_wrong(first):
     assert [details for verdict, details in outcomes if verdict != "right"] == []
 
 
-def test_a_simple_eigenvalue_is_not_merged_with_a_triple_one_just_outside():
-    assert planted.outcome(471)[0] != "wrong"
+@pytest.mark.parametrize("seed", [85, 471, 513, 533, 624, 789, 1265, 1693, 2083, 2131, 3365, 4680])
+def test_clusters_at_the_boundary_are_not_merged_lost_or_drawn_in(seed):
+    verdict, details = planted.outcome(seed)
+    assert verdict != "wrong", details
 
 
 @pytest.mark.parametrize("name", ["hadeler", "time_delay"])
