@@ -78,7 +78,7 @@ class Appraisal:
             ) and not self._is_blurred(value):
                 rejected.append(Rejected(value, OUTSIDE))
             elif (
-                worst <= max(self._tol, 100 * FLOOR, floor)
+                worst <= max(self._tol, 100 * FLOOR, min(floor, 1e-8))
                 and error <= max(WORST_ERROR, self._tol) * piece.region.size
             ):
                 kept.append(index)

@@ -8,12 +8,12 @@ from mri.errors import SingularError
 from mri.parallel import Array
 from mri.problems.factor import LU
 from mri.rational.loewner import svd
+from mri.search.approximation import Coefficients
 from mri.search.findings import SINGULAR, Hopeless, Unresolved
 from mri.search.krylov import Krylov
 from mri.search.ledger import Ledger
 from mri.search.piece import EPS, Piece
 from mri.search.subspace import Subspace
-from mri.search.terms import Coefficients
 
 CERTIFICATE = 1e-3
 """The aim for ‖v − T(z)ũ(z)‖, v being a Gaussian probe. At an eigenvalue that ũ lacks, with unit

@@ -8,6 +8,7 @@ import numpy as np
 
 from mri.errors import InputError, SingularError
 from mri.search.appraisal import Appraisal
+from mri.search.approximation import approximate
 from mri.search.direct import MARGIN
 from mri.search.findings import (
     SINGULAR,
@@ -25,7 +26,7 @@ from mri.search.piece import Piece
 from mri.search.ritz import Extraction
 from mri.search.subspace import Subspace
 from mri.search.targets import guards, mode_targets, nodes
-from mri.search.terms import Terms, approximate
+from mri.search.terms import Terms
 from mri.search.zoom import BLURRED
 
 _RISK = 1e-5

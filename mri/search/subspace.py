@@ -159,7 +159,7 @@ class Subspace:
                 blocks.append(terms.apply(z, vectors[:, list(columns)]))
             images = np.hstack(blocks)
         # Near a pole of T its norm would excuse any vector.
-        sizes = np.minimum(np.linalg.norm(self.sizes @ coefficients.T, axis=0), 1e3 * self._typical)
+        sizes = np.minimum(np.linalg.norm(self.sizes @ coefficients.T, axis=0), 10 * self._typical)
         backward = norms(images) / (sizes * norms(vectors))
         return norms(images / terms.left[:, None]) / norms(terms.right[:, None] * vectors), backward
 

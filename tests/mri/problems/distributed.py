@@ -62,7 +62,7 @@ def problems():
             matrices, functions = chain(n, drift)
             split = mri.Split([petsc(m) for m in matrices], functions)
             T = mri.Split(matrices, functions)
-            results[f"split {n} {drift}"] = report(mri.solve(split, disk), T)
+            results[f"split {n} {drift}"] = report(mri.solve(split, disk, groups=1), T)
         results[f"groups {n}"] = report(
             mri.solve(T, disk, comm=comm, groups=2 if comm.size == 4 else comm.size), T
         )

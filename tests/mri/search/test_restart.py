@@ -125,7 +125,7 @@ def launch(folder, n, ranks, moment="never", nth=0, name="SIGKILL"):
     ("n", "moment", "nth", "before", "after"),
     [
         (900, "search", 2, 1, 2),
-        (900, "search", 6, 2, 1),
+        (900, "search", 4, 2, 1),
         (900, "data", 31, 2, 3),
         (900, "commit", 15, 1, 2),
         (60, "commit", 40, 2, 1),
@@ -143,7 +143,7 @@ def test_a_killed_search_resumes_on_other_ranks(tmp_path, n, moment, nth, before
 @needs_dolfinx
 @pytest.mark.parametrize("name", ["SIGTERM", "SIGINT"])
 def test_a_signal_on_one_rank_saves_and_stops_all(tmp_path, name):
-    assert launch(tmp_path, 900, 2, "search", 6, name) == {"signal": signal.Signals[name]}
+    assert launch(tmp_path, 900, 2, "search", 4, name) == {"signal": signal.Signals[name]}
     resumed = launch(tmp_path, 900, 1)
     assert resumed["values"] == pytest.approx(spectrum(900), abs=1e-9)
     assert resumed["solves"] < mri.solve(string(900), LINE).solves

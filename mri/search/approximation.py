@@ -1,0 +1,144 @@
+"""Rational fits of T's dependence on z in a piece. Rank 0's side of `terms`."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from mri.errors import SingularError
+from mri.parallel import Array
+from mri.rational.aaa import AAA
+from mri.rational.loewner import svd
+from mri.search.findings import Rough
+from mri.search.fitting import measure_noise
+from mri.search.piece import EPS, Piece
+from mri.search.terms import Terms
+
+Coefficients = Callable[[complex], Array]
+
+_MOST_SAMPLES = 48
+
+
+class Model(NamedTuple):
+    """The f_k, a rational fit of them, and whether Σ f_k A_k is off by more than rounding."""
+
+    coefficients: Coefficients
+    fit: AAA
+    coarse: bool
+
+
+def approximate(terms: Terms, piece: Piece, tol: float) -> Model:
+    """T on a piece, well enough for eigenvalues to `tol`. Rank 0's side.
+
+    For a black box this also sets the A_k.
+    """
+    if terms.exact is not None:
+        return Model(
+            terms.exact.coefficients, _fit_functions(terms.exact.coefficients, piece), False
+        )
+    terms.restart()
+    rng = piece.rng(0)
+    points: list[complex] = []
+    norms: list[float] = []
+    misses: list[float] = []
+    fits: list[AAA] = []
+    while len(points) < _MOST_SAMPLES:
+        z = _next_point(piece, points, fits, bool(misses) and misses[-1] <= 3, rng)
+        z, (values, norm) = piece.near(z, piece.radius / 50, terms.sample)
+        points.append(z)
+        norms.append(norm)
+        if len(points) < 3:
+            continue
+        # A stiff problem changes by little compared with its norm, so aim at rounding level.
+        sizes = np.minimum(np.linalg.norm(values, axis=1).max(), norms)
+        allowed = np.maximum(8 * EPS * np.array(norms), 1e-3 * tol * sizes) + 1e-300
+        x = piece.scaled(points)
+        if fits:
+            predicted = _padded(fits[-1](x[-1:]), values.shape[1])
+            misses.append(float(np.linalg.norm(predicted - values[-1]) / allowed[-1]))
+        converged = len(misses) > 1 and max(misses[-2:]) <= 3
+        # Noisy entries stop the errors from falling; the pairs are checked against T anyway.
+        stagnant = (
+            len(misses) > 5 and max(misses[-6:]) < 1e3 and min(misses[-3:]) > min(misses[-6:-3]) / 3
+        )
+        if converged or (stagnant and np.all(misses[-1] * allowed <= 1e-5 * sizes)):
+            _, sigma, vh = svd(values / allowed[:, None])
+            if not _has_true_poles(terms, piece, fits[-1]):
+                break
+            mix = vh[sigma > 1].T
+            terms.combine(mix)
+            fit = AAA.fit(x, values @ mix.conj(), allowed)
+            error = max(*misses[-2:], *sigma[sigma <= 1]) * allowed[-1]
+            coarse = tol > 0 and error > 16 * EPS * norm
+            return Model(partial(_evaluate, fit, piece), fit, coarse)
+        if len(misses) > 14 and min(misses[-7:]) > max(1e5, min(misses[:-7]) / 10):
+            break
+        fits.append(AAA.fit(x, values, allowed))
+    raise _unresolved(terms.glimpse, piece)
+
+
+def _fit_functions(coefficients: Coefficients, piece: Piece) -> AAA:
+    samples = dict(
+        piece.near(z, piece.radius / 500, coefficients) for z in piece.candidates.tolist()
+    )
+    x, values = piece.scaled(list(samples)), np.array(list(samples.values()))
+    values = values / (np.quantile(np.abs(values), 0.9, axis=0) + 1e-300)
+    noise = 16 * EPS
+    allowed = noise * np.maximum(np.linalg.norm(values, axis=1), 1) ** 2
+    fit = AAA.fit(x, values, 3 * allowed, _MOST_SAMPLES)
+    if not np.all(np.linalg.norm(fit(x) - values, axis=1) <= 1e3 * allowed):
+        raise _unresolved(coefficients, piece)
+    return fit
+
+
+def _unresolved(sample: Callable[[complex], Array], piece: Piece) -> Rough:
+    """The error for a piece with no fit. Raises a graver one if T is plainly not analytic."""
+    with suppress(SingularError):
+        measure_noise(sample, piece, piece.generic(1, piece.rng(0))[0])
+    return Rough(piece.point(piece.center))
+
+
+def _evaluate(fit: AAA, piece: Piece, z: complex) -> Array:
+    return np.append(1, fit(piece.scaled([z]))[0])
+
+
+def _has_true_poles(terms: Terms, piece: Piece, fit: AAA) -> bool:
+    """Whether T itself follows the fit close to its poles, with which it could mimic a cut."""
+    poles = piece.center + piece.unit * fit.poles()
+    for pole in poles[piece.distance(poles) <= 1e-3 * piece.radius]:
+        z = piece.around(pole, 1e-3 * piece.radius, 2)[0]
+        z, (values, _) = piece.near(z, 1e-4 * piece.radius, terms.sample)
+        miss = _padded(fit(piece.scaled([z])), values.shape[1]) - values[-1]
+        if not np.linalg.norm(miss) <= 1e-4 * np.linalg.norm(values, axis=1).max():
+            return False
+    return True
+
+
+def _next_point(
+    piece: Piece, points: list[complex], fits: list[AAA], confirm: bool, rng: np.random.Generator
+) -> complex:
+    """Where to sample next; with `confirm`, to test a fit that has predicted one sample."""
+    # On a circle even abs(z) and z.real look rational, so success needs a point inside.
+    if not piece.flat and (confirm or len(points) % 6 == 2):
+        return piece.generic(1, rng)[0]
+    if confirm and (feet := piece.feet(piece.center + piece.unit * fits[-1].poles(), points)):
+        return feet[0]
+    if len(fits) > 1 and len(points) % 2:
+        return _most_doubtful(piece, points, *fits[-2:])
+    return piece.spread(1, points)[0]
+
+
+def _most_doubtful(piece: Piece, points: list[complex], older: AAA, newer: AAA) -> complex:
+    """Where two fits differ most, which finds a singularity just outside the piece."""
+    fresh = piece.candidates[~np.isin(piece.candidates, points)]
+    values = newer(piece.scaled(fresh))
+    gaps = np.linalg.norm(values - _padded(older(piece.scaled(fresh)), values.shape[1]), axis=1)
+    sizes = np.linalg.norm(values, axis=1)
+    # Near a pole of T, differences say nothing about the fit.
+    return fresh[np.nanargmax(gaps / (np.maximum(sizes, np.nanmedian(sizes)) ** 2 + 1e-300))].item()
+
+
+def _padded(values: Array, width: int) -> Array:
+    return np.pad(values[:, :width], [(0, 0), (0, max(0, width - values.shape[1]))])
