@@ -14,7 +14,8 @@ def test_the_example_runs_as_written(tmp_path):
 
 def test_links_lead_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for name, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text()):
+        prose = re.sub(r"`+[^`]*`+", "", page.read_text())
+        for name, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", prose):
             target = page.parent / name if name else page
             assert target.exists(), f"{page.name} links to {name}"
             if anchor:
