@@ -169,7 +169,12 @@ class Zoom:
             return False
         # Be quicker to think so if some copies would be lost, having been thrown outside.
         lost = distances.max() > 10 * distances[0] + 0.01 * spread
-        if not lost and self.blur is None:
+        if lost:
+            # Two estimates may share a bias, but T itself shows a pole of higher order at the mean.
+            inner, outer = (self.piece.around(center, t * spread, 2) for t in (0.1, 1))
+            if min(map(self.loudness, inner)) > 50 * max(map(self.loudness, outer)):
+                return True
+        elif self.blur is None:
             return False
         blur = min(self._blur(z) for z in self.piece.around(center, 0.7 * spread, 2))
         if blur < (BLURRED if lost else 0.5):

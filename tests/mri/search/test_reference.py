@@ -31,7 +31,9 @@ def test_planted_spectra_are_never_silently_wrong(first):
     assert [details for verdict, details in outcomes if verdict != "right"] == []
 
 
-@pytest.mark.parametrize("seed", [85, 471, 513, 533, 624, 789, 1265, 1693, 2083, 2131, 3365, 4680])
+@pytest.mark.parametrize(
+    "seed", [85, 471, 513, 533, 624, 789, 1265, 1693, 2083, 2131, 3365, 4680, 10659]
+)
 def test_clusters_at_the_boundary_are_not_merged_lost_or_drawn_in(seed):
     verdict, details = planted.outcome(seed)
     assert verdict != "wrong", details
