@@ -76,6 +76,8 @@ def together(comm: Comm, work: Callable[[], T]) -> T:
 
 def on_root(comm: Comm, work: Callable[[], T]) -> T:
     """Do the work on rank 0 and give all ranks its result or its exception. Collective."""
+    if comm.size == 1:
+        return work()
     return comm.bcast(together(comm, lambda: work() if comm.rank == 0 else None))
 
 

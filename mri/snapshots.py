@@ -15,10 +15,11 @@ class Snapshots:
 
     Each rank holds its own rows of Q and all of R. Blocks are flattened, so that their products
     are Frobenius products. `inner` is the matrix of the inner product, or a function applying it.
+    There is `room` for that many samples from the start.
     """
 
-    def __init__(self, comm: Comm, inner: Any = None) -> None:
-        self.comm = comm
+    def __init__(self, comm: Comm, inner: Any = None, room: int = 0) -> None:
+        self.comm, self._room = comm, room
         self.shape: tuple[int, ...] = ()
         self.factor: Array = np.empty((0, 0))
         self._inner = inner
@@ -33,7 +34,9 @@ class Snapshots:
     def append(self, value: Any, name: str) -> None:
         """Add a sample, which error messages call `name`. Collective."""
         value = together(self.comm, lambda: self._checked(value, name))
-        facts = self.comm.allgather((np.abs(value).max(initial=0), value.size, value.imag.any()))
+        facts = self.comm.allgather(
+            (np.abs(value).max(initial=0), value.size, np.iscomplexobj(value) and value.imag.any())
+        )
         peaks, sizes, complexes = zip(*facts, strict=True)
         rank, count = self.factor.shape
         if count == 0:
@@ -46,13 +49,13 @@ class Snapshots:
                 self._store = self._store.astype(complex)
         dtype = np.result_type(self._store, complex if any(complexes) else float)
         if rank == len(self._store) or dtype != self._store.dtype:
-            larger = np.empty((2 * rank + 4, value.size), dtype)
+            larger = np.empty((max(2 * rank + 4, self._room), value.size), dtype)
             larger[:rank] = self.basis
             self._store = larger
 
         # Dividing by the largest entry keeps the squares within floating-point range.
         peak = max(peaks) or 1.0
-        rest = (value if any(complexes) else value.real).astype(dtype).ravel() / peak
+        rest = np.divide(value if any(complexes) else value.real, peak, dtype=dtype).ravel()
         first, square = self._products(rest)
         if max(peaks) and not square.real > 1e6 * abs(square.imag):
             raise InputError(f"inner must be Hermitian positive definite, but is not on {name}")
@@ -70,7 +73,7 @@ class Snapshots:
         factor[:rank, count] = peak * (first + second)
         if grows:
             factor[rank, count] = peak * np.sqrt(after)
-            self._store[rank] = rest / np.sqrt(after)
+            np.divide(rest, np.sqrt(after), out=self._store[rank])
         self.factor = factor
 
     def _products(self, x: Array) -> tuple[Array, Any]:

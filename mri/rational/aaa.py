@@ -1,7 +1,6 @@
 """Set-valued AAA: one barycentric denominator for a few scalar functions."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -23,16 +22,17 @@ class AAA:
     def fit(cls, points: Array, values: Array, allowed: Array, most: int = 100) -> "AAA":
         """The first fit within `allowed[j]` of each `values[j]`, or else the best one."""
         chosen = np.zeros(len(points), dtype=bool)
+        varying = values[:, np.any(values != values[0], axis=0)]
         misfit = np.linalg.norm(values - values.mean(axis=0), axis=1) / allowed
         fits: list[tuple[float, AAA]] = []
         while not fits or chosen.sum() <= min(most, (np.sum(~chosen) - 1) * values.shape[1]):
             chosen[np.argmax(np.where(chosen, -1, misfit))] = True
             cauchy = 1 / (points[~chosen, None] - points[chosen]) / allowed[~chosen, None]
-            loewner = (values[~chosen, None] - values[chosen]) * cauchy[:, :, None]
-            rows = loewner.transpose(0, 2, 1).reshape(-1, chosen.sum())
+            loewner = (varying[~chosen].T[:, :, None] - varying[chosen].T[:, None]) * cauchy
+            rows = loewner.reshape(-1, chosen.sum())
             rows = np.vstack([rows, np.zeros(chosen.sum())])
             scale = np.linalg.norm(rows, axis=0) + 1e-300
-            weights = svd(rows / scale)[2][-1].conj() / scale
+            weights = svd(np.linalg.qr(rows / scale, "r"))[2][-1].conj() / scale
             fit = cls(points[chosen], weights / np.abs(weights).max(), values[chosen])
             misfit = np.nan_to_num(
                 np.linalg.norm(fit(points) - values, axis=1) / allowed, nan=np.inf
@@ -45,11 +45,11 @@ class AAA:
     def __call__(self, x: Array) -> Array:
         """The values at the points x, one row each."""
         with np.errstate(all="ignore"):
-            return self._form.coefficients(x) @ self.values
+            terms = self.weights / (x[:, None] - self.points)
+            values = terms @ self.values / terms.sum(axis=1)[:, None]
+        at, node = np.nonzero(x[:, None] == self.points)
+        values[at] = self.values[node]
+        return values
 
     def poles(self) -> Array:
-        return poles(self._form)
-
-    @cached_property
-    def _form(self) -> Barycentric:
-        return Barycentric(Nodes(self.points, 1.0), self.weights)
+        return poles(Barycentric(Nodes(self.points, 1.0), self.weights))

@@ -32,7 +32,10 @@ class Loewner:
         """
         # The pencil is best conditioned when its two point sets interlace.
         order = np.argsort(np.angle(points) if np.iscomplexobj(points) else points)
-        left, right = order[0::2], order[1::2]
+        # Tall samples need fewer points on the left for a square pencil.
+        period = 2 if values.shape[1] < 2 * values.shape[2] or len(points) < 24 else 4
+        on_left = np.arange(len(points)) % period == 0
+        left, right = order[on_left], order[~on_left]
         weight = np.minimum(1, np.median(noise) / noise)
         cauchy = np.outer(weight[left], weight[right]) / (points[left, None] - points[right])
         shifted = (points - anchor)[:, None, None] * values
@@ -61,6 +64,19 @@ class Loewner:
         inverse = np.linalg.eigvals(self.dynamics).astype(complex)
         return self.anchor + 1 / inverse[np.abs(inverse) > 1e-6]
 
+    @cached_property
+    def modes(self) -> tuple[Array, Array]:
+        """The poles and the norms of their residues, which are very large at a defective one."""
+        inverse, vectors = np.linalg.eig(self.dynamics)
+        with np.errstate(all="ignore"):
+            try:
+                loads = np.linalg.norm(np.linalg.solve(vectors, self.inputs), axis=1)
+            except np.linalg.LinAlgError:
+                loads = np.full(len(inverse), np.inf)
+            sizes = np.linalg.norm(self.outputs @ vectors, axis=0) * loads / np.abs(inverse)
+        finite = np.abs(inverse) > 1e-6
+        return self.anchor + 1 / inverse[finite].astype(complex), sizes[finite]
+
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
     """The thin SVD, by the slower algorithm if the quick one does not converge."""
@@ -68,3 +84,11 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
         return np.linalg.svd(matrix, full_matrices=False)
     except np.linalg.LinAlgError:
         return la.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
+def right_singular(tall: Array) -> tuple[Array, Array]:
+    """The singular values and right singular vectors; from the Gramian where that is accurate."""
+    squares, vectors = np.linalg.eigh(tall.conj().T @ tall)
+    if squares[0] > 1e-6 * squares[-1] > 0:
+        return np.sqrt(squares[::-1]), vectors[:, ::-1].conj().T
+    return svd(np.linalg.qr(tall, "r"))[1:]

@@ -96,6 +96,8 @@ class Findings:
 
     def rank(self, index: int) -> int:
         """How many distinct vectors an eigenvalue has. Only for vectors that are not spread."""
+        if self.eigenvalues[index].multiplicity == 1:
+            return 1
         return np.unique(self.vectors[:, self.columns([index])], axis=1).shape[1]
 
     def select(self, indices: Sequence[int]) -> "Findings":
