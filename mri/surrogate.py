@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
 
 from mri.errors import InputError
 from mri.parallel import Array
@@ -35,14 +36,21 @@ class Patch:
         x, y = np.sort(self.corners.real), np.sort(self.corners.imag)
         return abs(z - complex(np.clip(z.real, *x), np.clip(z.imag, *y)))
 
-    def compressed(self) -> "Patch":
-        """With only the basis vectors that the response needs along the box's diagonal."""
-        ticks = np.cos(np.linspace(0.01, 3.13, max(40, len(self.inputs))))
-        points = self.corners.mean() + ticks * (self.corners[1] - self.corners[0]) / 2
-        states = np.column_stack([self.coordinates(z) for z in points.tolist()])
+    def plus(self, constant: float) -> "Patch":
+        """Plus a constant times one more basis vector, which the caller must add."""
+        return replace(
+            self,
+            dynamics=block_diag(self.dynamics, 0),
+            inputs=np.append(self.inputs, 1),
+            outputs=block_diag(self.outputs, constant),
+        )
+
+    def compressed(self, points: list[complex]) -> "Patch":
+        """With only the basis vectors that the response needs at these points."""
+        states = np.column_stack([self.coordinates(z) for z in points])
         states = states[:, np.isfinite(states).all(axis=0)]
         u, sigma, _ = svd(states / (np.linalg.norm(states, axis=0) + 1e-300))
-        u = u[:, sigma > 1e-8]
+        u = u[:, sigma > 1e-7]
         return replace(self, outputs=u.conj().T @ self.outputs, basis=self.basis @ u)
 
 

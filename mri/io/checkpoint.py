@@ -21,7 +21,8 @@ from mri.errors import InputError
 from mri.parallel import Array, on_root, together
 from mri.problems.layout import Layout
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 1 differs only in that its snapshots are orthonormal and have no offsets."""
 
 _MANIFEST = "checkpoint.json"
 _DATA = re.compile(r"data-[0-9a-f]{16}-\d+-\d+\.npz")
@@ -104,12 +105,13 @@ class Checkpoint:
         try:
             manifest = json.loads(text)
             version = manifest["format_version"]
-            sound = version != FORMAT_VERSION or manifest["sha256"] == _digest(manifest["content"])
+            known = version in range(1, FORMAT_VERSION + 1)
+            sound = not known or manifest["sha256"] == _digest(manifest["content"])
         except (ValueError, KeyError, TypeError, RecursionError):
             sound = False
         if not sound:
             raise self._refusal(f"is damaged: {_MANIFEST} is not as it was written")
-        if version != FORMAT_VERSION:
+        if not known:
             raise self._refusal(f"has format version {version!r}, which needs a newer release")
         if why := objection(manifest["content"]["identity"]):
             raise self._refusal(why)

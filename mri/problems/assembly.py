@@ -2,13 +2,14 @@
 
 import weakref
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
 
 import dolfinx
-import dolfinx.fem.petsc
 import numpy as np
 import scipy.sparse as sp
 import ufl
@@ -20,10 +21,10 @@ from mri.parallel import Array, Comm, together, total
 from mri.problems.integrals import is_complex, separate
 from mri.problems.jit import compile_form
 from mri.problems.layout import Layout
-from mri.problems.protocol import common_type, narrowed, petsc_rows, require_finite
-from mri.problems.rows import Halo, Pattern
+from mri.problems.mumps import REAL_BUILD
+from mri.problems.protocol import common_type, narrowed, require_finite
+from mri.problems.rows import Halo, Pattern, with_values
 
-_REAL_BUILD = not np.issubdtype(PETSc.ScalarType, np.complexfloating)
 _REMEDY = (
     "but this DOLFINx has real scalars: install the `complex` extra in an environment of its own"
 )
@@ -45,10 +46,11 @@ class Assembly:
         except ArityMismatch as error:
             raise InputError(
                 "a term of the form is not linear in its trial and test functions"
-                + ("" if _REAL_BUILD else ", or does not conjugate the second as ufl.inner does")
+                + ("" if REAL_BUILD else ", or does not conjugate the second as ufl.inner does")
             ) from error
         self._fixed = None if fixed is None else _Part(fixed, self.layout)
-        self._varying = _Part(varying, self.layout)
+        self._varying, self._varying_form = _Part(varying, self.layout), varying
+        self.varying_entries = int(total(self.layout.comm, self._varying.pattern.nnz))
         self._inputs = [] if fixed is None else [*fixed.constants(), *fixed.coefficients()]
         held = sp.diags_array(
             1.0 * ~self.layout.free,
@@ -62,36 +64,71 @@ class Assembly:
         self._refresh()
 
     def rows(self, z: complex) -> sp.csr_array:
-        if _REAL_BUILD and z.imag:
-            raise InputError(
-                f"a region off the real axis needs complex z, {_REMEDY}, or search an Interval"
-            )
         self._refresh()
-        before = self._z.value.copy()
-        self._z.value = z.real if _REAL_BUILD else z
-        try:
+        return self._pattern.sum([self.varying(z).data], self._constant)
+
+    def fixed(self) -> sp.csr_array:
+        """The part of T that is free of z."""
+        self._refresh()
+        return with_values(self._pattern.union, self._constant)
+
+    def varying(self, z: complex) -> sp.csr_array:
+        """The rest of T(z)."""
+        with self._at(z):
             values = self._varying.values()
-        finally:
-            self._z.value = before
         together(self.layout.comm, lambda: require_finite(values.sum() + self._size, z))
-        return self._pattern.sum([values], self._constant)
+        return with_values(self._varying.pattern, values)
+
+    def varying_times(self, z: complex, vector: Array) -> Array:
+        """varying(z) @ vector, without the matrix."""
+        vector = common_type(self.layout.comm, narrowed(vector))
+        if REAL_BUILD and np.iscomplexobj(vector):
+            return self.varying_times(z, vector.real) + 1j * self.varying_times(z, vector.imag)
+        operand, form = self._action
+        operand.x.array[: self.layout.local] = vector * self.layout.free
+        operand.x.scatter_forward()
+        with self._at(z):
+            image = self._owned(form)
+        together(self.layout.comm, lambda: require_finite(image.sum(), z))
+        return image
 
     def vector(self, form: Any) -> Array:
         spaces = isinstance(form, ufl.Form) and [v.ufl_function_space() for v in form.arguments()]
         if spaces != [self.space]:
             raise InputError("a right-hand side must be a linear UFL form on the problem's space")
-        if _REAL_BUILD and is_complex(form):
+        if REAL_BUILD and is_complex(form):
             raise InputError(f"the form is complex, {_REMEDY}")
-        assembled = dolfinx.fem.assemble_vector(compile_form(form))
-        assembled.scatter_reverse(dolfinx.la.InsertMode.add)
-        owned = assembled.array[: self.layout.local] * self.layout.free
-        return common_type(self.layout.comm, narrowed(owned))
+        return self._owned(compile_form(form))
 
     def function(self, vector: Array) -> Any:
         function = dolfinx.fem.Function(self.space, dtype=np.result_type(vector, PETSc.ScalarType))
         function.x.array[: self.layout.local] = vector
         function.x.scatter_forward()
         return function
+
+    @cached_property
+    def _action(self) -> tuple[Any, Any]:
+        operand = dolfinx.fem.Function(self.space, dtype=PETSc.ScalarType)
+        return operand, compile_form(ufl.action(self._varying_form, operand))
+
+    @contextmanager
+    def _at(self, z: complex) -> Iterator[None]:
+        if REAL_BUILD and z.imag:
+            raise InputError(
+                f"a region off the real axis needs complex z, {_REMEDY}, or search an Interval"
+            )
+        before = self._z.value.copy()
+        self._z.value = z.real if REAL_BUILD else z
+        try:
+            yield
+        finally:
+            self._z.value = before
+
+    def _owned(self, linear: Any) -> Array:
+        assembled = dolfinx.fem.assemble_vector(linear)
+        assembled.scatter_reverse(dolfinx.la.InsertMode.add)
+        owned = assembled.array[: self.layout.local] * self.layout.free
+        return common_type(self.layout.comm, narrowed(owned))
 
     def _refresh(self) -> None:
         """Assemble the part free of z, unless nothing that it depends on has changed."""
@@ -112,27 +149,33 @@ class Assembly:
 
 
 class _Part:
-    """One compiled form and its PETSc matrix, without the Dirichlet rows and columns."""
+    """One compiled form and its matrix, without the Dirichlet rows and columns."""
 
     def __init__(self, form: Any, layout: Layout) -> None:
         self._form, self._comm = compile_form(form), layout.comm
-        self._matrix = dolfinx.fem.petsc.assemble_matrix(self._form)
-        # Left to petsc4py, a parallel matrix and its communicator would outlive the mesh for good.
-        weakref.finalize(self, self._matrix.destroy).atexit = False
-        self._matrix.assemble()
-        rows = petsc_rows(self._matrix, "the form's matrix")
-        halo = Halo(layout, rows.indices)
-        keep = np.repeat(layout.free, np.diff(rows.indptr))
-        keep &= halo.extend(layout.free)[halo.renumber(rows.indices)]
-        self._keep = np.flatnonzero(keep)
-        indptr = np.searchsorted(self._keep, rows.indptr).astype(rows.indptr.dtype)
-        self.pattern = sp.csr_array((rows.data[keep], rows.indices[keep], indptr), shape=rows.shape)
+        # DOLFINx fills its own kind of matrix faster than PETSc's, and shows it without a copy.
+        self._matrix = matrix = dolfinx.fem.create_matrix(self._form, dolfinx.la.BlockMode.expanded)
+        starts = matrix.indptr[: layout.local + 1]
+        columns = matrix.index_map(1).local_to_global(matrix.indices[: starts[-1]])
+        halo = Halo(layout, columns)
+        keep = np.repeat(layout.free, np.diff(starts))
+        keep &= halo.extend(layout.free)[halo.renumber(columns)]
+        places = np.flatnonzero(keep)
+        index = np.int32 if max(layout.size, len(places)) < 2**31 else np.int64
+        structure = (
+            places,
+            columns[keep].astype(index),
+            np.searchsorted(places, starts).astype(index),
+        )
+        self.pattern = sp.csr_array(structure, shape=(layout.local, layout.size))
+        self.pattern.sort_indices()
+        self._places = self.pattern.data
 
     def values(self) -> Array:
-        self._matrix.zeroEntries()
-        dolfinx.fem.petsc.assemble_matrix(self._matrix, self._form)
-        self._matrix.assemble()
-        return common_type(self._comm, narrowed(self._matrix.getValuesCSR()[2][self._keep]))
+        self._matrix.data[:] = 0
+        dolfinx.fem.assemble_matrix(self._matrix, self._form)
+        self._matrix.scatter_reverse()
+        return common_type(self._comm, narrowed(self._matrix.data.take(self._places)))
 
 
 def _check(form: Any, z: Any, bcs: Sequence[Any]) -> None:
@@ -151,7 +194,7 @@ def _check(form: Any, z: Any, bcs: Sequence[Any]) -> None:
             "the form does not contain z: write it with the Constant itself, "
             "not with z.value or a Python number"
         )
-    if _REAL_BUILD and is_complex(form):
+    if REAL_BUILD and is_complex(form):
         raise InputError(f"the form is complex, {_REMEDY}")
     if z.dtype != PETSc.ScalarType:
         raise InputError("z has the wrong type: use Constant(mesh, dolfinx.default_scalar_type(1))")

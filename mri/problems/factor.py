@@ -16,7 +16,7 @@ from mri.problems.layout import Layout
 from mri.problems.protocol import Rows, common_type
 from mri.problems.rows import RowMatrix
 
-_SUPERLU_LIMIT = 5000
+SUPERLU_LIMIT = 5000
 """Up to this size a serial SuperLU is done before PETSc has been imported."""
 
 
@@ -31,16 +31,19 @@ class Backend(Protocol):
 
 
 class Factor:
-    """The factors of the latest matrix. All is collective; the owner must call `close`."""
+    """The factors of the latest matrix. All is collective; the owner must call `close`.
 
-    def __init__(self, layout: Layout) -> None:
-        self._layout = layout
+    A serial matrix of up to `small` rows goes to SuperLU, whose inertia cannot always be had.
+    """
+
+    def __init__(self, layout: Layout, small: int = SUPERLU_LIMIT) -> None:
+        self._layout, self._small = layout, small
         self._backend: Backend | None = None
 
     def factorize(self, rows: sp.csr_array, symmetric: bool | None = None) -> None:
         """Raises `SingularError` if the matrix is singular."""
         self._matrix, self._checked = RowMatrix(self._layout, rows), False
-        self._backend = self._backend or _choose(self._layout, rows)
+        self._backend = self._backend or _choose(self._layout, rows, self._small)
         self._backend.factorize(
             rows, self._matrix.symmetries()[0] if symmetric is None else symmetric
         )
@@ -159,14 +162,22 @@ class _OnRoot:
         self._lu = None
 
 
-def _choose(layout: Layout, rows: sp.csr_array) -> Backend:
-    if layout.comm.size == 1 and (layout.size <= _SUPERLU_LIMIT or _is_dense(rows)):
-        return _OnRoot(layout)
-    if all(importlib.util.find_spec(name) for name in ("mpi4py", "petsc4py")):
-        from mri.problems.mumps import AVAILABLE, Mumps
+def has_mumps() -> bool:
+    """Whether PETSc is there, with MUMPS or with a package that the user chose. Imports PETSc."""
+    if not all(importlib.util.find_spec(name) for name in ("mpi4py", "petsc4py")):
+        return False
+    from mri.problems.mumps import AVAILABLE
 
-        if AVAILABLE:
-            return Mumps(layout)
+    return AVAILABLE
+
+
+def _choose(layout: Layout, rows: sp.csr_array, small: int) -> Backend:
+    if layout.comm.size == 1 and (layout.size <= small or _is_dense(rows)):
+        return _OnRoot(layout)
+    if has_mumps():
+        from mri.problems.mumps import Mumps
+
+        return Mumps(layout)
     if layout.comm.size > 1 and layout.comm.rank == 0:
         warnings.warn("PETSc with MUMPS was not found, so rank 0 factorizes alone", stacklevel=2)
     return _OnRoot(layout)

@@ -1,7 +1,7 @@
 """A problem given as a UFL form."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,10 +9,14 @@ import scipy.sparse as sp
 from mri.errors import InputError, SingularError, SolverError
 from mri.parallel import Array, Comm
 from mri.problems.factor import Factor
+from mri.problems.protocol import MatrixProblem, Rows
 from mri.problems.rows import RowMatrix
 
 if TYPE_CHECKING:
     from mri.result import Result
+
+_WORTH_COMPILING = 100_000
+"""With more entries than this that depend on z, a form's action is compiled as well."""
 
 
 class Form:
@@ -92,3 +96,22 @@ class Form:
         if negative is None:
             raise SolverError("in parallel only MUMPS with real scalars gives the inertia")
         return negative
+
+
+class Separated(NamedTuple):
+    """T(z) as a part that is known to be free of z, if there is one, and the rest.
+
+    `times`, if given, is quicker than `rest` for one product. All is collective.
+    """
+
+    fixed: sp.csr_array | None
+    rest: Callable[[complex], Rows]
+    times: Callable[[complex, Array], Array] | None = None
+
+    @classmethod
+    def of(cls, problem: MatrixProblem) -> "Separated":
+        if not isinstance(problem, Form):
+            return cls(None, problem.rows)
+        parts = problem._assembly
+        large = parts.varying_entries > _WORTH_COMPILING
+        return cls(parts.fixed(), parts.varying, parts.varying_times if large else None)

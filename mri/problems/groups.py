@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mri.parallel import Array, together
-from mri.problems.factor import Factor
+from mri.problems.factor import SUPERLU_LIMIT, Factor
 from mri.problems.layout import Layout
 
 
@@ -16,10 +16,11 @@ class Groups:
 
     Rank r belongs to group r % count. The `count` neighbouring ranks form a team, and each of
     them holds all the team's rows in its own group, so data moves only within teams.
-    Lists have an entry per group, which is None if the group has nothing to do.
+    Lists have an entry per group, which is None if the group has nothing to do. `small` is as for
+    `Factor`.
     """
 
-    def __init__(self, layout: Layout, count: int) -> None:
+    def __init__(self, layout: Layout, count: int, small: int = SUPERLU_LIMIT) -> None:
         self.count, self._comm = count, layout.comm
         if count > 1:
             rank = layout.comm.rank
@@ -28,7 +29,7 @@ class Groups:
             sizes = self._team.allgather(layout.local)
             self._cuts = np.cumsum(sizes)[:-1]
             layout = Layout.of(self._group, sum(sizes))
-        self._factor = Factor(layout)
+        self._factor = Factor(layout, small)
 
     def factorize(self, matrices: Sequence[sp.csr_array | None], symmetric: bool) -> None:
         """Raises `SingularError` if any of the matrices is singular."""

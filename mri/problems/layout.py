@@ -72,10 +72,13 @@ class Layout:
         """The Euclidean norm of each column. Collective."""
         return np.sqrt(total(self.comm, np.einsum("ij,ij->j", block.conj(), block).real))
 
-    def qr(self, block: Array) -> tuple[Array, Array]:
-        """The tall and skinny QR factorization, in which only triangles travel. Collective."""
+    def qr(self, block: Array, loss: float = 1e2) -> tuple[Array, Array]:
+        """The tall and skinny QR factorization, in which only triangles travel. Collective.
+
+        Q is orthonormal to within `loss` rounding errors.
+        """
         gram = self.inner(block, block)
-        if (r := on_root(self.comm, lambda: _safe_cholesky(gram))) is not None:
+        if (r := on_root(self.comm, lambda: _safe_cholesky(gram, loss))) is not None:
             return (np.linalg.inv(r).T @ block.T).T, r
         q, r = np.linalg.qr(block)
         if self.comm.size == 1:
@@ -89,9 +92,8 @@ class Layout:
         return rows if self.comm.size == 1 else np.concatenate(self.comm.allgather(rows))
 
 
-def _safe_cholesky(gram: Array) -> Array | None:
+def _safe_cholesky(gram: Array, loss: float) -> Array | None:
     """The triangular factor, if the columns are so independent that it is as good as QR's."""
     values = np.linalg.eigvalsh(gram)
-    return (
-        np.linalg.cholesky(gram).conj().T if len(values) and values[0] > 1e-2 * values[-1] else None
-    )
+    safe = len(values) and loss * values[0] > values[-1]
+    return np.linalg.cholesky(gram).conj().T if safe else None

@@ -128,7 +128,7 @@ class Mumps:
         if self._symmetric and REAL_BUILD:
             self._factor.setMumpsIcntl(13, 1)  # ScaLAPACK would hide the root's negative pivots.
         # On a thin graph, minimum fill is as good as nested dissection and far quicker to find.
-        if is_thin(self._comm, self._analysed):
+        if is_thin(self._comm, self._analysed, 1 if REAL_BUILD else 3):
             self._factor.setMumpsIcntl(7, _AMF)
         elif PETSc.Sys.hasExternalPackage("metis"):
             self._factor.setMumpsIcntl(7, _METIS)
@@ -167,12 +167,8 @@ class Mumps:
             raise SolverError(f"{self._package} failed: {failure}") from failure
 
     def _solve(self, rhs: Array) -> Array:
-        blocks = (
-            np.array(rhs, PETSc.ScalarType, order="F"),
-            np.empty(rhs.shape, PETSc.ScalarType, "F"),
-        )
-        size = (self._analysed.shape, (None, rhs.shape[1]))
-        given, found = (PETSc.Mat().createDense(size, array=b, comm=self._comm) for b in blocks)
+        solution = np.empty(rhs.shape, PETSc.ScalarType, "F")
+        given, found = self._right_hand_side(rhs), self._dense(solution)
         try:
             self._factor.matSolve(given, found)
         except PETSc.Error as error:
@@ -180,7 +176,14 @@ class Mumps:
         finally:
             given.destroy()
             found.destroy()
-        return blocks[1]
+        return solution
+
+    def _right_hand_side(self, rhs: Array) -> Any:
+        return self._dense(np.array(rhs, PETSc.ScalarType, order="F"))
+
+    def _dense(self, block: Array) -> Any:
+        size = (self._analysed.shape, (None, block.shape[1]))
+        return PETSc.Mat().createDense(size, array=block, comm=self._comm)
 
 
 @contextmanager

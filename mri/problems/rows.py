@@ -116,7 +116,6 @@ class Pattern:
         for i in distinct:
             union = union + with_values(matrices[i], np.ones(matrices[i].nnz, dtype=bool))
         self.union = union
-        keys = entry_keys(union)
         self._places: list[Array | slice] = []
         for i, matrix in enumerate(matrices):
             if i not in distinct:
@@ -124,7 +123,7 @@ class Pattern:
             elif matrix.nnz == union.nnz:
                 self._places.append(slice(None))
             else:
-                self._places.append(np.searchsorted(keys, entry_keys(matrix)))
+                self._places.append(_places(matrix, union))
 
     def sum(self, values: Sequence[Array], start: Array | None = None) -> sp.csr_array:
         """The sum of the first matrices with these stored values, and of the union with `start`."""
@@ -133,6 +132,14 @@ class Pattern:
         for places, part in zip(self._places, values, strict=False):
             data[places] += part
         return with_values(self.union, data)
+
+
+def _places(matrix: sp.csr_array, union: sp.csr_array) -> Array:
+    """Where each of the matrix's entries is stored in a pattern that has them all."""
+    marks = with_values(union, np.ones(union.nnz, np.int8)) + with_values(
+        matrix, np.ones(matrix.nnz, np.int8)
+    )
+    return np.flatnonzero(marks.data == 2)
 
 
 def balance(layout: Layout, samples: Sequence[sp.csr_array]) -> tuple[Array, Array]:

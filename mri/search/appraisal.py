@@ -4,10 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mri.errors import SingularError
+from mri.parallel import Array
+from mri.problems.factor import LU
 from mri.search.direct import MARGIN, WORST_ERROR
 from mri.search.findings import OUTSIDE, Eigenvalue, Findings, Rejected, Verdict
-from mri.search.growth import FLOOR, Growth, Target
-from mri.search.piece import Piece
+from mri.search.galerkin import FLOOR, Galerkin, Target
+from mri.search.piece import EPS, Piece
 from mri.search.subspace import Subspace
 
 
@@ -16,7 +19,7 @@ class Appraisal:
     """Rank 0's side, for findings whose vectors are coordinates in the snapshots."""
 
     _space: Subspace
-    _growth: Growth
+    _galerkin: Galerkin
     _piece: Piece
     _tol: float
 
@@ -40,9 +43,9 @@ class Appraisal:
                     key=lambda x: abs(x - z),
                 )
             )
-            self._growth.assess(now)
-            self._growth.assess(then, fewer)
-            self._growth.assess(aside)
+            self._galerkin.assess(now)
+            self._galerkin.assess(then, fewer)
+            self._galerkin.assess(aside)
             # Near a pole, the response is inversely proportional to the distance from it.
             moved = step * aside.response / then.response
             error = max(error, moved * min(1, now.backward / then.backward))
@@ -50,26 +53,28 @@ class Appraisal:
             crowded = np.sum(np.abs(values - value) < 0.1 * MARGIN * piece.radius) > 1
             crowded |= findings.rank(index) < copies
             if crowded or (
-                error > piece.accuracy(value, self._tol) and now.backward > self._growth.floor
+                error > piece.accuracy(value, self._tol) and now.backward > self._galerkin.floor
             ):
                 vague[value] = 0.0 if crowded else 0.02 * now.backward
             eigenvalues.append(Eigenvalue(value, copies, error))
         return replace(findings, eigenvalues=eigenvalues), vague
 
-    def verified(self, findings: Findings) -> Findings:
-        """Only the pairs that T itself confirms. Any failure in the piece is a flaw."""
-        findings = self._orthonormal(findings)
+    def verified(self, findings: Findings, coarse: bool) -> Findings:
+        """Only the pairs that T itself confirms. Any failure in the piece is a flaw.
+
+        With `coarse`, T could be approximated better, so errors that this causes are failures.
+        """
+        findings, backward, biases = self._checked(self._orthonormal(findings))
         piece, verdict, rejected = self._piece, findings.verdict, list(findings.rejected)
-        points = [piece.point(value) for value in findings.values]
-        residuals, backward = self._space.check(
-            points, self._growth.coefficients_at(points), findings.vectors
-        )
-        kept = []
-        for index, (value, _, error) in enumerate(findings.eigenvalues):
+        kept, eigenvalues = [], []
+        for index, (value, copies, error) in enumerate(findings.eigenvalues):
             columns = findings.columns([index])
-            worst, first = backward[columns].max(), columns[0]
-            floor = self._growth.least_error(
-                points[first],
+            worst, first, bias = backward[columns].max(), columns[0], biases[index]
+            biased = coarse and bias > max(piece.accuracy(value, self._tol), 3 * error)
+            error = max(error, bias)
+            eigenvalues.append(Eigenvalue(value, copies, error))
+            floor = self._galerkin.least_error(
+                piece.point(value),
                 min(error, piece.accuracy(value, self._tol)),
                 findings.vectors[:, first],
             )
@@ -78,7 +83,8 @@ class Appraisal:
             ) and not self._is_blurred(value):
                 rejected.append(Rejected(value, OUTSIDE))
             elif (
-                worst <= max(self._tol, 100 * FLOOR, min(floor, 1e-8))
+                not biased
+                and worst <= max(self._tol, 100 * FLOOR, min(floor, 1e-8))
                 and error <= max(WORST_ERROR, self._tol) * piece.region.size
             ):
                 kept.append(index)
@@ -87,15 +93,59 @@ class Appraisal:
                 rejected.append(Rejected(value, f"not converged: {reason}"))
                 if piece.distance(value) <= 1e-7 * piece.radius and not verdict.flaw:
                     verdict = Verdict(f"the pole {value:.8g} stays at {reason}", split=True)
-        return replace(findings, residuals=residuals, rejected=rejected, verdict=verdict).select(
-            kept
-        )
+        return replace(
+            findings, eigenvalues=eigenvalues, rejected=rejected, verdict=verdict
+        ).select(kept)
+
+    def _checked(self, findings: Findings) -> tuple[Findings, Array, Array]:
+        """With residuals on T itself. Also the backward errors, and each eigenvalue's bias.
+
+        A bias is due to the approximation of T. A simple eigenvalue is corrected if it matters.
+        """
+        piece, values, states = self._piece, findings.values, findings.vectors
+        residuals, backward, loads = self._check(values, states)
+        eigenvalues, biases = list(findings.eigenvalues), np.zeros(len(findings.eigenvalues))
+        for index, (value, copies, error) in enumerate(findings.eigenvalues):
+            if copies > 1 or self._galerkin.is_exact:
+                continue
+            (j,) = findings.columns([index])
+            z, state = self._newton(value, states[:, j], loads[:, j])
+            biases[index] = bias = abs(z - value)
+            gap = np.abs(np.delete(values, j) - value).min(initial=piece.radius)
+            if not max(piece.accuracy(value, self._tol), error) < bias < gap / 10:
+                continue
+            residual, misfit, load = self._check(np.array([z]), state[:, None])
+            left = abs(self._newton(z, state, load[:, 0])[0] - z)
+            if left < bias / 3 and misfit[0] <= max(backward[j], self._tol):
+                states = states.astype(np.result_type(states, state))
+                states[:, j], residuals[j], backward[j] = state, residual[0], misfit[0]
+                eigenvalues[index], biases[index] = Eigenvalue(z, 1, error), left
+        checked = replace(findings, eigenvalues=eigenvalues, vectors=states, residuals=residuals)
+        return checked, backward, biases
+
+    def _check(self, values: Array, states: Array) -> tuple[Array, Array, Array]:
+        points = [self._piece.point(value) for value in values]
+        return self._space.check(points, self._galerkin.coefficients_at(points), states)
+
+    def _newton(self, value: complex, state: Array, load: Array) -> tuple[complex, Array]:
+        """The pair after a step of Newton's method, given its projected residual on T itself."""
+        piece, z = self._piece, self._piece.point(value)
+        matrix = self._galerkin.matrix(z)
+        try:
+            (aside,) = piece.around(z, 1e-7 * piece.radius + 1e3 * EPS * abs(z), 1)
+            slope = (self._galerkin.matrix(aside) - matrix) @ state / (aside - z)
+            size = np.linalg.norm(slope) + 1e-300
+            bordered = np.block([[matrix, slope[:, None] / size], [state.conj(), 0]])
+            step = LU(bordered).solve(np.append(-load, 0))
+        except SingularError:
+            return value, state
+        return complex(z + step[-1] / size), state + step[:-1]
 
     def _is_blurred(self, value: complex) -> bool:
         """Whether the residuals cannot tell that a Ritz value outside the region is outside."""
         piece = self._piece
         points = piece.around(piece.point(value), float(piece.region.distance(value)), 2)
-        return all(self._growth.blur(z) > 0.1 for z in points)
+        return all(self._galerkin.blur(z) > 0.1 for z in points)
 
     def _orthonormal(self, findings: Findings) -> Findings:
         """With orthonormal vectors for each multiple eigenvalue, as far as it has distinct ones."""

@@ -19,14 +19,18 @@ from mri.search.terms import Terms
 Coefficients = Callable[[complex], Array]
 
 _MOST_SAMPLES = 48
+_MARGIN = 0.05
 
 
 class Model(NamedTuple):
-    """The f_k, a rational fit of them, and whether Σ f_k A_k is off by more than rounding."""
+    """The f_k and a rational fit of them."""
 
     coefficients: Coefficients
     fit: AAA
-    coarse: bool
+    error: float = 0.0
+    """About how far Σ f_k A_k is from T, in the Frobenius norm."""
+    coarse: bool = False
+    """Whether that is more than rounding error."""
 
 
 def approximate(terms: Terms, piece: Piece, tol: float) -> Model:
@@ -35,11 +39,12 @@ def approximate(terms: Terms, piece: Piece, tol: float) -> Model:
     For a black box this also sets the A_k.
     """
     if terms.exact is not None:
-        return Model(
-            terms.exact.coefficients, _fit_functions(terms.exact.coefficients, piece), False
-        )
+        return Model(terms.exact.coefficients, _fit_functions(terms.exact.coefficients, piece))
     terms.restart()
     rng = piece.rng(0)
+    # An error in T moves eigenvalues by the same share of the piece, if they are well conditioned.
+    nearest = float(piece.distance(0.0))
+    share = tol and _MARGIN * min(tol, piece.accuracy(nearest, tol) / piece.radius)
     points: list[complex] = []
     norms: list[float] = []
     misses: list[float] = []
@@ -53,7 +58,7 @@ def approximate(terms: Terms, piece: Piece, tol: float) -> Model:
             continue
         # A stiff problem changes by little compared with its norm, so aim at rounding level.
         sizes = np.minimum(np.linalg.norm(values, axis=1).max(), norms)
-        allowed = np.maximum(8 * EPS * np.array(norms), 1e-3 * tol * sizes) + 1e-300
+        allowed = np.maximum(8 * EPS * np.array(norms), share * sizes) + 1e-300
         x = piece.scaled(points)
         if fits:
             predicted = _padded(fits[-1](x[-1:]), values.shape[1])
@@ -65,14 +70,16 @@ def approximate(terms: Terms, piece: Piece, tol: float) -> Model:
         )
         if converged or (stagnant and np.all(misses[-1] * allowed <= 1e-5 * sizes)):
             _, sigma, vh = svd(values / allowed[:, None])
-            if not _has_true_poles(terms, piece, fits[-1]):
+            if not _is_genuine(
+                terms, piece, fits[-1], points, 10 * max(3, *misses[-2:]) * allowed.max()
+            ):
                 break
             mix = vh[sigma > 1].T
             terms.combine(mix)
             fit = AAA.fit(x, values @ mix.conj(), allowed)
             error = max(*misses[-2:], *sigma[sigma <= 1]) * allowed[-1]
             coarse = tol > 0 and error > 16 * EPS * norm
-            return Model(partial(_evaluate, fit, piece), fit, coarse)
+            return Model(partial(_evaluate, fit, piece), fit, max(error, 8 * EPS * norm), coarse)
         if len(misses) > 14 and min(misses[-7:]) > max(1e5, min(misses[:-7]) / 10):
             break
         fits.append(AAA.fit(x, values, allowed))
@@ -80,15 +87,25 @@ def approximate(terms: Terms, piece: Piece, tol: float) -> Model:
 
 
 def _fit_functions(coefficients: Coefficients, piece: Piece) -> AAA:
-    samples = dict(
-        piece.near(z, piece.radius / 500, coefficients) for z in piece.candidates.tolist()
-    )
-    x, values = piece.scaled(list(samples)), np.array(list(samples.values()))
-    values = values / (np.quantile(np.abs(values), 0.9, axis=0) + 1e-300)
-    noise = 16 * EPS
-    allowed = noise * np.maximum(np.linalg.norm(values, axis=1), 1) ** 2
-    fit = AAA.fit(x, values, 3 * allowed, _MOST_SAMPLES)
-    if not np.all(np.linalg.norm(fit(x) - values, axis=1) <= 1e3 * allowed):
+    def sample(points: list[complex]) -> tuple[list[complex], Array]:
+        samples = dict(piece.near(z, piece.radius / 500, coefficients) for z in points)
+        return list(samples), np.array(list(samples.values()))
+
+    def allowed(values: Array) -> Array:
+        return 16 * EPS * np.maximum(np.linalg.norm(values, axis=1), 1) ** 2
+
+    def excess(fit: AAA, x: Array, values: Array) -> float:
+        return float(np.max(np.linalg.norm(fit(x) - values, axis=1) / allowed(values)))
+
+    points, values = sample(piece.candidates.tolist())
+    scale = np.quantile(np.abs(values), 0.9, axis=0) + 1e-300
+    x, values = piece.scaled(points), values / scale
+    fit = AAA.fit(x, values, 3 * allowed(values), _MOST_SAMPLES)
+    miss = excess(fit, x, values)
+    if spots := _blind_spots(piece, fit, points):
+        spots, values = sample(spots)
+        miss = np.maximum(miss, excess(fit, piece.scaled(spots), values / scale))
+    if not miss <= 1e3:
         raise _unresolved(coefficients, piece)
     return fit
 
@@ -104,16 +121,30 @@ def _evaluate(fit: AAA, piece: Piece, z: complex) -> Array:
     return np.append(1, fit(piece.scaled([z]))[0])
 
 
-def _has_true_poles(terms: Terms, piece: Piece, fit: AAA) -> bool:
+def _is_genuine(
+    terms: Terms, piece: Piece, fit: AAA, points: list[complex], allowed: float
+) -> bool:
     """Whether T itself follows the fit close to its poles, with which it could mimic a cut."""
     poles = piece.center + piece.unit * fit.poles()
-    for pole in poles[piece.distance(poles) <= 1e-3 * piece.radius]:
-        z = piece.around(pole, 1e-3 * piece.radius, 2)[0]
-        z, (values, _) = piece.near(z, 1e-4 * piece.radius, terms.sample)
-        miss = _padded(fit(piece.scaled([z])), values.shape[1]) - values[-1]
-        if not np.linalg.norm(miss) <= 1e-4 * np.linalg.norm(values, axis=1).max():
+    inside = poles[piece.distance(poles) <= 1e-3 * piece.radius]
+    beside = [piece.around(pole, 1e-3 * piece.radius, 2)[0] for pole in inside]
+    for z in beside + _blind_spots(piece, fit, points):
+        moved, (values, _) = piece.near(z, 1e-4 * piece.radius, terms.sample)
+        miss = np.linalg.norm(_padded(fit(piece.scaled([moved])), values.shape[1]) - values[-1])
+        sizes = np.linalg.norm(values, axis=1)
+        at_pole = z in beside or sizes[-1] > 10 * np.median(sizes)
+        if not miss <= (1e-4 * sizes.max() if at_pole else allowed):
             return False
     return True
+
+
+def _blind_spots(piece: Piece, fit: AAA, points: list[complex]) -> list[complex]:
+    poles = fit.poles()
+    # A point with no weight is matched whatever T does beside it.
+    at_poles = np.abs(fit.points[:, None] - poles).min(axis=1, initial=1) < 1e-6
+    doublets = fit.points[at_poles | (np.abs(fit.weights) < 1e-13)]
+    center, unit = piece.center, piece.unit
+    return piece.blind_spots(center + unit * poles, center + unit * doublets, points)
 
 
 def _next_point(

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from mri.parallel import Array, on_root, total
 from mri.problems.layout import Layout
 from mri.problems.rows import multiply
-from mri.rational.loewner import svd
+from mri.rational.loewner import right_singular
 
 Subset = Array | slice
 
@@ -65,6 +65,8 @@ class Basis:
         store = self.vectors(subset).T
         if np.iscomplexobj(mix) and not np.iscomplexobj(store):
             return (mix.real.T @ store + 1j * (mix.imag.T @ store)).T
+        if 0 < mix.shape[1] <= 2:  # For so few columns, a matrix product spends its time packing.
+            return np.array([column @ store for column in mix.T.copy()]).T
         return (mix.T @ store).T
 
     def products(self, block: Array, subset: int | None = None) -> Array:
@@ -86,19 +88,25 @@ class Basis:
                 break
             if attempt > 1:  # The columns lie in the span exactly, so any others will do.
                 block = block + 1e-14 * self._layout.gaussian(self.size, 6, range(width))
-        self.append(block, sketched @ mix)
+        self._append(block, sketched @ mix)
         return np.vstack([coordinates, back])
 
-    def append(self, block: Array, sketched: Array | None = None) -> None:
-        """Add vectors that are orthonormal already. Collective."""
+    def restore(self, block: Array) -> Array:
+        """Start from the columns, keeping their order. Returns their coordinates. Collective."""
+        sketched, coordinates = self._sketch(block), np.eye(block.shape[1], dtype=block.dtype)
+        if self._comm.bcast(np.allclose(sketched.conj().T @ sketched, coordinates, atol=1e-6)):
+            self._append(block, sketched)
+        else:
+            for j in range(block.shape[1]):
+                coordinates[: j + 1, [j]] = self.extend(block[:, [j]])
+        return coordinates
+
+    def _append(self, block: Array, sketched: Array) -> None:
         if np.iscomplexobj(block) and not np.iscomplexobj(self._store):
             self._store, self._sketched = self._complex(self._store), self._complex(self._sketched)
             self._copies = {i: self._complex(copy) for i, copy in self._copies.items()}
         new = slice(self.size, self.size + block.shape[1])
-        self._store[new], self._sketched[new] = (
-            block.T,
-            (self._sketch(block) if sketched is None else sketched).T,
-        )
+        self._store[new], self._sketched[new] = block.T, sketched.T
         for i, copy in self._copies.items():
             copy[new] = self._store[new].take(self._subsets[i], axis=1)
         self.size = new.stop
@@ -107,11 +115,14 @@ class Basis:
         """What to subtract from a block, then how to mix its columns and how to undo that."""
         basis = self._sketched[: self.size]
         known = (basis @ sketched.conj()).conj()
-        rest = sketched - basis.T @ known
-        known = known + (basis @ rest.conj()).conj()
         scale = np.linalg.norm(sketched, axis=0)
         scale[scale == 0] = 1
-        _, sigma, vh = svd((sketched - basis.T @ known) / scale)
+        rest = sketched
+        if (np.abs(known) > 1e-8 * scale).any():
+            rest = sketched - basis.T @ known
+            more = (basis @ rest.conj()).conj()
+            known, rest = known + more, rest - basis.T @ more
+        sigma, vh = right_singular(rest / scale)
         sigma = np.maximum(sigma, 1e-15)
         mix, unmix = vh.conj().T / sigma / scale[:, None], sigma[:, None] * vh * scale
         if sigma[-1] > 0.5 and np.abs(known @ mix).max(initial=0) < 1e-7:

@@ -38,6 +38,10 @@ class Effort(NamedTuple):
     """See `Zoom.blur`; for a T that has other errors than rounding."""
     is_pole_of_t: Callable[[complex], bool] = lambda z: False
     """Where errors in T's terms make false zeros."""
+    is_ghost: Callable[[complex, float], bool] | None = None
+    """Whether a faint pole, at this distance from the next, is one that only a projection has."""
+    poles: int = 0
+    """About how many poles a fit of the whole region needs, if that is known."""
 
 
 class Direct:
@@ -58,7 +62,9 @@ class Direct:
     ) -> None:
         self._sampler, self._ledger, self._tol, self._seed = sampler, ledger, tol, seed
         self._effort, self._hints = effort, hints
-        self._blur = effort.blur or (sampler.blur if sampler.has_matrix else None)
+        self._blur = effort.blur or (
+            (lambda z: sampler.blur(z, self._width)) if sampler.has_matrix else None
+        )
         self._width = sampler.given or (
             1 if sampler.dimension == 1 else min(sampler.dimension + 1, 8)
         )
@@ -68,11 +74,12 @@ class Direct:
     def examine(self, piece: Piece) -> None:
         self._pairs: list[tuple[complex, Eigenvalue]] = []
         self._rejected: list[Rejected] = []
+        self._zoomed: list[Cluster] = []
         self._ledger.report("sampling")
         fit, verdict = None, Verdict()
         try:
             zoom, fit, found = self._locate(piece)
-            for done, cluster in enumerate(found if self._effort.refine else []):
+            for done, cluster in enumerate(found):
                 self._ledger.report("refining", len(self._pairs), done / len(found))
                 try:
                     self._settle(zoom, cluster)
@@ -80,6 +87,8 @@ class Direct:
                     self._rejected.append(Rejected(cluster.center, str(error)))
                     if not self._is_harmless(fit, cluster, error):
                         verdict = Verdict.of(error)
+            if self._effort.refine and not verdict.flaw:
+                self._explain_misses(fit)
         except (Unresolved, Stuck, SingularError) as error:
             verdict = Verdict.of(error)
         surrogate = (
@@ -88,6 +97,13 @@ class Direct:
             else (piece, fit.points, fit.loewner)
         )
         self._sampler.finish(self._pairs, self._rejected, surrogate, verdict)
+
+    def _explain_misses(self, fit: Fit) -> None:
+        """Where a fit is wrong, it may have put an eigenvalue of the piece outside it."""
+        margin = MARGIN * fit.piece.radius
+        for z in fit.missed:
+            if not any(abs(z - c.center) <= margin + 3 * c.spread for c in self._zoomed):
+                raise Unresolved(f"no pole of the fit explains the response at {z:.8g}")
 
     def _is_harmless(self, fit: Fit, cluster: Cluster, error: Exception) -> bool:
         """Whether a cluster that gave no eigenvalue may be dropped with no closer search."""
@@ -115,10 +131,12 @@ class Direct:
                 noise,
                 first,
                 [*reusable, *self._hints],
+                self._effort.poles * (piece.path == ""),
+                self._effort.poles > 0,
                 rng,
             )
             self.fits[piece] = fit
-            found = self._candidates(piece, fit)
+            found = self._candidates(piece, fit) if self._effort.refine else []
             crowded = max(found, key=lambda cluster: len(cluster.poles), default=None)
             if (
                 crowded is None
@@ -133,7 +151,7 @@ class Direct:
                         first[0],
                         self._width,
                         sampler.dimension,
-                        noise,
+                        max(noise, piece.grain),
                         self._tol,
                     ),
                     fit,
@@ -145,8 +163,15 @@ class Direct:
 
     def _candidates(self, piece: Piece, fit: Fit) -> list[Cluster]:
         """The clusters that may hold an eigenvalue of the piece."""
-        poles, margin = fit.poles, MARGIN * piece.radius
+        poles, margin = self._without_ghosts(fit), MARGIN * piece.radius
         near = piece.distance(poles) <= NEAR * piece.radius
+        if not piece.flat:
+            # Vague poles that are clearly outside would draw those inside into one cluster.
+            drift = np.abs(poles[:, None] - fit.earlier).min(axis=1, initial=np.inf)
+            clear = near & (piece.distance(poles) > np.maximum(2 * drift, 10 * margin))
+            outside = poles[clear & (piece.region.distance(poles) > margin)]
+            self._rejected += [Rejected(z, OUTSIDE) for z in outside.tolist()]
+            near &= ~clear
         found = []
         for cluster in self._clusters(piece, fit, poles[near]):
             others = np.abs(poles[~near, None] - cluster.poles).min(initial=cluster.gap)
@@ -160,6 +185,19 @@ class Direct:
                 found.append(cluster._replace(gap=others))
                 self.examined += cluster.poles.tolist()
         return found
+
+    def _without_ghosts(self, fit: Fit) -> Array:
+        poles, is_ghost = fit.poles, self._effort.is_ghost
+        ghosts = [
+            i
+            for i in np.flatnonzero(fit.piece.distance(poles) <= NEAR * fit.piece.radius)
+            if is_ghost
+            and fit.is_faint(poles[i])
+            and is_ghost(
+                poles[i].item(), np.abs(np.delete(poles, i) - poles[i]).min(initial=np.inf)
+            )
+        ]
+        return np.delete(poles, ghosts)
 
     def _clusters(self, piece: Piece, fit: Fit, poles: Array) -> list[Cluster]:
         """Group the poles, minding that errors may scatter a defective eigenvalue off the piece."""
@@ -187,6 +225,7 @@ class Direct:
             # Samples in the region can come no closer to it than those of the fit.
             self._rejected.append(Rejected(cluster.center, OUTSIDE))
             return
+        self._zoomed.append(cluster)
         eigenvalues = zoom.refine(cluster)
         # A fit that lumps several eigenvalues into one pole puts that pole on none of them.
         mean = sum(e.value * e.multiplicity for e in eigenvalues) / len(cluster.poles)
@@ -207,7 +246,7 @@ class Direct:
 
     def _is_inside(self, zoom: Zoom, eigenvalue: Eigenvalue) -> bool:
         """Whether an eigenvalue is in the region, or only rounding errors keep it out."""
-        piece, (value, _, error) = zoom.piece, eigenvalue
+        piece, (value, count, error) = zoom.piece, eigenvalue
         outside, size = float(piece.region.distance(value)), piece.region.size
         slack = max(piece.accuracy(value, self._tol), self._effort.slack, self._tol * size)
         if outside <= max(slack, min(100 * error, 1e-9 * size)):
@@ -216,7 +255,9 @@ class Direct:
             piece.point(value), outside
         ):
             return True
-        if outside <= 10 * error:
+        # Where T is singular to rounding error, no estimate of a simple pole can be trusted.
+        near = count == 1 and outside <= MARGIN * piece.radius
+        if outside <= 10 * error or (near and zoom.is_singular(piece.point(value), outside)):
             raise Unresolved(f"it is unclear whether the eigenvalue {value:.8g} is in the region")
         return False
 

@@ -29,21 +29,19 @@ class Fit:
     earlier: Array
     piece: Piece
     error: float
+    missed: list[complex]
+    """Points at which it is far from its own samples, as it may be very near an eigenvalue."""
 
     def predicts(self, z: complex, sample: Callable[[], Array]) -> bool:
         """Whether the fit is roughly right at z."""
         try:
-            value = sample()
-            miss = self.loewner(self.piece.scaled(z).item()) - value
-        except (SingularError, np.linalg.LinAlgError):
+            return _matches(self.loewner, self.piece.scaled(z).item(), sample(), 0.01)
+        except SingularError:
             return False
-        return bool(np.linalg.norm(miss) < 0.01 * np.linalg.norm(value))
 
     def is_faint(self, pole: complex) -> bool:
         """Whether the pole's residue is too small for the fit to vouch for."""
-        x, step = (pole - self.piece.center) / self.piece.unit, 1e-6
-        residue = step * (self.loewner(x + step) - self.loewner(x - step)) / 2
-        return bool(np.linalg.norm(residue) < self.error)
+        return bool(self.loewner.modes[1][np.argmin(np.abs(self.poles - pole))] < self.error)
 
 
 def choose_anchor(
@@ -72,12 +70,12 @@ def measure_noise(sample: Callable[[complex], Array], piece: Piece, anchor: comp
     def ring(step: float) -> float:
         return rough(piece.around(anchor, step, 5), step)
 
-    floor = EPS * max(4, abs(anchor) / piece.radius)
+    floor = max(4 * EPS, piece.grain)
     step = max(3e-5 * piece.radius, min(1e4 * EPS * abs(anchor), piece.radius / 20))
     noise = ring(step)
     if noise > 1e-11 and step > 3e3 * EPS * abs(anchor):
         if (finer := ring(step / 30)) < 1e-4 * noise:  # Fine structure, not noise.
-            return max(finer, floor)
+            return max(finer, 4 * EPS)
         line = list({piece.point(anchor + t * step) for t in (-1, -0.5, 0, 0.5, 1)})
         # Smooth along a line but not round a circle: the Cauchy-Riemann equations fail.
         if not piece.flat and len(line) == 5 and max(rough(line, step), floor) < 1e-3 * noise:
@@ -90,7 +88,7 @@ def measure_noise(sample: Callable[[complex], Array], piece: Piece, anchor: comp
         raise Stuck(
             f"{SINGULAR}: near z = {anchor:.6g} solves have a relative error of {noise:.0e}"
         )
-    return max(noise, floor)
+    return max(noise, 4 * EPS)
 
 
 def fit_response(
@@ -101,11 +99,15 @@ def fit_response(
     noise: float,
     first: list[complex],
     known: list[complex],
+    expected: int,
+    analytic: bool,
     rng: np.random.Generator,
 ) -> Fit:
     """Fit to the relative error `tol`, from the anchor and others in `first`.
 
-    The points of `known` are used where they do not crowd each other.
+    The points of `known` are used where they do not crowd each other. `expected` is a guess
+    at the number of poles, which saves fits that have too few samples. `analytic` says that T
+    is known to have no kink.
     """
     points: list[complex] = []
     values: list[Array] = []
@@ -121,9 +123,18 @@ def fit_response(
         sizes = np.linalg.norm(values, axis=(1, 2))
         return sizes / sizes[0]
 
+    def change() -> float:
+        """How much the response varies. Errors are relative to that, or a kink would pass."""
+        return min(
+            1, np.linalg.norm(values - values[0], axis=(1, 2)).max() / np.linalg.norm(values[0])
+        )
+
+    def rounding() -> float:
+        return max(noise, piece.grain * change())
+
     def refit() -> Loewner:
         # A perturbation E of T changes the inverse by T⁻¹ E T⁻¹.
-        errors = noise * np.linalg.norm(values[0]) * np.maximum(loudness(), 1) ** 2
+        errors = rounding() * np.linalg.norm(values[0]) * np.maximum(loudness(), 1) ** 2
         x = piece.scaled(points)
         return Loewner.fit(x, np.array(values), errors, x[0])
 
@@ -131,8 +142,26 @@ def fit_response(
     most = min(
         _MOST_SAMPLES if width > 1 else _MOST_SAMPLES // 2, max(20, 2 * _LARGEST_PENCIL // width)
     )
+    least = min(3 * expected // (2 * width), most)
+    most = max(most, least * 3 // 2)
     add(_spaced(piece, known, points)[: most * 2 // 3])
-    add(piece.spread(12 - len(points), points))
+    add(piece.spread(max(12, least) - len(points), points))
+
+    # Where T is far larger than at the anchor, residues are too small for a fit to notice.
+    swings = sorted(sampler.swing(z, width) for z in leja(np.array(points), 8))
+    if swings[-2] > _LOUD:  # One point may be near a pole of T.
+        raise Rough(piece.point(piece.center))
+
+    def predicts(fit: Loewner, start: int) -> tuple[bool, Array]:
+        """Whether a fit of the first `start` samples has the others, and their allowed errors."""
+        loud = loudness()
+        vouching = [j for j in range(start, len(points)) if loud[j] < _LOUD]
+        misses = [np.linalg.norm(fit(piece.scaled(points[j]).item()) - values[j]) for j in vouching]
+        allowed = np.maximum(tol * change(), 1e3 * rounding() * np.maximum(loud[vouching], 1))
+        allowed = np.minimum(allowed * loud[vouching], max(1e-4, 10 * tol, 100 * rounding()))
+        allowed *= np.linalg.norm(values[0])
+        return bool(np.all(misses <= allowed)), allowed
+
     fit = refit()
     while len(points) < most:
         start = len(points)
@@ -140,32 +169,33 @@ def fit_response(
         poles = piece.center + piece.unit * fit.poles
         add(piece.spread(min(max(3, start // 5), 8), points, poles, 2 / width))
         add(piece.feet(poles, points))
-        loud, previous, fit = loudness(), fit, refit()
-        vouching = [j for j in range(start, len(points)) if loud[j] < _LOUD]
-        misses = [
-            np.linalg.norm(previous(piece.scaled(points[j]).item()) - values[j]) for j in vouching
-        ]
-        # Relative to how much the response varies, or on a tiny piece a kink would pass.
-        change = min(
-            1, np.linalg.norm(values - values[0], axis=(1, 2)).max() / np.linalg.norm(values[0])
-        )
-        allowed = (
-            np.maximum(tol * change, 1e3 * noise * np.maximum(loud[vouching], 1)) * loud[vouching]
-        )
-        allowed = np.minimum(allowed, max(1e-4, 10 * tol, 100 * noise)) * np.linalg.norm(values[0])
-        if np.mean(loud < _LOUD) < 0.7:
+        if np.mean(loudness() < _LOUD) < 0.7:
             break
-        if len(vouching) >= 3 and np.all(misses <= allowed):
-            now, before = (piece.center + piece.unit * f.poles for f in (fit, previous))
-            return Fit(
-                points,
-                fit,
-                now,
-                before,
-                piece,
-                min(allowed.min(), 1e-3 * np.linalg.norm(values[0])),
-            )
+        (passed, allowed), fit = predicts(fit, start), refit()
+        if not passed or len(allowed) < 3:
+            continue
+        error = min(allowed.min(), 1e-3 * np.linalg.norm(values[0]))
+        # Loud samples have little weight, and nothing above has tested the fit on them.
+        missed = [
+            points[j]
+            for j in np.flatnonzero(loudness() > 100)
+            if not _matches(fit, piece.scaled(points[j]).item(), values[j], 0.1)
+        ]
+        now = piece.center + piece.unit * fit.modes[0]
+        result, start = Fit(list(points), fit, now, poles, piece, error, missed), len(points)
+        if piece.flat and not analytic:
+            add(piece.blind_spots(now, now[fit.modes[1] < error], points))
+        if predicts(fit, start)[0]:
+            return result
+        fit = refit()
     raise Rough(piece.point(piece.center))
+
+
+def _matches(fit: Loewner, x: complex, value: Array, tol: float) -> bool:
+    try:
+        return bool(np.linalg.norm(fit(x) - value) < tol * np.linalg.norm(value))
+    except np.linalg.LinAlgError:
+        return False
 
 
 def _spaced(piece: Piece, known: list[complex], taken: list[complex]) -> list[complex]:

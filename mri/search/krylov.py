@@ -9,6 +9,7 @@ conditioning. This is the compact form of Van Beeumen, Meerbergen and Michiels (
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import qr
 
 from mri.parallel import Array
 
@@ -33,15 +34,20 @@ class Krylov:
         state.setdefault("arnoldi", np.zeros((0, 0)))
         state.setdefault("chains", np.zeros((0, 2), dtype=int))
 
+    def rebase(self, coordinates: Array) -> None:
+        """Go on in another basis, in which the snapshots have these triangular coordinates."""
+        old, count = self._state["arnoldi"], len(self._points)
+        rows = old.shape[1] // count
+        moved = coordinates[:rows, :rows] @ old.reshape(len(old), rows, count)
+        self._state["arnoldi"] = np.linalg.qr(moved.reshape(old.shape).T)[0].T
+
     def request(
         self, chain: int, shift: complex, coefficients: Array, rows: int, probes: int
     ) -> Request:
         """The next solve of a chain at `shift`, where f is `coefficients`."""
         particular, _, weights = self._prepare(chain, shift, rows)
         # Terms that do not depend on z drop out, with their cost and their rounding errors.
-        states = np.einsum(
-            "ik,aib->kab", weights[:, None] * (coefficients - self._values), particular
-        )
+        states = (weights * (coefficients - self._values).T @ particular).transpose(1, 0, 2)
         return Request(states, range(particular.shape[2], probes))
 
     def advance(self, chain: int, shift: complex, solution: Array) -> float:
@@ -51,17 +57,19 @@ class Krylov:
         """
         rows, width = solution.shape
         particular, kernel, weights = self._prepare(chain, shift, rows)
-        continued = particular.shape[2]
-        particular = np.pad(particular, [(0, 0), (0, 0), (0, width - continued)])
-        free = solution - np.einsum("i,aib->ab", weights, particular)
-        block = (particular + free[:, None] * kernel[:, None]).reshape(-1, width)
+        old, continued = self._state["arnoldi"], particular.shape[2]
+        free = solution.astype(np.result_type(solution, particular, kernel))
+        free[:, :continued] -= weights @ particular
+        block = free[:, None] * kernel[:, None]
+        block[:, :, :continued] += particular
+        block = block.reshape(-1, width).astype(np.result_type(block, old), copy=False)
         gain = np.linalg.norm(block[:, :continued], axis=0).max(initial=0)
-        old = self._state["arnoldi"]
         arnoldi = np.zeros((len(old) + width, len(block)), np.result_type(old, block))
         arnoldi[: len(old), : old.shape[1]] = old
         for _ in range(2):
-            known = (arnoldi[: len(old)] @ block.conj()).conj()
-            block = np.linalg.qr(block - arnoldi[: len(old)].T @ known)[0]
+            known = (old @ block[: old.shape[1]].conj()).conj()
+            block[: old.shape[1]] -= (known.T @ old).T
+            block = qr(block, mode="economic", check_finite=False)[0]
         arnoldi[len(old) :] = block.T
         chains = self._state["chains"]
         chains = np.pad(chains, [(0, max(0, chain + 1 - len(chains))), (0, 0)])
@@ -77,9 +85,9 @@ class Krylov:
         chains, count = self._state["chains"], len(self._points)
         start, stop = chains[chain] if chain < len(chains) else (0, 0)
         latest = self._state["arnoldi"][start:stop]
-        block = np.pad(latest, [(0, 0), (0, rows * count - latest.shape[1])]).T.reshape(
-            rows, count, stop - start
-        )
+        block = np.zeros((rows * count, stop - start), latest.dtype)
+        block[: latest.shape[1]] = latest.T
+        block = block.reshape(rows, count, stop - start)
         gaps = shift - self._points
         nearest = np.argmin(np.abs(gaps))
         closest, gaps[nearest] = gaps[nearest], 1  # The shift may be a support point.

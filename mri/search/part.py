@@ -1,5 +1,6 @@
 """Matrices of one pattern, restricted to the unknowns that they touch."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -7,7 +8,8 @@ import scipy.sparse as sp
 
 from mri.parallel import Array, total
 from mri.problems.layout import Layout
-from mri.problems.rows import Halo, RowMatrix, multiply, with_values
+from mri.problems.rows import Halo, RowMatrix, multiply
+from mri.problems.subset import Stack, Subset, touched
 
 
 class Part:
@@ -16,33 +18,23 @@ class Part:
     Blocks have this rank's `rows`. `self_adjoint` is measured unless it is given.
     """
 
-    def __init__(
-        self, layout: Layout, terms: list[sp.csr_array], self_adjoint: bool | None = None
-    ) -> None:
-        pattern = terms[0]
-        halo = Halo(layout, pattern.indices)
-        columns = halo.renumber(pattern.indices)
-        read = np.bincount(columns, minlength=layout.local + len(halo.ghosts))
-        touched = np.flatnonzero(halo.collect(read) + np.diff(pattern.indptr))
+    def __init__(self, layout: Layout, stack: Stack, self_adjoint: bool | None = None) -> None:
+        chosen = touched(layout, stack.pattern)
         self.rows: Array | slice = slice(None)
-        if total(layout.comm, len(touched)) < 0.6 * layout.size:
-            self.rows, numbers = touched, np.zeros(layout.local, pattern.indices.dtype)
-            layout = Layout.of(layout.comm, len(touched), layout.ids[touched])
-            numbers[touched] = np.arange(layout.owned.start, layout.owned.stop)
-            indptr = np.append(pattern.indptr[touched], pattern.nnz).astype(pattern.indptr.dtype)
-            structure = (pattern.data, halo.extend(numbers)[columns], indptr)
-            pattern = sp.csr_array(structure, shape=(layout.local, layout.size))
-            halo = Halo(layout, pattern.indices)
-        self._halo = halo
-        self.matrices = [RowMatrix(layout, with_values(pattern, term.data), halo) for term in terms]
+        if total(layout.comm, np.count_nonzero(chosen)) < 0.6 * layout.size:
+            subset = Subset(layout, chosen)
+            self.rows, layout, stack = subset.rows, subset.layout, subset.restrict(stack)
+        halo = Halo(layout, stack.pattern.indices)
+        self._halo, self._values = halo, stack.values
+        self.matrices = [RowMatrix(layout, matrix, halo) for matrix in stack.matrices]
         self.self_adjoint = [
             m.symmetries()[1] if self_adjoint is None else self_adjoint for m in self.matrices
         ]
 
-    def products(self, block: Array) -> list[Array]:
-        """Each matrix times the block."""
+    def products(self, block: Array) -> Iterator[Array]:
+        """Each matrix times the block, one at a time so that they stay in the cache."""
         extended = self._halo.extend(block)
-        return [matrix.times_extended(extended) for matrix in self.matrices]
+        return (matrix.times_extended(extended) for matrix in self.matrices)
 
     def sum(self, blocks: Array) -> Array:
         """Σ_k matrices[k] blocks[:, k], for blocks of shape (rows, matrices, columns)."""
@@ -55,8 +47,8 @@ class Part:
     def _stacked(self) -> sp.bsr_array:
         """All the matrices with their columns interleaved, so that one sweep applies them."""
         rows, count = self.matrices[0].rows, len(self.matrices)
-        values = np.stack([m.rows.data for m in self.matrices], axis=1)[:, None]
+        values = np.ascontiguousarray(self._values.T)[:, None]
         shape = (rows.shape[0], count * (rows.shape[0] + len(self._halo.ghosts)))
         if not rows.nnz:
-            return sp.csr_array(shape)
+            return sp.csr_array(shape, dtype=values.dtype)
         return sp.bsr_array((values, self._halo.renumber(rows.indices), rows.indptr), shape=shape)

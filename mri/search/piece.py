@@ -67,6 +67,11 @@ class Piece:
         """The step in z that is 1 in the scaled variable."""
         return (self.upper - self.lower) / 2 if self.flat else self.radius
 
+    @property
+    def grain(self) -> float:
+        """The rounding error of z, relative to the radius."""
+        return EPS * (abs(self.center) / self.radius + 1)
+
     def scaled(self, z: ArrayLike) -> Array:
         """Points of the region in the scaled variable, which is real on a segment."""
         x = (np.asarray(z) - self.center) / self.unit
@@ -160,6 +165,25 @@ class Piece:
                 foot = self.point(self.box.nearest(poles[i]).item())
                 return [foot] * bool(np.abs(np.array(taken) - foot).min() > distances[i] / 3)
         return []
+
+    def blind_spots(self, poles: Array, doublets: Array, taken: ArrayLike) -> list[complex]:
+        """Where on a segment a fit to the `taken` points would err if it mimicked a kink.
+
+        It does that with `poles` beside the kink, or with `doublets`, which lie at single samples
+        and have no residue.
+        """
+        if not self.flat:
+            return []
+        x, y = np.sort(self.scaled(taken)), (poles - self.center) / self.unit
+        y = y[(np.abs(y.imag) > 1e-7) & (np.abs(y.imag) < 0.2) & (y.real > x[0]) & (y.real < x[-1])]
+        gaps = dict.fromkeys(np.searchsorted(x, y[np.argsort(np.abs(y.imag))].real).tolist())
+        spots = [self.center + self.unit * (x[i - 1] + 0.45 * (x[i] - x[i - 1])) for i in gaps]
+        reach = self.box.distance(self.candidates).max() + 1e-3 * self.radius
+        near = (self.box.distance(doublets) <= reach) & (
+            self.region.distance(doublets) <= 1e-3 * self.radius
+        )
+        beside = [self.around(self.point(z), 1e-4 * self.radius, 1)[0] for z in doublets[near]]
+        return [self.point(z) for z in spots[:4]] + beside[:4]
 
     def around(self, center: complex, radius: float, count: int) -> list[complex]:
         """Points of the region up to `radius` from `center`, and none very near it."""

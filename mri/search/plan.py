@@ -56,7 +56,7 @@ class Plan:
         determinant: Determinant | None,
     ) -> Conclusion:
         whole = Piece.whole(region)
-        one_way = inertia is not None and self._crosses_one_way(whole, ledger, inertia)
+        one_way = inertia is not None and self._crosses_one_way(whole, ledger, inertia, terms)
         if terms is None:
             examine = Direct(space, ledger, self.tol, self.seed, Effort()).examine  # type: ignore[arg-type]
         else:
@@ -94,10 +94,15 @@ class Plan:
         asked = "; inertia did not confirm the count" * (self.count == "inertia")
         return Conclusion(chosen, "probable", _PROBABLE + asked)
 
-    def _crosses_one_way(self, whole: Piece, ledger: Ledger, inertia: Inertia) -> bool:
+    def _crosses_one_way(
+        self, whole: Piece, ledger: Ledger, inertia: Inertia, terms: Terms | None
+    ) -> bool:
         inside = [z.real for z in whole.generic(3, np.random.default_rng(self.seed))]
         if self.count == "inertia":
-            whole.near(inside[0], whole.radius / 20, lambda z: inertia.require_hermitian(z.real))
+            if terms is None or not terms.hermitian:
+                whole.near(
+                    inside[0], whole.radius / 20, lambda z: inertia.require_hermitian(z.real)
+                )
             return True
         if self.count != "auto" or not whole.region.is_real:
             return False

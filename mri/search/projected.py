@@ -7,10 +7,12 @@ from functools import lru_cache
 import numpy as np
 
 from mri.errors import InputError, SingularError
+from mri.parallel import Array
 from mri.search.appraisal import Appraisal
 from mri.search.approximation import approximate
 from mri.search.direct import MARGIN
 from mri.search.findings import (
+    OUTSIDE,
     SINGULAR,
     Findings,
     OutOfBudget,
@@ -18,14 +20,15 @@ from mri.search.findings import (
     Unresolved,
     Verdict,
 )
-from mri.search.growth import Growth, Target
+from mri.search.galerkin import Galerkin, Target
+from mri.search.growth import Growth
 from mri.search.inertia import agrees
 from mri.search.krylov import Krylov
 from mri.search.ledger import Ledger
 from mri.search.piece import Piece
 from mri.search.ritz import Extraction
 from mri.search.subspace import Subspace
-from mri.search.targets import guards, mode_targets, nodes
+from mri.search.targets import crowd_targets, guards, mode_targets, nodes
 from mri.search.terms import Terms
 from mri.search.zoom import BLURRED
 
@@ -57,23 +60,39 @@ class Projected:
         self._ledger.report("approximating T")
         rng = piece.rng(self._seed)
         try:
-            coefficients, fit, self._coarse = approximate(self._terms, piece, self._model_tol)
+            model = approximate(self._terms, piece, self._model_tol)
         except (Unresolved, Stuck) as error:
             self._ledger.give_up(Verdict.of(error))
             return
-        coefficients = lru_cache(4096)(coefficients)
+        coefficients, fit, self._coarse = (
+            lru_cache(4096)(model.coefficients),
+            model.fit,
+            model.coarse,
+        )
         _, anchor = piece.near(piece.generic(1, rng)[0], piece.radius / 20, coefficients)
-        space.begin(anchor)
-        state = space.state
+
+        def values(points: Array) -> Array:
+            return np.array(
+                [coefficients(piece.point(piece.center + x * piece.unit)) for x in points]
+            )
+
+        space.begin(anchor, np.all(values(fit.points) == anchor, axis=0))
+        coordinates, state = space.resume(), space.state
         if not state:
             state.update(points=fit.points, weights=fit.weights, probes=np.array(0))
-        values = np.array(
-            [coefficients(piece.point(piece.center + x * piece.unit)) for x in state["points"]]
-        )
-        self._growth = Growth(space, self._ledger, piece, coefficients, Krylov(state, values))
+        krylov = Krylov(state, values(state["points"]))
+        if coordinates is not None:
+            krylov.rebase(coordinates)
+        self._galerkin = Galerkin(space, piece, model._replace(coefficients=coefficients))
+        self._growth = Growth(space, self._ledger, piece, self._galerkin, krylov)
         poles = piece.center + piece.unit * fit.poles()
-        singular = [piece.point(z) for z in poles[piece.distance(poles) <= 1e-4 * piece.radius]]
-        self._ritz = Extraction(self._growth, piece, singular, self._tol / 10, self._seed)
+        self._singular = singular = [
+            piece.point(z) for z in poles[piece.distance(poles) <= 1e-4 * piece.radius]
+        ]
+        self._nodes = nodes(piece, singular, rng)
+        self._ritz = Extraction(
+            self._galerkin, piece, singular, self._nodes, self._tol / 10, self._seed
+        )
         needed = [
             n
             for z, n in self._crowds.items()
@@ -82,8 +101,7 @@ class Projected:
         self._probe(
             max(3 if space.real and not self._one_way else 2, int(state["probes"]), *needed)
         )
-        self._nodes = nodes(piece, singular, rng)
-        self._appraisal = Appraisal(space, self._growth, piece, self._tol)
+        self._appraisal = Appraisal(space, self._galerkin, piece, self._tol)
         try:
             findings = self._converge(self._count())
         except OutOfBudget as error:
@@ -127,12 +145,13 @@ class Projected:
 
     def _converge(self, count: int | None) -> Findings:
         """Alternate growth and extraction until the Ritz pairs need no more growth."""
-        piece, growth = self._piece, self._growth
-        growth.satisfy(self._nodes)
-        poles = self._ritz.poles(self._space.loads)
-        targets = mode_targets(piece, self._tol, poles, {}) + guards(piece, poles, poles)
+        piece, tol = self._piece, self._tol
+        self._growth.satisfy(self._nodes)
+        poles = crowd = self._ritz.poles(self._space.loads)
+        targets = mode_targets(piece, tol, poles, {}) + self._guards(poles, poles)
         for attempt in range(_PASSES):
-            growth.satisfy([*targets, *(self._nodes if attempt else [])])
+            around = crowd_targets(piece, tol, crowd, self._probes)
+            self._growth.satisfy([*targets, *around, *(self._nodes if attempt else [])])
             self._ledger.report("extracting eigenpairs", sum(t.modes for t in targets), 0.9)
             findings, poles = self._ritz.pairs(self._space.loads)
             findings, vague = self._appraisal.with_errors(findings)
@@ -141,16 +160,36 @@ class Projected:
                 raise Unresolved(
                     "nearly defective eigenvalues need T approximated to rounding error"
                 )
-            modes = mode_targets(piece, self._tol, findings.values, vague)
-            targets = modes + guards(piece, np.append(poles, findings.values), findings.values)
-            counted = agrees(findings, piece, self._tol, count)
+            modes = mode_targets(piece, tol, findings.values, vague)
+            beside = self._guards(np.append(poles, findings.values), findings.values)
+            # What the extraction could not resolve may be a crowd that needs more snapshots.
+            failed = [z for z, why in findings.rejected if why != OUTSIDE and findings.verdict.flaw]
+            doubts = np.repeat(np.array(failed, complex), 2)
+            targets, crowd = modes + beside, np.append(findings.values, doubts)
+            counted = agrees(findings, piece, tol, count)
             checks = modes if counted else [*targets, *self._nodes]
-            if growth.unmet(checks):
+            if self._galerkin.unmet(checks + crowd_targets(piece, tol, doubts, self._probes)):
                 continue
+            if not counted:
+                self._galerkin.confirm([*beside, *self._nodes])
             if counted or not self._needs_probes(findings):
-                self._ledger.report("checking the pairs against T", len(findings.residuals), 1.0)
-                return self._judge(self._appraisal.verified(findings), count, counted, targets)
+                return self._conclude(findings, count, counted, beside)
         raise Unresolved(f"the Ritz values near {piece.center:.6g} do not settle")
+
+    def _guards(self, poles: Array, eigenvalues: Array) -> list[Target]:
+        return guards(self._piece, poles, np.append(eigenvalues, self._singular))
+
+    def _conclude(
+        self, findings: Findings, count: int | None, counted: bool, beside: list[Target]
+    ) -> Findings:
+        self._ledger.report("checking the pairs against T", len(findings.residuals), 1.0)
+        findings = self._judge(
+            self._appraisal.verified(findings, self._coarse), count, counted, beside
+        )
+        if self._coarse and (flaw := findings.verdict.flaw):
+            self._model_tol = 0.0
+            return replace(findings, verdict=Verdict(flaw, split=True))
+        return findings
 
     def _needs_probes(self, findings: Findings) -> bool:
         """Add probes unless they bound the risk, or no number of them could."""
@@ -174,7 +213,7 @@ class Projected:
         return max(crowds.max(), 1) + np.ceil(spare), values[crowds.argmax()]
 
     def _judge(
-        self, findings: Findings, count: int | None, counted: bool, targets: list[Target]
+        self, findings: Findings, count: int | None, counted: bool, beside: list[Target]
     ) -> Findings:
         if (verdict := findings.verdict).flaw:
             # A half has a smaller projection, with fewer eigenvalues to tell apart.
@@ -184,7 +223,7 @@ class Projected:
             return replace(findings, verdict=Verdict(counted=True))
         flaw, found = "", len(findings.residuals)
         wanted, crowd = self._probes_wanted(findings)
-        blurred = [t.z for t in targets if not t.modes and t.probed > BLURRED]
+        blurred = [t.z for t in beside if t.probed > BLURRED]
         if np.isinf(wanted):
             flaw = f"{SINGULAR}: the probes' residuals stay large near z = {crowd:.6g}"
         elif wanted > self._probes:
@@ -207,4 +246,6 @@ class Projected:
             e.error <= self._piece.accuracy(e.value, self._tol) or e.value not in vague
             for e in findings.eigenvalues
         ]
-        return self._appraisal.verified(findings.select(np.flatnonzero(sharp).tolist()))
+        return self._appraisal.verified(
+            findings.select(np.flatnonzero(sharp).tolist()), self._coarse
+        )

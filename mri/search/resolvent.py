@@ -83,14 +83,23 @@ class SmallMatrix:
             image
         ) - rounding
 
-    def misfit(self, z: complex, response: Array, rhs: Array) -> float:
-        """The relative residual of a solve for one column."""
-        rhs = rhs / self.probe_scale[:, None]
-        return float(
-            np.divide(
-                *self.layout.norms(np.hstack([self._apply(self._matrix(z), response) - rhs, rhs]))
-            )
+    def swing(self, z: complex, response: Array) -> float:
+        """The size of T(z) relative to T at the anchor, given the response there."""
+        here, there = (
+            np.linalg.norm(self.layout.norms(self._apply(matrix, response)))
+            for matrix in (self._matrix(z), self._gauge)
         )
+        return float(here / there)
+
+    def misfit(self, z: complex, response: Array, rhs: Array) -> float:
+        """About the relative error of solves with Gaussian probes, T's own rounding included."""
+        rhs, matrix = rhs / self.probe_scale[:, None], self._matrix(z)
+        rounding = EPS / 4 * self._apply(np.abs(matrix), np.abs(response))
+        residual, least = (
+            np.linalg.norm(self.layout.norms(block))
+            for block in (self._apply(matrix, response) - rhs, rounding)
+        )
+        return float(max(residual, least) / np.sqrt(rhs.shape[1]))
 
     def _apply(self, matrix: Array, block: Array) -> Array:
         return multiply(matrix[self.layout.owned], self.layout.whole(block) / self._right)

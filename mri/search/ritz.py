@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from mri.problems.layout import Layout
 from mri.search import tree
 from mri.search.direct import MARGIN, NEAR, Direct, Effort
 from mri.search.findings import OUTSIDE, Findings, Verdict
-from mri.search.growth import Growth
+from mri.search.galerkin import Galerkin, Target
 from mri.search.ledger import Ledger
 from mri.search.piece import Piece
 from mri.search.resolvent import SmallMatrix
@@ -36,11 +37,18 @@ class Extraction:
     """
 
     def __init__(
-        self, growth: Growth, piece: Piece, singular: list[complex], tol: float, seed: int
+        self,
+        galerkin: Galerkin,
+        piece: Piece,
+        singular: list[complex],
+        nodes: list[Target],
+        tol: float,
+        seed: int,
     ) -> None:
-        self._growth, self._piece, self._tol, self._seed = growth, piece, tol, seed
-        self._hints: list[complex] = []
-        self._singular = singular
+        self._galerkin, self._piece, self._tol, self._seed = galerkin, piece, tol, seed
+        self._sampled: dict[tuple[complex, ...], list[complex]] = {}
+        """The points of the latest fits, by the corners of their pieces."""
+        self._singular, self._is_ghost = singular, partial(galerkin.is_needless, nodes=nodes)
         self._details = [piece.detail(z, 1e-4, f"({i})") for i, z in enumerate(singular)]
 
     def poles(self, loads: Array) -> Array:
@@ -51,18 +59,21 @@ class Extraction:
         """The Ritz pairs, and the poles near the piece that are not among them."""
         findings, poles = self._search(
             loads,
-            Effort(1e-6, True, SAME * self._piece.radius, self._growth.blur, self._is_pole_of_t),
+            Effort(
+                1e-6,
+                True,
+                SAME * self._piece.radius,
+                self._galerkin.blur,
+                self._is_pole_of_t,
+                self._is_ghost,
+            ),
+        )
+        outside = [z for z, why in findings.rejected if why == OUTSIDE]
+        poles = np.append(
+            poles, [z for z in outside if self._piece.distance(z) <= MARGIN * self._piece.radius]
         )
         poles = poles[[not self._is_pole_of_t(z, 1e-6) for z in poles]]
-        poles = np.append(
-            poles,
-            [
-                z
-                for z, why in findings.rejected
-                if why == OUTSIDE and self._piece.distance(z) <= MARGIN * self._piece.radius
-            ],
-        )
-        patches = [patch.compressed() for patch in findings.patches]
+        patches = [p.compressed(self._sampled[tuple(p.corners)]) for p in findings.patches]
         return replace(findings, patches=patches), poles
 
     def _is_pole_of_t(self, z: complex, within: float = 1e-10) -> bool:
@@ -71,15 +82,17 @@ class Extraction:
     def _search(self, loads: Array, effort: Effort) -> tuple[Findings, Array]:
         piece, layout = self._piece, Layout.of(SERIAL, len(loads))
         (z,) = piece.generic(1, np.random.default_rng(self._seed))
-        sample = piece.near(z, piece.radius / 20, self._growth.matrix)[1]
+        sample = piece.near(z, piece.radius / 20, self._galerkin.matrix)[1]
         ledger = Ledger(layout)
+        effort = effort._replace(poles=len(loads))
         sampler = Sampler(
-            SmallMatrix(_Projection(layout, self._growth.matrix), [sample]),
+            SmallMatrix(_Projection(layout, self._galerkin.matrix), [sample]),
             ledger,
             self._seed,
             loads,
         )
-        direct = Direct(sampler, ledger, self._tol, self._seed, effort, self._hints)
+        hints = [z for points in self._sampled.values() for z in points]
+        direct = Direct(sampler, ledger, self._tol, self._seed, effort, hints)
         flaws = [
             tree.search(part, direct.examine, ledger, most=60) for part in (piece, *self._details)
         ]
@@ -89,7 +102,7 @@ class Extraction:
             for part, fit in direct.fits.items()
             if not ledger.findings[part.path].verdict.split
         }
-        self._hints = [z for fit in fits.values() for z in fit.points]
+        self._sampled = {(part.lower, part.upper): fit.points for part, fit in fits.items()}
         poles = [np.zeros(0)]
         for part, fit in fits.items():
             if "(" in part.path:

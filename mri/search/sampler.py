@@ -53,6 +53,7 @@ class Sampler:
         return float(np.linalg.norm(self.layout.norms(self._response(z, width))))
 
     def anchor(self, z: complex, width: int) -> None:
+        self._anchor = z
         self._resolvent.anchor(z, self._response(z, width))
 
     def sketch(self, z: complex, width: int) -> Array:
@@ -62,11 +63,19 @@ class Sampler:
         gauged = self._resolvent.gauged(self._response(z, width))
         return self.layout.inner(self._left[:, :rows], gauged)
 
-    def blur(self, z: complex) -> float:
+    def swing(self, z: complex, width: int) -> float:
+        """How many times weaker the response is at z than at the anchor, in some direction."""
+        if isinstance(self._resolvent, SmallMatrix):
+            return self._resolvent.swing(z, self._response(self._anchor, width))
+        last = min(width, self.dimension) - 1
+        here, there = (svd(self.sketch(x, width))[1][last] for x in (z, self._anchor))
+        return float(there / (here + 1e-300))
+
+    def blur(self, z: complex, width: int) -> float:
         """About 1 or more if T(z) is singular to working precision, and else less."""
         assert isinstance(self._resolvent, SmallMatrix)
         try:
-            return 10 * self._resolvent.misfit(z, self._response(z, 1), self._right[:, :1])
+            return 3 * self._resolvent.misfit(z, self._response(z, width), self._right[:, :width])
         except SingularError:
             return np.inf
 

@@ -18,7 +18,6 @@ from mri.problems.callback import Solver
 from mri.problems.form import Form
 from mri.problems.function import MatrixFunction
 from mri.problems.graph import is_thin
-from mri.problems.groups import Groups
 from mri.problems.protocol import Rows
 from mri.problems.split import Split, SplitRows
 from mri.regions import HalfPlane, Interval, Region
@@ -126,13 +125,8 @@ def solve(
         else:
             sample = whole.near(points[0], whole.radius / 20, problem.rows)[1]
             terms, groups = Terms(problem, sample), groups or _default_groups(layout.comm, sample)
-            space = Subspace(
-                terms,
-                stack.enter_context(closing(Groups(layout, groups))),
-                ledger,
-                plan.seed,
-                region.is_real and terms.real,
-            )
+            space = Subspace(terms, groups, ledger, plan.seed, region.is_real and terms.real)
+            stack.enter_context(closing(space))
         workers = (ledger, space, terms, None if bare else Inertia(problem, ledger), determinant)
         conclusion = lead(layout.comm, workers, partial(plan.search, bounded))
     if flaw:

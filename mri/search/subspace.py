@@ -1,7 +1,7 @@
 """The span of the snapshots, and the projection of T on it."""
 
 from dataclasses import replace
-from itertools import groupby
+from itertools import pairwise
 
 import numpy as np
 
@@ -9,9 +9,12 @@ from mri.parallel import Array, total
 from mri.problems.groups import Groups
 from mri.problems.rows import RowMatrix, multiply
 from mri.search.basis import Basis, Sketch
+from mri.search.condensation import Condenser
 from mri.search.findings import Findings
 from mri.search.krylov import Request
 from mri.search.ledger import Ledger, Work
+from mri.search.lift import Lift
+from mri.search.operator import Operator
 from mri.search.terms import Terms
 
 _CAPACITY = 600
@@ -26,78 +29,102 @@ class Subspace:
     What rank 0 keeps in `state` is saved with Q.
     """
 
-    def __init__(self, terms: Terms, groups: Groups, ledger: Ledger, seed: int, real: bool) -> None:
-        self._terms, self._groups, self._ledger, self._seed = terms, groups, ledger, seed
-        self.layout = layout = terms.layout
-        self.groups = groups.count
-        self._room = min(_CAPACITY, layout.dimension)
-        self._embedding = Sketch(layout, 3 * _CAPACITY, seed, 5, nonzeros=3)
-        self._sketch = Sketch(layout, 96, seed, 3, nonzeros=1)
-        self.real = real
-        self._probes = self._gaussian(1)
-        self.rhs = self._probes[:, 0] / terms.left
+    def __init__(self, terms: Terms, groups: int, ledger: Ledger, seed: int, real: bool) -> None:
+        self._terms, self._ledger, self._seed = terms, ledger, seed
+        self.groups, self.real = groups, real
+        self._condenser = Condenser(terms.layout, _CAPACITY, terms.symmetric, terms.hermitian)
+        self._groups = Groups(terms.layout, groups)
+        self.layout = terms.layout
+        """That of the unknowns that are not condensed."""
+        self.rhs = self._gaussian(1)[:, 0] / terms.left
+
+    def close(self) -> None:
+        self._groups.close()
+        self._condenser.latest.close()
 
     @property
     def size(self) -> int:
         return self._trial.size
 
-    @property
-    def capacity(self) -> int:
+    def capacity(self, stretch: float) -> int:
         """A piece that needs more snapshots than this is split."""
-        return min(self._room, 240 + 20 * self._probes.shape[1] * self.groups)
+        return min(self._room, int(stretch * (240 + 20 * self._probes.shape[1] * self.groups)))
 
-    def begin(self, anchor: Array) -> None:
-        """Start on a piece, from what a checkpoint holds of it.
+    def begin(self, anchor: Array, steady: Array) -> None:
+        """Start on a piece, in which z does not change the `steady` coefficients.
 
         Unless T is symmetric, W spans T Q at the point with the coefficients `anchor`: then
         the projection does not depend on how T's equations are ordered or combined.
         """
-        terms, count = self._terms, len(anchor)
-        subsets = [part.rows for part in terms.parts]
-        self._trial = self._test = Basis(self.layout, self._room, self._embedding, subsets)
+        self._condense(anchor, steady)
+        terms, layout, parts = self._terms, self.layout, self._operator.parts
+        self._room = min(_CAPACITY, layout.dimension)
+        embedding = Sketch(layout, 3 * _CAPACITY // 2, self._seed, 5, nonzeros=3)
+        self._sketch = Sketch(layout, 96, self._seed, 3, nonzeros=1)
+        subsets = [part.rows for part in parts]
+        self._trial = self._test = Basis(layout, self._room, embedding, subsets)
         self._anchor = None
         if not (terms.symmetric or terms.hermitian):
-            self._anchor = RowMatrix(self.layout, terms.assemble(anchor))
-            self._test = Basis(self.layout, self._room, self._embedding, subsets)
-        self.projected = np.zeros((count, 0, 0))
-        self.images = np.zeros((count, self._sketch.size, 0))
+            self._anchor = RowMatrix(layout, self._operator.assemble(anchor))
+            self._test = Basis(layout, self._room, embedding, subsets)
+        self._lift = Lift(terms, self._condensation, self._trial)
+        self.projected = np.zeros((len(anchor), 0, 0))
+        self.images = np.zeros((len(anchor), self._sketch.size, 0))
         self._sketches = [self._sketch.matrix[:, rows] for rows in subsets]
-        unit = self._probes[:, :1] / np.sqrt(self.layout.dimension)
+        unit = self._condensation.restrict(self._gaussian(1)) / np.sqrt(layout.dimension)
         images = [
             s @ p
-            for s, part in zip(self._sketches, terms.parts, strict=True)
+            for s, part in zip(self._sketches, parts, strict=True)
             for p in part.products(unit[part.rows])
         ]
-        self.sizes = total(self.layout.comm, np.hstack(images))
+        self.sizes = total(layout.comm, np.hstack(images))
         self._typical = np.linalg.norm(self.sizes @ anchor)
         self.state: dict[str, Array] = {}
-        if (work := self._ledger.earlier_work()) is not None:
-            self.state = work[0]
-            self._trial.append(work[1]["basis"] / terms.right[:, None])
+
+    def resume(self) -> Array | None:
+        """Take what a checkpoint holds of the piece. Returns the saved snapshots' coordinates."""
+        if (work := self._ledger.earlier_work()) is None:
+            return None
+        self.state, rows = work
+        # Another number of ranks keeps other unknowns, on which the offsets may not vanish.
+        basis, offsets = (
+            self._condensation.restrict(block / self._terms.right[:, None])
+            for block in (rows["basis"], rows.get("offsets", rows["basis"][:, :0]))
+        )
+        coordinates = self._trial.restore(basis)
+        for column in np.flatnonzero(self.layout.norms(offsets))[: self._room - self.size]:
+            self._trial.extend(offsets[:, [column]])
+        return coordinates
 
     def probe(self, count: int) -> None:
         """Have this many probes."""
-        self._probes = self._gaussian(count)
+        self._probes, self._offsets = self._condensation.load(self._gaussian(count))
         self.sketched_probes = self._sketch(self._probes)
         self.loads = total(self.layout.comm, self._test.products(self._probes))
 
     def factorize(self, points: list[complex], coefficients: list[Array]) -> None:
         """Have the first groups factorize, one at each point."""
         self._ledger.spend(points)
-        matrices = [self._terms.assemble(f) for f in coefficients]
+        matrices = [self._operator.assemble(f) for f in coefficients]
         idle = [None] * (self.groups - len(points))
         self._groups.factorize([*matrices, *idle], self._terms.symmetric)
 
     def inertia(self, active: int) -> list[int | None]:
-        return self._groups.inertia(active)
+        if (eliminated := self._condensation.inertia()) is None:
+            return [None] * active
+        return [n if n is None else n + eliminated for n in self._groups.inertia(active)]
 
-    def work(self) -> tuple[float, float]:
-        return self._groups.work()
+    def price(self) -> float:
+        """What new factors cost, in steps. The estimate uses counts alone, so that runs repeat."""
+        entries, operations = self._groups.work()
+        step = 30 * entries + 2000 * self.layout.size
+        return (operations + 200 * entries) / step
 
     def expand(self, requests: list[Request]) -> list[Array]:
         """Solve each group's request with its factors. Returns the solutions' coordinates."""
         self._ledger.offer(self._work)
-        sides = self._apply(np.concatenate([request.states for request in requests], axis=2))
+        states = np.concatenate([request.states for request in requests], axis=2)
+        sides = self._operator.apply(self._trial, states)
         cuts = np.cumsum([request.states.shape[2] for request in requests])[:-1]
         blocks = [
             np.hstack([block, self._probes[:, request.probes]]) if request.probes else block
@@ -114,17 +141,17 @@ class Subspace:
 
     def project(self) -> None:
         """Give the small arrays the rows and columns of the new snapshots."""
-        terms, comm, old = self._terms, self.layout.comm, self.projected.shape[1]
+        comm, old = self.layout.comm, self.projected.shape[1]
         if old == self.size:
             return
         if self._anchor is not None:
             self._test.extend(self._anchor @ self._trial.vectors()[:, old:])
         columns, images = [], []
         rows: list[Array] = []
-        for i, part in enumerate(terms.parts):
-            products = part.products(self._trial.vectors(i)[:, old:])
-            columns += [self._test.products(product, i) for product in products]
-            images += [multiply(self._sketches[i], product) for product in products]
+        for i, part in enumerate(self._operator.parts):
+            for product in part.products(self._trial.vectors(i)[:, old:]):
+                columns.append(self._test.products(product, i))
+                images.append(multiply(self._sketches[i], product))
             for matrix, self_adjoint in zip(part.matrices, part.self_adjoint, strict=True):
                 if self._anchor is None and self_adjoint:
                     rows.append(columns[len(rows)])
@@ -142,57 +169,63 @@ class Subspace:
 
     def gramian(self, states: Array) -> Array:
         """The inner products of the vectors with these coordinates, as users will see them."""
-        vectors = self._terms.right[:, None] * self._trial.combine(states)
+        vectors = self._lift(states)
         return self.layout.inner(vectors, vectors)
 
     def check(
         self, points: list[complex], coefficients: Array, states: Array
-    ) -> tuple[Array, Array]:
-        """For the vectors Q·states and T itself: the residuals, and the backward errors."""
-        terms, norms, vectors = self._terms, self.layout.norms, self._trial.combine(states)
-        if terms.exact is not None:
-            images = self._apply(coefficients.T[:, None] * states)
-        else:
-            blocks = [vectors[:, :0]]
-            for z, columns in groupby(range(len(points)), points.__getitem__):
-                self._ledger.pause()
-                blocks.append(terms.apply(z, vectors[:, list(columns)]))
-            images = np.hstack(blocks)
+    ) -> tuple[Array, Array, Array]:
+        """For the vectors Q·states and T itself: residuals, backward errors and Wᴴ T Q·states."""
+        terms, norms, vectors = self._terms, self.layout.norms, self._lift.balanced(states)
+        images = terms.images(points, vectors, self._ledger.pause)
         # Near a pole of T its norm would excuse any vector.
         sizes = np.minimum(np.linalg.norm(self.sizes @ coefficients.T, axis=0), 10 * self._typical)
-        backward = norms(images) / (sizes * norms(vectors))
-        return norms(images / terms.left[:, None]) / norms(terms.right[:, None] * vectors), backward
+        return (
+            norms(images / terms.left[:, None]) / norms(terms.right[:, None] * vectors),
+            norms(images) / (sizes * norms(vectors)),
+            total(self.layout.comm, self._test.products(self._condensation.restrict(images))),
+        )
+
+    def misfit(self, z: complex, states: Array) -> float:
+        """The largest residual on T(z) itself of the probes' solutions Q·states."""
+        images = self._terms.images(
+            [z] * states.shape[1], self._lift.balanced(states), self._ledger.pause
+        )
+        return float(self.layout.norms(self._probes - self._condensation.restrict(images)).max())
 
     def finish(self, findings: Findings) -> None:
         """Record findings whose vectors are given as coordinates in Q."""
-        right = self._terms.right[:, None]
-        vectors = right * self._trial.combine(findings.vectors)
+        vectors = self._lift(findings.vectors)
         vectors /= self.layout.norms(vectors)
-        patches = []
-        for patch in findings.patches:
-            basis, triangle = self.layout.qr(right * self._trial.combine(patch.basis))
-            patches.append(replace(patch, basis=basis, outputs=triangle @ patch.outputs))
+        patches = [self._lift.patch(patch, self._offsets[:, :1]) for patch in findings.patches]
         self._ledger.record(replace(findings, vectors=vectors, patches=patches), self._work)
 
+    def _condense(self, anchor: Array, steady: Array) -> None:
+        terms = self._terms
+        firsts = np.cumsum([0, *(len(stack.values) for stack in terms.stacks)])
+        constants = [
+            anchor[k] if stop == k + 1 and steady[k] else None for k, stop in pairwise(firsts)
+        ]
+        self._condensation = condensation = self._condenser.condense(terms.stacks, constants)
+        if condensation.layout is not self.layout:
+            self._groups.close()
+            # The whole problem is one for MUMPS, however small the condensed one is.
+            self.layout = condensation.layout
+            self._groups = Groups(self.layout, self.groups, small=0)
+        self._operator = Operator(
+            self.layout,
+            condensation.reduce(terms.stacks, constants),
+            terms.symmetric if terms.exact is None else None,
+        )
+
     def _gaussian(self, count: int) -> Array:
-        probes = self.layout.gaussian(self._seed, 1, range(count))
+        gaussian = self._terms.layout.gaussian
+        probes = gaussian(self._seed, 1, range(count))
         return (
-            probes
-            if self.real
-            else (probes + 1j * self.layout.gaussian(self._seed, 2, range(count))) / 2**0.5
+            probes if self.real else (probes + 1j * gaussian(self._seed, 2, range(count))) / 2**0.5
         )
 
     def _work(self) -> Work:
-        return dict(self.state), {"basis": self._terms.right[:, None] * self._trial.vectors()}
-
-    def _apply(self, states: Array) -> Array:
-        """Σ_k A_k Q states[k]."""
-        result, first = np.zeros((self.layout.local, states.shape[2])), 0
-        for i, part in enumerate(self._terms.parts):
-            mine, first = states[first : first + len(part.matrices)], first + len(part.matrices)
-            if mine.any():
-                blocks = self._trial.combine(np.hstack(list(mine)), i)
-                image = part.sum(blocks.reshape(len(blocks), len(mine), states.shape[2]))
-                result = result.astype(np.result_type(result, image), copy=False)
-                result[part.rows] += image
-        return result
+        right = self._terms.right[:, None]
+        basis = self._condensation.extend(self._trial.vectors())
+        return dict(self.state), {"basis": right * basis, "offsets": right * self._offsets}

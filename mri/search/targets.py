@@ -4,11 +4,13 @@ import numpy as np
 
 from mri.parallel import Array
 from mri.search.direct import MARGIN
-from mri.search.growth import Target
+from mri.search.galerkin import Target
 from mri.search.piece import Piece
 from mri.search.ritz import SAME
 
 _NODES = 24
+_AIM = 0.5
+"""The share of the tolerance to aim for, as residuals are estimated from a sketch."""
 
 
 def nodes(piece: Piece, singular: list[complex], rng: np.random.Generator) -> list[Target]:
@@ -29,19 +31,39 @@ def mode_targets(
     for i, value in enumerate(values):
         same = np.abs(values - value) <= SAME * piece.radius
         if not same[:i].any() and piece.distance(value) <= MARGIN * piece.radius:
-            aim = min(vague.get(other, 0.3 * tol) for other in values[same])
+            aim = min(vague.get(other, _AIM * tol) for other in values[same])
             targets.append(Target(piece.point(value), int(same.sum()), aim))
     return targets
 
 
-def guards(piece: Piece, poles: Array, eigenvalues: Array) -> list[Target]:
-    """The targets that show that these poles, just outside, are no eigenvalues of the piece."""
+def crowd_targets(piece: Piece, tol: float, values: Array, probes: int) -> list[Target]:
+    """The targets that converge every copy of a multiple eigenvalue that some probe excites."""
     targets = []
+    for i, value in enumerate(values):
+        close = np.abs(values - value) <= 0.1 * MARGIN * piece.radius
+        if (
+            close.sum() > 1
+            and not close[:i].any()
+            and piece.distance(value) <= MARGIN * piece.radius
+        ):
+            # On the eigenvalue itself, the copies that have converged would drown the others.
+            (z,) = piece.around(piece.point(value), 1e-5 * piece.radius, 1)
+            targets.append(Target(z, probes, _AIM * tol))
+    return targets
+
+
+def guards(piece: Piece, poles: Array, avoided: Array) -> list[Target]:
+    """The targets that show that these poles, just outside, are no eigenvalues of the piece.
+
+    On the `avoided` points, which are eigenvalues or poles of T, no residual would be small.
+    """
+    targets: list[Target] = []
     for pole in poles[piece.distance(poles) > SAME * piece.radius]:
         foot = piece.point(piece.box.nearest(pole).item())
         steps = abs(foot - pole) * piece.unit / piece.radius * np.array([0, 1, -1, 1j, -1j])
         points = piece.region.nearest(piece.box.nearest(foot + steps))
-        # On an eigenvalue the residual would never be small.
-        room = np.abs(points[:, None] - eigenvalues).min(axis=1, initial=abs(foot - pole) / 2)
-        targets.append(Target(points[room.argmax()].item()))
+        room = np.abs(points[:, None] - avoided).min(axis=1, initial=abs(foot - pole) / 2)
+        z = points[room.argmax()].item()
+        if not any(abs(z - other.z) < abs(foot - pole) / 10 for other in targets):
+            targets.append(Target(z))
     return targets

@@ -3,10 +3,14 @@
 A `Split` is such a sum already. A black box is sampled until a rational fit predicts it.
 """
 
+from collections.abc import Callable
+from itertools import groupby
+
 import numpy as np
 import scipy.sparse as sp
 
 from mri.parallel import Array, total
+from mri.problems.form import Separated
 from mri.problems.protocol import MatrixProblem, Rows
 from mri.problems.rows import (
     Pattern,
@@ -17,7 +21,7 @@ from mri.problems.rows import (
     with_values,
 )
 from mri.problems.split import SplitRows
-from mri.search.part import Part
+from mri.problems.subset import Stack
 from mri.snapshots import Snapshots
 
 
@@ -25,7 +29,7 @@ class Terms:
     """The matrices A_k of diag(left) T diag(right), which balances `sample`. All is collective."""
 
     def __init__(self, problem: MatrixProblem, sample: Rows) -> None:
-        self._problem, self.layout = problem, problem.layout
+        self.layout = problem.layout
         self.exact = problem if isinstance(problem, SplitRows) else None
         self.left, self.right = balance(self.layout, [sp.csr_array(sample)])
         scales = np.append(self.left, self.right)
@@ -36,21 +40,102 @@ class Terms:
         balanced = RowMatrix(self.layout, self._balanced(sp.csr_array(sample)))
         self.symmetric, self.hermitian = balanced.symmetries()
         self._last: RowMatrix | None = None
+        fixed, self._varying, self._times = Separated.of(problem)
+        self._fixed = None if fixed is None else RowMatrix(self.layout, self._balanced(fixed))
+        self._fixed_square = 0.0 if self._fixed is None else _square(self._fixed.rows)
         self.real = not np.iscomplexobj(sample)
         if self.exact is not None:
-            self._terms, self._pattern = (
-                [self._balanced(t) for t in self.exact.terms],
-                self.exact.pattern,
-            )
-            self.parts = [Part(self.layout, [term]) for term in self._terms]
+            self.stacks = [Stack.of(self._balanced(term)) for term in self.exact.terms]
 
-    def true_matrix(self, z: complex) -> sp.csr_array:
-        """This rank's rows of the balanced T(z), from the problem itself."""
-        return self._balanced(sp.csr_array(self._problem.rows(z)))
+    def images(self, points: list[complex], vectors: Array, pause: Callable[[], None]) -> Array:
+        """Each vector times the balanced T at its point, from the problem itself.
 
-    def apply(self, z: complex, block: Array) -> Array:
-        """The balanced T(z) times a block, from the problem itself."""
-        matrix = self.true_matrix(z)
+        `pause` is called between evaluations.
+        """
+        if self.exact is not None and points:
+            factors = np.array([self.exact.coefficients(z) for z in points]).T
+            vectors = np.ascontiguousarray(vectors)
+            dtype = np.result_type(vectors, factors, *(stack.values for stack in self.stacks))
+            images = np.zeros(vectors.shape, dtype)
+            for f, stack in zip(factors, self.stacks, strict=True):
+                image = (RowMatrix(self.layout, stack.pattern) @ vectors).astype(dtype, copy=False)
+                images += np.multiply(image, f, out=image)
+            return images
+        blocks = [vectors[:, :0].T]
+        for z, columns in groupby(range(len(points)), points.__getitem__):
+            pause()
+            blocks.append(self._rest_times(z, vectors[:, list(columns)]).T)
+        images = np.concatenate(blocks).T
+        return images if self._fixed is None else images + self._fixed @ vectors
+
+    def glimpse(self, z: complex) -> Array:
+        """A few random linear functions of T(z)."""
+        left, right = np.split(self.layout.gaussian(0, 4, range(8)), 2, axis=1)
+        return self.layout.inner(left, self.images([z] * 4, right, lambda: None))
+
+    def restart(self) -> None:
+        """Forget the samples of a black box."""
+        self._support = sp.csr_array((self.layout.local, self.layout.size))
+        self._snapshots = Snapshots(self.layout.comm, room=20)
+        self._base: sp.csr_array | None = None
+        self._places = np.zeros(0, dtype=int)
+
+    def sample(self, z: complex) -> tuple[Array, float]:
+        """Evaluate a black box. Returns ‖T(z)‖, after the coordinates of all samples so far.
+
+        The coordinates are those of the changes from the first sample, in an orthonormal basis.
+        """
+        matrix = self._rest(z)
+        if self._base is None:
+            self._base, self._moved = matrix, self._support
+        change = self._change(matrix, self._base)
+        fresh = [change]
+        support = self._support
+        if not same_pattern(change, support):
+            support = Pattern([support, change]).union
+        if self.layout.comm.allreduce(int(support.nnz > self._support.nnz)):
+            earlier = self._snapshots.factor.T @ self._snapshots.basis
+            fresh[:0] = [with_values(self._support, values[:-1]) for values in earlier]
+            self._support, self._snapshots = support, Snapshots(self.layout.comm, room=20)
+        for change in fresh:
+            values = np.zeros(support.nnz + 1, change.dtype)  # Never empty.
+            if change.nnz == support.nnz:
+                values[:-1] = change.data
+            elif change.nnz:
+                values[np.searchsorted(entry_keys(support), entry_keys(change))] = change.data
+            self._snapshots.append(values, "T(z)")
+        norm = np.sqrt(total(self.layout.comm, self._fixed_square + _square(matrix)))
+        return self._snapshots.factor.T, float(norm)
+
+    def _change(self, matrix: sp.csr_array, base: sp.csr_array) -> sp.csr_array:
+        """matrix − base, on the same pattern as the last time if that is possible."""
+        if not same_pattern(matrix, base):
+            return matrix - base
+        differs = matrix.data != base.data
+        if np.count_nonzero(differs) > np.count_nonzero(differs[self._places]):
+            differs[self._places] = True
+            self._places = np.flatnonzero(differs)
+            starts = np.searchsorted(self._places, base.indptr).astype(base.indptr.dtype)
+            structure = base.data[self._places], base.indices[self._places], starts
+            self._moved = sp.csr_array(structure, base.shape)
+        return with_values(self._moved, matrix.data.take(self._places) - self._moved.data)
+
+    def combine(self, mix: Array) -> None:
+        """Take as terms the first sample, and these combinations of the basis of changes."""
+        assert self._base is not None
+        values = mix.T @ self._snapshots.basis[: len(mix), :-1]
+        base = self._base if self._fixed is None else self._base + self._fixed.rows
+        self.stacks = [Stack.of(base), Stack(self._support, values)][: 1 + bool(len(values))]
+        self.restart()
+
+    def _rest(self, z: complex) -> sp.csr_array:
+        """The balanced T(z), less any part that is known to be free of z."""
+        return self._balanced(sp.csr_array(self._varying(z)))
+
+    def _rest_times(self, z: complex, block: Array) -> Array:
+        if self._times is not None and block.shape[1] == 1:
+            return (self.left * self._times(z, self.right * block[:, 0]))[:, None]
+        matrix = self._rest(z)
         known = self._last is not None and same_pattern(matrix, self._last.rows)
         reuse = not self.layout.comm.allreduce(int(not known))
         self._last = RowMatrix(
@@ -58,69 +143,11 @@ class Terms:
         )
         return self._last @ block
 
-    def assemble(self, coefficients: Array) -> sp.csr_array:
-        """Σ coefficients[k] A_k, always on the same pattern."""
-        if self.exact is None:
-            return self._pattern.sum([self._terms[0].data, coefficients[1:] @ self._values])
-        return self._pattern.sum(
-            [f * t.data for f, t in zip(coefficients, self._terms, strict=True)]
-        )
-
-    def glimpse(self, z: complex) -> Array:
-        """A few random linear functions of T(z)."""
-        left, right = np.split(self.layout.gaussian(0, 4, range(8)), 2, axis=1)
-        return self.layout.inner(left, self.apply(z, right))
-
-    def restart(self) -> None:
-        """Forget the samples of a black box."""
-        self._changes: list[sp.csr_array] = []
-        self._support = sp.csr_array((self.layout.local, self.layout.size))
-        self._snapshots = Snapshots(self.layout.comm)
-        self._base: sp.csr_array | None = None
-
-    def sample(self, z: complex) -> tuple[Array, float]:
-        """Evaluate a black box. Returns ‖T(z)‖, after the coordinates of all samples so far.
-
-        The coordinates are those of the changes from the first sample, in an orthonormal basis.
-        """
-        matrix = self.true_matrix(z)
-        if self._base is None:
-            self._base = matrix
-        change = matrix - self._base
-        self._changes.append(change)
-        fresh = [change]
-        support = self._support
-        if not same_pattern(change, support):
-            support = Pattern([support, change]).union
-        if self.layout.comm.allreduce(int(support.nnz > self._support.nnz)):
-            self._support, self._keys = support, entry_keys(support)
-            self._snapshots, fresh = Snapshots(self.layout.comm), self._changes
-        for change in fresh:
-            values = np.zeros(support.nnz + 1, change.dtype)  # Never empty.
-            if change.nnz == support.nnz:
-                values[:-1] = change.data
-            elif change.nnz:
-                values[np.searchsorted(self._keys, entry_keys(change))] = change.data
-            self._snapshots.append(values, "T(z)")
-        norm = np.sqrt(total(self.layout.comm, np.vdot(matrix.data, matrix.data).real))
-        return self._snapshots.factor.T, float(norm)
-
-    def combine(self, mix: Array) -> None:
-        """Take as terms the first sample, and these combinations of the basis of changes."""
-        assert self._base is not None
-        self._values = mix.T @ self._snapshots.basis[: len(mix), :-1]
-        self._terms = [self._base, self._support]
-        self._pattern = Pattern(self._terms)
-        changes = [with_values(self._support, row) for row in self._values]
-        # A fitted term may be mostly rounding error, which is harmless but not symmetric.
-        self.parts = [
-            Part(self.layout, terms, self.symmetric and not np.iscomplexobj(terms[0]))
-            for terms in ([self._base], changes)
-            if terms
-        ]
-        self.restart()
-
     def _balanced(self, rows: sp.csr_array) -> sp.csr_array:
         return (
             RowMatrix(self.layout, rows).scaled(self.left, self.right).rows if self.scaled else rows
         )
+
+
+def _square(matrix: sp.csr_array) -> float:
+    return float(np.vdot(matrix.data, matrix.data).real)

@@ -15,6 +15,7 @@ import scipy.linalg as la
 from numpy.testing import assert_allclose
 
 import mri
+from mri.problems import form
 from tests.support import needs_dolfinx, python
 
 pytestmark = needs_dolfinx
@@ -110,6 +111,7 @@ def dense():
 
 def spectra():
     found = {}
+    form._WORTH_COMPILING = 0  # So that the larger cases are checked by the form's action.
     for name, (make, cells) in CASES.items():
         a, z, bcs, ends = make(WORLD, cells)
         problem = mri.Form(a, z, bcs)

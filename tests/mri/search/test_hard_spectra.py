@@ -72,6 +72,18 @@ def test_close_eigenvalues_may_share_their_eigenvector(region):
     )
 
 
+def test_the_error_of_a_fitted_t_does_not_bias_an_ill_conditioned_pair():
+    """The other entries set the fit's error, which the pair would magnify by 1e6."""
+    rates, roots = np.linspace(-2, 2, 499), [0.3, 0.3 + 1e-6]
+
+    def T(z):
+        first = (z - roots[0]) * (z - roots[1]) * np.exp(z)
+        return sp.diags_array(np.append(first, np.exp(rates * z)))
+
+    result = mri.solve(T, mri.Disk(0, 1))
+    check(result, roots, 2e-10)
+
+
 @both_routes
 def test_an_eigenvalue_on_an_end_is_not_merged_with_a_defective_one_outside(n):
     block = la.block_diag(np.eye(3), 1.0003 * np.eye(2) + np.eye(2, k=1))
@@ -115,6 +127,18 @@ def test_hundreds_of_eigenvalues_of_a_large_problem():
     result = mri.solve(pencil(tridiagonal(n, -1, 2)), mri.Interval(0.5, 1.3), count="probes")
     check(result, values[(values >= 0.5) & (values <= 1.3)])
     assert len(result.eigenvalues) > 200
+
+
+def test_an_eigenvalue_where_t_is_far_larger_than_elsewhere():
+    """In one direction T varies by ten orders of magnitude, and so do the residues."""
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
+    for seed in range(4):
+        result = mri.solve(
+            lambda z: np.diag([(z - 0.9) * np.exp(14 * z), z - 0.9, z + 0.3]) @ turn,
+            mri.Interval(-1, 1),
+            seed=seed,
+        )
+        check(result, [-0.3, 0.9, 0.9])
 
 
 @both_routes

@@ -39,6 +39,20 @@ def test_clusters_at_the_boundary_are_not_merged_lost_or_drawn_in(seed):
     assert verdict != "wrong", details
 
 
+@pytest.mark.parametrize("seed", [2329, 2892, 7551, 24251, 30339])
+def test_a_pole_that_rounding_errors_hide_or_invent_is_not_passed_over(seed):
+    verdict, details = planted.outcome(seed)
+    assert verdict != "wrong", details
+
+
+@pytest.mark.parametrize(
+    "seed", [169, 2986, 6358, 6392, 10719, 13546, 20737, 22571, 23126, 26523, 27928, 29650, 46217]
+)
+def test_close_poles_are_told_from_one_of_higher_order(seed):
+    verdict, details = planted.outcome(seed)
+    assert verdict == "right", details
+
+
 @pytest.mark.parametrize("name", ["hadeler", "time_delay"])
 def test_a_disk_and_a_rectangle_agree(name):
     T = gallery.build(name, reference_data)

@@ -97,15 +97,15 @@ def test_a_damaged_checkpoint_is_refused(tmp_path, pattern, damage):
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    (tmp_path / "checkpoint.json").write_text('{"format_version": 2}')
-    with pytest.raises(mri.InputError, match="format version 2"):
+    (tmp_path / "checkpoint.json").write_text('{"format_version": 3}')
+    with pytest.raises(mri.InputError, match="format version 3"):
         mri.solve(string(60), LINE, checkpoint=tmp_path)
 
 
-@pytest.mark.parametrize("n", [20, 410])
-def test_format_version_1_still_opens(tmp_path, n):
+@pytest.mark.parametrize(("version", "n"), [(1, 20), (1, 410), (2, 410)])
+def test_released_formats_still_open(tmp_path, version, n):
     folder = shutil.copytree(
-        HERE.parent.parent / "formats" / f"checkpoint-1-{n}", tmp_path / "saved"
+        HERE.parent.parent / "formats" / f"checkpoint-{version}-{n}", tmp_path / "saved"
     )
     region = mri.Interval(0, 0.02)
     result = mri.solve(string(n), region, checkpoint=folder)

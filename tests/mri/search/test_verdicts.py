@@ -70,12 +70,21 @@ HOPELESS = {
 
 @pytest.mark.parametrize(
     ("name", "n"),
-    [(name, 1) for name in HOPELESS] + [(name, 450) for name in ("zero", "abs", "real", "cut")],
+    [(name, 1) for name in HOPELESS]
+    + [(name, 450) for name in ("zero", "abs", "real", "cut", "kink")],
 )
 def test_a_hopeless_problem_names_its_likely_cause(name, n):
     function, region, cause = HOPELESS[name]
     result = incomplete(cause, padded(function, n), region)
     assert all(abs(function(z)) < 1e-6 for z in result.eigenvalues)
+
+
+@pytest.mark.parametrize(("n", "kink"), [(4, 0.2739), (4, -0.9669), (450, -0.4604), (450, 0.97)])
+def test_a_kink_is_noticed_wherever_it_lies(n, kink):
+    first = sp.diags_array(np.eye(n)[0])
+    T = mri.Split([sp.eye_array(n), first], [1, lambda z: abs(z - kink) - 1.3])
+    result = incomplete("kink", T, mri.Interval(-1, 1))
+    assert np.allclose(np.abs(result.eigenvalues - kink), 0.3)
 
 
 @pytest.mark.parametrize("n", [6, 450])
