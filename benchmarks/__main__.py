@@ -98,7 +98,7 @@ def main() -> None:
         default=[*TARGETS, "large", "process"],
         choices=[*TARGETS, "large", "process"],
     )
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--out", type=Path, default=Path("results/benchmark"))
     options = parser.parse_args()
     if "gun" in options.cases and not os.environ.get("MRI_REFERENCE_DATA"):
