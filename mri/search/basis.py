@@ -15,7 +15,8 @@ from mri.problems.layout import Layout
 from mri.problems.rows import multiply
 from mri.rational.loewner import right_singular
 
-Subset = Array | slice
+_CACHE = 2**20
+"""The bytes of the basis that can be read twice for the price of once."""
 
 
 class Sketch:
@@ -47,7 +48,7 @@ class Basis:
     """At most `capacity` vectors, with copies of the rows in each of `subsets` kept together."""
 
     def __init__(
-        self, layout: Layout, capacity: int, sketch: Sketch, subsets: Sequence[Subset]
+        self, layout: Layout, capacity: int, sketch: Sketch, subsets: Sequence[Array | slice]
     ) -> None:
         self._comm, self._sketch, self.size = layout.comm, sketch, 0
         self._layout = layout
@@ -65,9 +66,15 @@ class Basis:
         store = self.vectors(subset).T
         if np.iscomplexobj(mix) and not np.iscomplexobj(store):
             return (mix.real.T @ store + 1j * (mix.imag.T @ store)).T
-        if 0 < mix.shape[1] <= 2:  # For so few columns, a matrix product spends its time packing.
-            return np.array([column @ store for column in mix.T.copy()]).T
-        return (mix.T @ store).T
+        if not 0 < mix.shape[1] <= 2:
+            return (mix.T @ store).T
+        # For so few columns a matrix product spends its time packing, so take them one by one.
+        columns = np.ascontiguousarray(mix.T, store.dtype)[:, None]
+        result = np.empty((len(columns), 1, store.shape[1]), store.dtype)
+        width = _CACHE // (max(1, self.size) * store.itemsize)
+        for rows in (slice(start, start + width) for start in range(0, store.shape[1], width)):
+            np.matmul(columns, store[:, rows], out=result[:, :, rows])
+        return result[:, 0].T
 
     def products(self, block: Array, subset: int | None = None) -> Array:
         """vectorsᴴ block, not yet summed over the ranks. Local."""

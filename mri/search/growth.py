@@ -30,10 +30,14 @@ class Growth:
         self._shifts: list[complex] = []
         self._spoilt: list[complex] = []
         self._steps = self._price = 0.0
-        self._stretch, self._rent = 1.0, _RENT[piece.flat]
+        self._share, self._stretch, self._rent = 1.0, 1.0, _RENT[piece.flat]
 
-    def satisfy(self, targets: list[Target]) -> None:
-        """Grow until every target is met, as far as rounding errors let it be."""
+    def satisfy(self, targets: list[Target], share: float = 1) -> None:
+        """Grow until every target is met, as far as rounding errors let it be.
+
+        The piece is split if that takes more than this `share` of its capacity.
+        """
+        self._share = share
         best = before = np.inf
         idle, stride = 0, 1
         pending: list[Target] = []
@@ -121,7 +125,8 @@ class Growth:
 
     def _room(self, least: int) -> int:
         """How many more snapshots the piece may have. It is split if that is below `least`."""
-        if (room := self._space.capacity(self._stretch) - self._space.size) < least:
+        room = self._space.capacity(self._share * self._stretch) - self._space.size
+        if room < least:
             raise Unresolved(f"too many eigenvalues lie near z = {self._piece.center:.6g}")
         return room
 

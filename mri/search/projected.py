@@ -36,6 +36,8 @@ _RISK = 1e-5
 """The chance, at most, that an eigenvector is hidden from every probe."""
 _MOST_EIGENVALUES = 60
 """A piece known to hold more is split at once."""
+_SURVEY = 0.6
+"""Locating the eigenvalues may take this share of the snapshots; converging them needs the rest."""
 _MOST_PROBES = 40
 _USELESS = 0.2
 """A probe whose residual is this large shows nothing."""
@@ -146,7 +148,7 @@ class Projected:
     def _converge(self, count: int | None) -> Findings:
         """Alternate growth and extraction until the Ritz pairs need no more growth."""
         piece, tol = self._piece, self._tol
-        self._growth.satisfy(self._nodes)
+        self._growth.satisfy(self._nodes, _SURVEY)
         poles = crowd = self._ritz.poles(self._space.loads)
         targets = mode_targets(piece, tol, poles, {}) + self._guards(poles, poles)
         for attempt in range(_PASSES):
