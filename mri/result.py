@@ -68,7 +68,8 @@ class Result:
         """One sentence on how many eigenvalues were found, and whether that is all."""
         number = len(self.eigenvalues)
         found = f"{number or 'no'} eigenvalue{'s' * (number != 1)}"
-        return f"Found {found}; {self.completeness}: {self.reason}."
+        stop = "" if self.reason.endswith("?") else "."
+        return f"Found {found}; {self.completeness}: {self.reason}{stop}"
 
     def table(self, **columns: Sequence[Any]) -> str:
         """The eigenvalues as a text table, with any further columns."""

@@ -22,7 +22,7 @@ from mri.parallel import Array, on_root, together
 from mri.problems.layout import Layout
 
 FORMAT_VERSION = 2
-"""Version 1 differs only in that its snapshots are orthonormal and have no offsets."""
+"""In version 1 snapshots are orthonormal and have no offsets, and T is never "conditioned"."""
 
 _MANIFEST = "checkpoint.json"
 _DATA = re.compile(r"data-[0-9a-f]{16}-\d+-\d+\.npz")
@@ -115,6 +115,8 @@ class Checkpoint:
             raise self._refusal(f"has format version {version!r}, which needs a newer release")
         if why := objection(manifest["content"]["identity"]):
             raise self._refusal(why)
+        if version == 1:
+            manifest["content"]["notes"]["conditioned"] = False
         return manifest["content"]
 
     def _take_lock(self) -> None:

@@ -24,7 +24,7 @@ class Backend(Protocol):
     """A direct solver. All is collective."""
 
     def factorize(self, rows: sp.csr_array, symmetric: bool) -> None: ...
-    def solve(self, rhs: Array) -> Array: ...
+    def solve(self, rhs: Array, transposed: bool = False) -> Array: ...
     def inertia(self) -> int | None: ...
     def work(self) -> tuple[float, float]: ...
     def close(self) -> None: ...
@@ -65,6 +65,10 @@ class Factor:
             self._checked = True
         return solution
 
+    def solve_transposed(self, rhs: Array) -> Array:
+        assert self._backend is not None
+        return self._backend.solve(rhs, transposed=True)
+
     def inertia(self) -> int | None:
         """The number of negative eigenvalues of a Hermitian matrix, if it can be had."""
         assert self._backend is not None
@@ -103,12 +107,12 @@ class LU:
         if info:
             raise SingularError("the matrix is singular")
 
-    def solve(self, rhs: Array) -> Array:
+    def solve(self, rhs: Array, transposed: bool = False) -> Array:
         if self._real and np.iscomplexobj(rhs):
-            return self.solve(rhs.real) + 1j * self.solve(rhs.imag)
+            return self.solve(rhs.real, transposed) + 1j * self.solve(rhs.imag, transposed)
         if self._sparse is not None:
-            return self._sparse.solve(rhs)
-        return self._getrs(self._lu, self._pivots, rhs)[0]
+            return self._sparse.solve(rhs, "T" if transposed else "N")
+        return self._getrs(self._lu, self._pivots, rhs, int(transposed))[0]
 
     def log_determinant(self) -> complex:
         if self._sparse is None:
@@ -145,10 +149,10 @@ class _OnRoot:
         blocks = self._comm.gather(rows)
         self._lu: Any = together(self._comm, lambda: blocks and LU(sp.vstack(blocks, "csr")))
 
-    def solve(self, rhs: Array) -> Array:
+    def solve(self, rhs: Array, transposed: bool = False) -> Array:
         blocks = self._comm.gather(rhs)
         cuts = self._layout.offsets[1:-1]
-        parts = blocks and np.split(self._lu.solve(np.concatenate(blocks)), cuts)
+        parts = blocks and np.split(self._lu.solve(np.concatenate(blocks), transposed), cuts)
         return common_type(self._comm, self._comm.scatter(parts))
 
     def inertia(self) -> None:

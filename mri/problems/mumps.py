@@ -75,16 +75,15 @@ class Mumps:
             self.close()
             raise
 
-    def solve(self, rhs: Array) -> Array:
+    def solve(self, rhs: Array, transposed: bool = False) -> Array:
         if self._doubled:
             stacked = np.stack([rhs.real, rhs.imag], axis=1).reshape(-1, rhs.shape[1])
-            solution = self._solve(stacked)
+            solution = self._solve(stacked, transposed)
             return solution[0::2] - 1j * solution[1::2]
         if REAL_BUILD and np.iscomplexobj(rhs):
-            return np.ascontiguousarray(self._solve(np.ascontiguousarray(rhs).view(float))).view(
-                complex
-            )
-        solution = self._solve(rhs)
+            solution = self._solve(np.ascontiguousarray(rhs).view(float), transposed)
+            return np.ascontiguousarray(solution).view(complex)
+        solution = self._solve(rhs, transposed)
         return solution if self._complex or np.iscomplexobj(rhs) else solution.real
 
     def inertia(self) -> int | None:
@@ -166,17 +165,27 @@ class Mumps:
         if failure is not None:
             raise SolverError(f"{self._package} failed: {failure}") from failure
 
-    def _solve(self, rhs: Array) -> Array:
+    def _solve(self, rhs: Array, transposed: bool) -> Array:
         solution = np.empty(rhs.shape, PETSc.ScalarType, "F")
         given, found = self._right_hand_side(rhs), self._dense(solution)
         try:
-            self._factor.matSolve(given, found)
+            (self._solve_transposed if transposed else self._factor.matSolve)(given, found)
         except PETSc.Error as error:
             raise SolverError(f"{self._package} failed in a solve: {error}") from error
         finally:
             given.destroy()
             found.destroy()
         return solution
+
+    def _solve_transposed(self, given: Any, found: Any) -> None:
+        """petsc4py has this for vectors only."""
+        for j in range(given.getSize()[1]):
+            columns = given.getDenseColumnVec(j, "r"), found.getDenseColumnVec(j, "w")
+            try:
+                self._factor.solveTranspose(*columns)
+            finally:
+                given.restoreDenseColumnVec(j, "r")
+                found.restoreDenseColumnVec(j, "w")
 
     def _right_hand_side(self, rhs: Array) -> Any:
         return self._dense(np.array(rhs, PETSc.ScalarType, order="F"))

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 import scipy.sparse as sp
 
-from mri.parallel import Array, total
+from mri.parallel import Array
 from mri.problems.layout import Layout
 
 
@@ -140,23 +140,6 @@ def _places(matrix: sp.csr_array, union: sp.csr_array) -> Array:
         matrix, np.ones(matrix.nnz, np.int8)
     )
     return np.flatnonzero(marks.data == 2)
-
-
-def balance(layout: Layout, samples: Sequence[sp.csr_array]) -> tuple[Array, Array]:
-    """Row and column scales that give these matrices rows and columns of norm near 1. Collective.
-
-    This is Ruiz's iteration, which keeps a symmetric matrix symmetric.
-    """
-    magnitudes = sum((abs(sample) for sample in samples[1:]), abs(samples[0]))
-    weights = RowMatrix(layout, magnitudes)
-    left, right = np.ones(layout.local), np.ones(layout.local)
-    for _ in range(20):
-        sums = [left * (weights @ right), right * weights.transposed(left)]
-        rows, columns = (np.where(s > 0, s / len(samples), 1.0) for s in sums)
-        left, right = left / np.sqrt(rows), right / np.sqrt(columns)
-        if not total(layout.comm, np.count_nonzero(np.abs(np.log2([rows, columns])) > 1)):
-            break
-    return left, right
 
 
 def multiply(matrix: Array | sp.csr_array, block: Array) -> Array:

@@ -24,7 +24,7 @@ class Appraisal:
     _tol: float
 
     def with_errors(self, findings: Findings) -> tuple[Findings, dict[complex, float]]:
-        """Estimate each error from how far the value moved with the latest snapshots.
+        """Estimate each error from rounding, and from how far the latest snapshots moved the value.
 
         Also gives, for the values that are too vague, the backward error to aim for.
         """
@@ -50,12 +50,15 @@ class Appraisal:
             moved = step * aside.response / then.response
             error = max(error, moved * min(1, now.backward / then.backward))
             # Values this close may be one defective eigenvalue, which any error splits widely.
-            crowded = np.sum(np.abs(values - value) < 0.1 * MARGIN * piece.radius) > 1
-            crowded |= findings.rank(index) < copies
+            semisimple = findings.rank(index) == copies
+            close = np.sum(np.abs(values - value) < 0.1 * MARGIN * piece.radius) > 1
+            crowded = close or not semisimple
             if crowded or (
                 error > piece.accuracy(value, self._tol) and now.backward > self._galerkin.floor
             ):
                 vague[value] = 0.0 if crowded else 0.02 * now.backward
+            if semisimple:  # No more snapshots can lessen this part.
+                error = max(error, abs(aside.z - z) * self._galerkin.relative_rounding(aside))
             eigenvalues.append(Eigenvalue(value, copies, error))
         return replace(findings, eigenvalues=eigenvalues), vague
 
@@ -100,19 +103,21 @@ class Appraisal:
     def _checked(self, findings: Findings) -> tuple[Findings, Array, Array]:
         """With residuals on T itself. Also the backward errors, and each eigenvalue's bias.
 
-        A bias is due to the approximation of T. A simple eigenvalue is corrected if it matters.
+        A bias is due to rounding or to the approximation of T. A simple eigenvalue is corrected
+        for the second if it matters.
         """
         piece, values, states = self._piece, findings.values, findings.vectors
         residuals, backward, loads = self._check(values, states)
         eigenvalues, biases = list(findings.eigenvalues), np.zeros(len(findings.eigenvalues))
         for index, (value, copies, error) in enumerate(findings.eigenvalues):
-            if copies > 1 or self._galerkin.is_exact:
+            if copies > 1:
                 continue
             (j,) = findings.columns([index])
             z, state = self._newton(value, states[:, j], loads[:, j])
             biases[index] = bias = abs(z - value)
             gap = np.abs(np.delete(values, j) - value).min(initial=piece.radius)
-            if not max(piece.accuracy(value, self._tol), error) < bias < gap / 10:
+            matters = max(piece.accuracy(value, self._tol), error) < bias < gap / 10
+            if self._galerkin.is_exact or not matters:
                 continue
             residual, misfit, load = self._check(np.array([z]), state[:, None])
             left = abs(self._newton(z, state, load[:, 0])[0] - z)

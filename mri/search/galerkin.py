@@ -126,6 +126,16 @@ class Galerkin:
             self._space.sizes @ f
         )
 
+    def relative_rounding(self, target: Target) -> float:
+        """About the relative error that rounding in the projection gives an assessed response.
+
+        It is random, so the products of long vectors see only a small part of it.
+        """
+        space = self._space
+        terms = np.linalg.norm(space.sizes * self.coefficients(target.z))
+        inverse = target.response / np.sqrt(space.loads.shape[1])
+        return float(EPS / 2 * terms * inverse / np.sqrt(space.layout.size))
+
     def blur(self, z: complex) -> float:
         """The probes' residual at z."""
         self.assess(target := Target(z))

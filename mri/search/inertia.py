@@ -6,7 +6,8 @@ import scipy.sparse as sp
 from mri.errors import InputError, SingularError
 from mri.problems.factor import Factor, serial_inertia
 from mri.problems.protocol import MatrixProblem
-from mri.problems.rows import RowMatrix, balance
+from mri.problems.rows import RowMatrix
+from mri.problems.scaling import balance
 from mri.search.findings import Findings
 from mri.search.ledger import Ledger
 from mri.search.piece import Piece
@@ -52,7 +53,7 @@ class Inertia:
             rows = self._matrix(z).rows
         except SingularError:
             return None
-        scale = self._layout.whole(balance(self._layout, [rows])[0])
+        scale = self._layout.whole(balance(RowMatrix(self._layout, abs(rows))).left)
         return serial_inertia(self._layout.whole(rows.toarray()) * np.outer(scale, scale))
 
     def _matrix(self, z: float) -> RowMatrix:

@@ -5,18 +5,19 @@ eigenvalue has a tiny residue merely because T is badly scaled. All is collectiv
 """
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
 from mri.errors import SingularError
-from mri.parallel import Array, on_root
+from mri.parallel import SERIAL, Array, on_root
 from mri.problems.callback import Solver
 from mri.problems.factor import LU
 from mri.problems.layout import Layout
 from mri.problems.protocol import MatrixProblem, NotFiniteError, Rows
-from mri.problems.rows import balance, multiply
+from mri.problems.rows import multiply
+from mri.problems.scaling import condition
 from mri.rational.loewner import svd
 from mri.search.piece import EPS
 
@@ -40,16 +41,20 @@ class Resolvent(Protocol):
 
 
 class SmallMatrix:
-    """A matrix small enough for every rank to hold, balanced as `samples` of it are."""
+    """A matrix small enough for every rank to hold, with the scales that `condition` gives."""
 
-    def __init__(self, problem: MatrixProblem, samples: Sequence[Rows]) -> None:
+    def __init__(
+        self, problem: MatrixProblem, samples: Sequence[Rows], notes: dict[str, Any]
+    ) -> None:
         self._problem, self.layout = problem, problem.layout
-        left, right = balance(self.layout, [sp.csr_array(sample) for sample in samples])
-        self.probe_scale = 1 / left
-        self._left, self._right = (
-            self.layout.whole(left)[:, None],
-            self.layout.whole(right)[:, None],
+        whole = self.layout.whole
+        serial = Layout.of(
+            SERIAL, self.layout.size, whole(self.layout.ids), whole(self.layout.free)
         )
+        matrices = [sp.csr_array(self._dense(sample)) for sample in samples]
+        left, right = on_root(self.layout.comm, lambda: condition(serial, matrices, notes))
+        self.probe_scale = 1 / left[self.layout.owned]
+        self._left, self._right = left[:, None], right[:, None]
         self._at: complex | None = None
 
     def solve(self, z: complex, rhs: Array, near_pole: bool = False) -> Array:
@@ -106,10 +111,12 @@ class SmallMatrix:
 
     def _matrix(self, z: complex) -> Array:
         if z != self._at:
-            rows = self._problem.rows(z)
-            dense = self.layout.whole(rows.toarray() if sp.issparse(rows) else rows)
+            dense = self._dense(self._problem.rows(z))
             self._at, self._latest = z, dense * (self._left * self._right.T)
         return self._latest
+
+    def _dense(self, rows: Rows) -> Array:
+        return self.layout.whole(rows.toarray() if sp.issparse(rows) else rows)
 
 
 class BareSolver:

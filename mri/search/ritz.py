@@ -86,7 +86,7 @@ class Extraction:
         ledger = Ledger(layout)
         effort = effort._replace(poles=len(loads))
         sampler = Sampler(
-            SmallMatrix(_Projection(layout, self._galerkin.matrix), [sample]),
+            SmallMatrix(_Projection(layout, self._galerkin.matrix), [sample], {}),
             ledger,
             self._seed,
             loads,

@@ -120,11 +120,13 @@ def solve(
         if bare:
             space = Sampler(BareSolver(problem), ledger, plan.seed)
         elif layout.dimension <= _SMALL:
+            points += layout.comm.bcast(whole.generic(6, np.random.default_rng(1)))
             samples = [whole.near(z, whole.radius / 20, problem.rows)[1] for z in points]
-            space = Sampler(SmallMatrix(problem, samples), ledger, plan.seed)
+            space = Sampler(SmallMatrix(problem, samples, ledger.notes), ledger, plan.seed)
         else:
             sample = whole.near(points[0], whole.radius / 20, problem.rows)[1]
-            terms, groups = Terms(problem, sample), groups or _default_groups(layout.comm, sample)
+            terms = Terms(problem, sample, ledger.notes)
+            groups = groups or _default_groups(layout.comm, sample)
             space = Subspace(terms, groups, ledger, plan.seed, region.is_real and terms.real)
             stack.enter_context(closing(space))
         workers = (ledger, space, terms, None if bare else Inertia(problem, ledger), determinant)

@@ -5,6 +5,7 @@ A `Split` is such a sum already. A black box is sampled until a rational fit pre
 
 from collections.abc import Callable
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,28 +16,25 @@ from mri.problems.protocol import MatrixProblem, Rows
 from mri.problems.rows import (
     Pattern,
     RowMatrix,
-    balance,
     entry_keys,
     same_pattern,
     with_values,
 )
+from mri.problems.scaling import condition
 from mri.problems.split import SplitRows
 from mri.problems.subset import Stack
 from mri.snapshots import Snapshots
 
 
 class Terms:
-    """The matrices A_k of diag(left) T diag(right), which balances `sample`. All is collective."""
+    """The matrices A_k of diag(left) T diag(right), scaled by `condition`. All is collective."""
 
-    def __init__(self, problem: MatrixProblem, sample: Rows) -> None:
+    def __init__(self, problem: MatrixProblem, sample: Rows, notes: dict[str, Any]) -> None:
         self.layout = problem.layout
         self.exact = problem if isinstance(problem, SplitRows) else None
-        self.left, self.right = balance(self.layout, [sp.csr_array(sample)])
-        scales = np.append(self.left, self.right)
-        extremes = self.layout.comm.allgather((scales.min(initial=np.inf), scales.max(initial=0)))
-        self.scaled = max(high for _, high in extremes) > 30 * min(low for low, _ in extremes)
-        if not self.scaled:
-            self.left = self.right = np.ones(self.layout.local)
+        scales = condition(self.layout, [sp.csr_array(sample)], notes)
+        self.scaled = scales.matter(self.layout)
+        self.left, self.right = scales if self.scaled else np.ones((2, self.layout.local))
         balanced = RowMatrix(self.layout, self._balanced(sp.csr_array(sample)))
         self.symmetric, self.hermitian = balanced.symmetries()
         self._last: RowMatrix | None = None

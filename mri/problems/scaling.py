@@ -1,0 +1,112 @@
+"""Row and column scales that make the units of T's equations and unknowns irrelevant."""
+
+from collections.abc import Sequence
+from contextlib import closing, suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from mri.errors import SingularError, SolverError
+from mri.parallel import Array, total
+from mri.problems.factor import SUPERLU_LIMIT, Factor
+from mri.problems.graph import is_thin
+from mri.problems.layout import Layout
+from mri.problems.rows import RowMatrix
+
+_WORTH = 30
+"""Scales that differ, or improve the condition number, by less than this are not worth having."""
+
+
+class Scales(NamedTuple):
+    """The scaled matrix is diag(left) T diag(right). Both have this rank's rows."""
+
+    left: Array
+    right: Array
+
+    def matter(self, layout: Layout) -> bool:
+        """Collective."""
+        both = np.append(*self)
+        extremes = layout.comm.allgather((both.min(initial=np.inf), both.max(initial=0)))
+        return bool(max(high for _, high in extremes) > _WORTH * min(low for low, _ in extremes))
+
+
+def balance(weights: RowMatrix, start: Scales | None = None) -> Scales:
+    """Give a matrix of magnitudes rows and columns that sum to about 1. Collective.
+
+    This is Ruiz's iteration, which keeps a symmetric matrix symmetric.
+    """
+    layout = weights.layout
+    left, right = start or np.ones((2, layout.local))
+    for _ in range(20):
+        rows = _positive(left * (weights @ right))
+        columns = _positive(right * weights.transposed(left))
+        left, right = left / np.sqrt(rows), right / np.sqrt(columns)
+        if not total(layout.comm, np.count_nonzero(np.abs(np.log2([rows, columns])) > 1)):
+            break
+    return Scales(left, right)
+
+
+def condition(layout: Layout, samples: Sequence[sp.csr_array], notes: dict[str, Any]) -> Scales:
+    """`balance` on the first two samples, improved by a look at each one's inverse. Collective.
+
+    Rows and columns of norm 1 leave a similarity free. Mixed units or convection can set that so
+    badly that T is singular to rounding error. `notes` keeps whether the inverses are looked at,
+    since saved samples hold only for the scales that they were made with.
+    """
+    magnitudes = abs(samples[0]) if len(samples) == 1 else (abs(samples[0]) + abs(samples[1])) / 2
+    weights = RowMatrix(layout, magnitudes)
+    scales = balance(weights)
+    if weights.symmetries()[0]:
+        return scales
+    if "conditioned" not in notes:  # A costly factorization needs a sign of mixed units.
+        notes["conditioned"] = (
+            layout.size <= SUPERLU_LIMIT
+            or scales.matter(layout)
+            or is_thin(layout.comm, samples[0])
+        )
+    matrices = [RowMatrix(layout, sample) for sample in samples if notes["conditioned"]]
+    with closing(Factor(layout)) as factor:
+        for i, matrix in enumerate(matrices):
+            # A singular sample says nothing, and the search will find out why it is so.
+            with suppress(SingularError, SolverError), np.errstate(all="ignore"):
+                factor.factorize(matrix.scaled(*scales).rows, symmetric=False)
+                scales = _even_out(factor, scales, weights, matrices[i - 1])
+    return scales
+
+
+def _even_out(factor: Factor, start: Scales, weights: RowMatrix, other: RowMatrix) -> Scales:
+    """Scales that even out the inverse's rows and columns, if that helps much.
+
+    `factor` holds a sample with the scales `start`, and `other` is another sample.
+    """
+    layout, scales = weights.layout, start
+    probes = layout.gaussian(0, 7, range(4))
+
+    def response(scales: Scales) -> tuple[Array, float]:
+        """The sizes of the unknowns, and how much the inverse magnifies errors and changes in T."""
+        solution = start.right[:, None] * factor.solve(probes * (start.left / scales.left)[:, None])
+        blocks = solution / scales.right[:, None], scales.left[:, None] * (other @ solution)
+        size, change = (np.linalg.norm(layout.norms(block)) for block in blocks)
+        return np.linalg.norm(solution, axis=1), layout.comm.bcast(size * change)
+
+    unknowns, gain = response(scales)
+    for _ in range(6):
+        left, right = scales
+        dual = factor.solve_transposed(probes * (start.right / right)[:, None])
+        equations = start.left * np.linalg.norm(dual, axis=1)
+        # Averaging over neighbours fills the nodal lines of a mode that is near.
+        left, right = (
+            left * _positive(right * weights.transposed(equations)),
+            right * _positive(left * (weights @ unknowns)),
+        )
+        better = balance(weights, Scales(left, right))
+        unknowns, lower = response(better)
+        if not 0 < _WORTH * lower < gain:
+            break
+        scales, gain = better, lower
+    return scales
+
+
+def _positive(values: Array) -> Array:
+    return np.where(values > 0, values, 1.0)
