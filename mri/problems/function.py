@@ -25,6 +25,7 @@ class MatrixFunction:
         first = call(function, z) if comm is None else together(comm, lambda: call(function, z))
         self._petsc_comm = first.getComm() if is_petsc(first) else None
         self._first = first if is_petsc(first) else None  # Keeps that communicator alive.
+        self.single = str(getattr(first, "dtype", "")) in ("float32", "complex64")
         self.layout = layout_of(first, comm, f"T(z) at z = {z}")
 
     def rows(self, z: complex) -> Rows:

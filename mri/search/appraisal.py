@@ -7,11 +7,15 @@ import numpy as np
 from mri.errors import SingularError
 from mri.parallel import Array
 from mri.problems.factor import LU
+from mri.rational.loewner import svd
 from mri.search.direct import MARGIN, WORST_ERROR
 from mri.search.findings import OUTSIDE, Eigenvalue, Findings, Rejected, Verdict
 from mri.search.galerkin import FLOOR, Galerkin, Target
 from mri.search.piece import EPS, Piece
 from mri.search.subspace import Subspace
+
+_WILD = 1e-6
+"""A Ritz pair with a larger backward error has not begun to converge."""
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,19 @@ class Appraisal:
     _galerkin: Galerkin
     _piece: Piece
     _tol: float
+
+    def without_ghosts(self, findings: Findings, nodes: list[Target]) -> Findings:
+        """Drop the Ritz values that are far from converged, and that the response does not need.
+
+        Rounding errors in the snapshots make these, and further snapshots only move them about.
+        """
+        values, ghosts = findings.values, []
+        for index, (value, copies, _) in enumerate(findings.eigenvalues):
+            self._galerkin.assess(mode := Target(self._piece.point(value), copies))
+            if copies == 1 and mode.backward > _WILD:
+                gap = np.sort(np.abs(np.append(values, np.inf) - value))[1]
+                ghosts += [index] * self._galerkin.is_needless(value, gap, nodes)
+        return findings.select([i for i in range(len(findings.eigenvalues)) if i not in ghosts])
 
     def with_errors(self, findings: Findings) -> tuple[Findings, dict[complex, float]]:
         """Estimate each error from rounding, and from how far the latest snapshots moved the value.
@@ -67,7 +84,7 @@ class Appraisal:
 
         With `coarse`, T could be approximated better, so errors that this causes are failures.
         """
-        findings, backward, biases = self._checked(self._orthonormal(findings))
+        findings, backward, biases = self._checked(self._orthonormal(self._clean(findings)))
         piece, verdict, rejected = self._piece, findings.verdict, list(findings.rejected)
         kept, eigenvalues = [], []
         for index, (value, copies, error) in enumerate(findings.eigenvalues):
@@ -114,8 +131,11 @@ class Appraisal:
                 continue
             (j,) = findings.columns([index])
             z, state = self._newton(value, states[:, j], loads[:, j])
-            biases[index] = bias = abs(z - value)
-            gap = np.abs(np.delete(values, j) - value).min(initial=piece.radius)
+            others, bias = np.delete(values, j), abs(z - value)
+            # A value just outside is checked on the boundary, where another may be.
+            if np.any(np.abs(others - z) < bias / 10):
+                continue
+            biases[index], gap = bias, np.abs(others - value).min(initial=piece.radius)
             matters = max(piece.accuracy(value, self._tol), error) < bias < gap / 10
             if self._galerkin.is_exact or not matters:
                 continue
@@ -151,6 +171,19 @@ class Appraisal:
         piece = self._piece
         points = piece.around(piece.point(value), float(piece.region.distance(value)), 2)
         return all(self._galerkin.blur(z) > 0.1 for z in points)
+
+    def _clean(self, findings: Findings) -> Findings:
+        """With each simple pair's vector taken from the response, whose residual growth reduced.
+
+        The extraction's own vector has traces of other snapshots, which T may magnify.
+        """
+        states = list(findings.vectors.T)
+        for index, (value, copies, _) in enumerate(findings.eigenvalues):
+            j = findings.columns([index])[0]
+            mode = svd(self._galerkin.response(self._piece.point(value))[1])[0][:, 0]
+            if copies == 1 and abs(np.vdot(mode, states[j])) > 0.9999 * np.linalg.norm(states[j]):
+                states[j] = mode
+        return replace(findings, vectors=np.column_stack(states)) if states else findings
 
     def _orthonormal(self, findings: Findings) -> Findings:
         """With orthonormal vectors for each multiple eigenvalue, as far as it has distinct ones."""

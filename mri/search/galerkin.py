@@ -1,6 +1,7 @@
 """The Galerkin surrogate of the probes' response on the snapshots, and how good it is."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -51,10 +52,17 @@ class Galerkin:
         self.is_exact = not model.error
         self.floor = FLOOR
         """The least backward error that can be reached, as far as is known."""
+        self._responses = lru_cache(512)(self._respond)
 
     def response(self, z: complex, size: int | None = None) -> tuple[complex, Array]:
         """A point within rounding of z, and the surrogate's coordinates there."""
-        step, loads = 1e-12 * self._piece.radius + 8 * EPS * abs(z), self._space.loads[:size]
+        return self._responses(z, *self._space.loads[:size].shape)
+
+    def _respond(self, z: complex, size: int, probes: int) -> tuple[complex, Array]:
+        step, loads = (
+            1e-12 * self._piece.radius + 8 * EPS * abs(z),
+            self._space.loads[:size, :probes],
+        )
         return self._piece.near(z, step, lambda z: LU(self.matrix(z, size)).solve(loads))
 
     def matrix(self, z: complex, size: int | None = None) -> Array:

@@ -19,7 +19,17 @@ def reach(determinant: Determinant, region: HalfPlane) -> tuple[float, str]:
     floor = _natural_scale(determinant, region)
 
     def is_empty(inner: float, outer: float) -> bool:
-        return winding_number(logarithm, partial(_half_ring, region, inner, outer), 3000) == 0
+        try:
+            far, near = (logarithm(region.point + r * region.normal).real for r in (outer, inner))
+        except SingularError:
+            far = near = 0
+        # det T grows like a power that may be as high as its size, and would wind as often.
+        power = round((far - near) / np.log(outer / inner))
+
+        def deflated(z: complex) -> complex:
+            return logarithm(z) - power * np.log(z - region.point)
+
+        return winding_number(deflated, partial(_half_ring, region, inner, outer), 3000) == 0
 
     radius = _FARTHEST * max(1.0, abs(region.point))
     if not is_empty(radius / _RATIO, radius):

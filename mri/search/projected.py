@@ -156,6 +156,7 @@ class Projected:
             self._growth.satisfy([*targets, *around, *(self._nodes if attempt else [])])
             self._ledger.report("extracting eigenpairs", sum(t.modes for t in targets), 0.9)
             findings, poles = self._ritz.pairs(self._space.loads)
+            findings = self._appraisal.without_ghosts(findings, self._nodes)
             findings, vague = self._appraisal.with_errors(findings)
             if self._coarse and 0 in vague.values():
                 self._model_tol = 0.0
@@ -169,6 +170,10 @@ class Projected:
             doubts = np.repeat(np.array(failed, complex), 2)
             targets, crowd = modes + beside, np.append(findings.values, doubts)
             counted = agrees(findings, piece, tol, count)
+            # Copies that no probe excites would converge only as rounding errors grow.
+            saturated = not counted and self._crowd(findings)[0] >= self._probes
+            if saturated and self._needs_probes(findings):
+                continue
             checks = modes if counted else [*targets, *self._nodes]
             if self._galerkin.unmet(checks + crowd_targets(piece, tol, doubts, self._probes)):
                 continue
@@ -204,15 +209,20 @@ class Projected:
 
     def _probes_wanted(self, findings: Findings) -> tuple[float, complex]:
         """The largest multiplicity and enough more to bound the risk; and where that is."""
-        piece, values = self._piece, np.append(findings.values, np.inf)
-        with np.errstate(invalid="ignore"):
-            crowds = np.sum(np.abs(values[:, None] - values) <= 1e-6 * piece.radius, axis=1)
         residual = max(node.probed for node in self._nodes)
         if not residual < _USELESS:
-            return np.inf, piece.center
+            return np.inf, self._piece.center
         # A complex probe is as good as two real ones.
         spare = np.log(_RISK) / np.log(residual + 1e-300) / (1 if self._space.real else 2)
-        return max(crowds.max(), 1) + np.ceil(spare), values[crowds.argmax()]
+        copies, crowd = self._crowd(findings)
+        return copies + np.ceil(spare), crowd
+
+    def _crowd(self, findings: Findings) -> tuple[int, complex]:
+        """The largest multiplicity, and where that is."""
+        values = np.append(findings.values, np.inf)
+        with np.errstate(invalid="ignore"):
+            crowds = np.sum(np.abs(values[:, None] - values) <= 1e-6 * self._piece.radius, axis=1)
+        return max(crowds.max(), 1), values[crowds.argmax()]
 
     def _judge(
         self, findings: Findings, count: int | None, counted: bool, beside: list[Target]

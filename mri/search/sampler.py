@@ -85,10 +85,11 @@ class Sampler:
         An eigenvector's defect must be at most `limit` times its size in the gauge.
         """
         layout, width = self.layout, min(count + 2, self.dimension + 1)
-        self._widen(width)
+        self._widen(self.given + width)
         self._ledger.spend([z])
         self._ledger.solves += width
-        probes = self._right[:, :width]
+        # Random ones, since the given probes may hardly excite this eigenvector.
+        probes = self._right[:, self.given : self.given + width]
         response = self._resolvent.solve(z, probes, near_pole=True)
         mix = self._decide(lambda r: svd(r)[2][:count].conj().T, self._resolvent.gauged(response))
         mix = mix[:, : self.dimension]

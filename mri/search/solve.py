@@ -133,6 +133,9 @@ def solve(
         conclusion = lead(layout.comm, workers, partial(plan.search, bounded))
     if flaw:
         conclusion = conclusion._replace(completeness="incomplete", reason=flaw)
+    if conclusion.completeness == "incomplete" and getattr(problem, "single", False):
+        reason = f"T(z) comes in single precision, not double, and {conclusion.reason}"
+        conclusion = conclusion._replace(reason=reason)
     result = _result(conclusion, region, ledger, space.rhs)
     if result.completeness == "incomplete":
         warnings.warn(result.summary, IncompleteWarning, stacklevel=2)

@@ -34,7 +34,8 @@ class Terms:
         self.exact = problem if isinstance(problem, SplitRows) else None
         scales = condition(self.layout, [sp.csr_array(sample)], notes)
         self.scaled = scales.matter(self.layout)
-        self.left, self.right = scales if self.scaled else np.ones((2, self.layout.local))
+        ones = np.ones(self.layout.local)
+        self.left, self.right = scales if self.scaled else (ones, ones)
         balanced = RowMatrix(self.layout, self._balanced(sp.csr_array(sample)))
         self.symmetric, self.hermitian = balanced.symmetries()
         self._last: RowMatrix | None = None

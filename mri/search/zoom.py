@@ -247,7 +247,8 @@ class Zoom:
     def _part(self, part: Cluster) -> list[Eigenvalue]:
         """Refine what a ring has resolved, unless rounding errors allow no closer look."""
         error = part.mean_drift + part.spread
-        if error > self.piece.accuracy(part.center, self.tol):
+        # Two rings of one size share a bias, and a closer look at a simple pole is cheap.
+        if len(part.poles) == 1 or error > self.piece.accuracy(part.center, self.tol):
             with suppress(Unresolved):
                 return self.refine(part)
         return [self._eigenvalue(part.center, len(part.poles), error)]

@@ -70,6 +70,10 @@ def problems():
         real = mri.Split(chain(n)[0][:2], [1, lambda z: -np.sinh(z)])
         result = mri.solve(lambda z, T=real: petsc(T(z)), line, count="inertia", groups=comm.size)
         results[f"petsc {n}"] = report(result, real)
+        units = sp.diags_array(np.where(np.arange(n) < n / 2, 1e12, 1.0))
+        mixed = mri.Split([petsc(units @ m) for m in matrices], functions)
+        if "pc_factor_mat_solver_type" not in PETSc.Options():  # Not all solve with Tᵀ.
+            results[f"units {n}"] = report(mri.solve(mixed, disk, budget=200), T)
 
     def solve(z, rhs):
         return splu(T(z).tocsc()).solve(np.concatenate(comm.allgather(rhs)))[share(n)]

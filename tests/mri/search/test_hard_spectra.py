@@ -197,6 +197,13 @@ def test_a_delay_equation_in_the_right_half_plane(gain):
     assert (len(result.eigenvalues) == 0) == (gain < np.pi / 2)
 
 
+def test_a_half_plane_of_a_system_whose_determinant_has_a_high_degree():
+    rates = np.arange(1, 61) ** 2 / 5
+    roots = lambertw(-3 * np.exp(rates[:9]), np.arange(-3, 3)[:, None]) - rates[:9]
+    result = mri.solve(lambda z: np.diag(rates + z + 3 * np.exp(-z)), mri.HalfPlane(), budget=5000)
+    check(result, roots[roots.real >= 0])
+
+
 @pytest.mark.parametrize(
     "values", [[1e7 + 1j, 3, -2], [0, 2j, -2j], [-1, -1e5 + 1e6j], [1e-9, -1e-9]]
 )
