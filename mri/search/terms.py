@@ -34,8 +34,8 @@ class Terms:
         self.exact = problem if isinstance(problem, SplitRows) else None
         scales = condition(self.layout, [sp.csr_array(sample)], notes)
         self.scaled = scales.matter(self.layout)
-        ones = np.ones(self.layout.local)
-        self.left, self.right = scales if self.scaled else (ones, ones)
+        self.left: Array = scales.left if self.scaled else np.ones(self.layout.local)
+        self.right: Array = scales.right if self.scaled else self.left
         balanced = RowMatrix(self.layout, self._balanced(sp.csr_array(sample)))
         self.symmetric, self.hermitian = balanced.symmetries()
         self._last: RowMatrix | None = None
