@@ -26,9 +26,24 @@ class Scales(NamedTuple):
 
     def matter(self, layout: Layout) -> bool:
         """Collective."""
-        both = np.append(*self)
-        extremes = layout.comm.allgather((both.min(initial=np.inf), both.max(initial=0)))
-        return bool(max(high for _, high in extremes) > _WORTH * min(low for low, _ in extremes))
+        low, high = extremes(layout, np.append(*self))
+        return high > _WORTH * low
+
+    def or_better(self, layout: Layout, local: "Scales") -> "Scales":
+        """These scales, or the `local` ones if they differ much. Collective.
+
+        A right-hand side that suits these scales has no larger entries in the others.
+        """
+        (low, high), (least, most) = (extremes(layout, r) for r in np.divide(local, self))
+        if high < _WORTH**2 * low and most < _WORTH**2 * least:
+            return self
+        return Scales(local.left / high, local.right)
+
+
+def extremes(layout: Layout, values: Array) -> tuple[float, float]:
+    """The least and the largest of all ranks' positive values. Collective."""
+    parts = layout.comm.allgather((values.min(initial=np.inf), values.max(initial=0)))
+    return float(min(low for low, _ in parts)), float(max(high for _, high in parts))
 
 
 def balance(weights: RowMatrix, start: Scales | None = None) -> Scales:

@@ -47,10 +47,7 @@ class Appraisal:
         """
         piece, eigenvalues, vague = self._piece, [], {}
         values = np.array([e.value for e in findings.eigenvalues])
-        step, fewer = (
-            1e-5 * piece.radius,
-            max(1, int(0.9 * self._space.size) - self._space.loads.shape[1]),
-        )
+        fewer = max(1, int(0.9 * self._space.size) - self._space.loads.shape[1])
         for index, (value, copies, error) in enumerate(findings.eigenvalues):
             z = piece.point(value)
             now, then = Target(z, copies), Target(z, copies)
@@ -64,7 +61,7 @@ class Appraisal:
             self._galerkin.assess(then, fewer)
             self._galerkin.assess(aside)
             # Near a pole, the response is inversely proportional to the distance from it.
-            moved = step * aside.response / then.response
+            moved = abs(abs(aside.z - value) * aside.response / then.response - abs(z - value))
             error = max(error, moved * min(1, now.backward / then.backward))
             # Values this close may be one defective eigenvalue, which any error splits widely.
             semisimple = findings.rank(index) == copies
@@ -79,10 +76,11 @@ class Appraisal:
             eigenvalues.append(Eigenvalue(value, copies, error))
         return replace(findings, eigenvalues=eigenvalues), vague
 
-    def verified(self, findings: Findings, coarse: bool) -> Findings:
+    def verified(self, findings: Findings, coarse: bool, counted: bool = False) -> Findings:
         """Only the pairs that T itself confirms. Any failure in the piece is a flaw.
 
         With `coarse`, T could be approximated better, so errors that this causes are failures.
+        `counted` says that a count has shown which values are outside.
         """
         findings, backward, biases = self._checked(self._orthonormal(self._clean(findings)))
         piece, verdict, rejected = self._piece, findings.verdict, list(findings.rejected)
@@ -98,9 +96,8 @@ class Appraisal:
                 min(error, piece.accuracy(value, self._tol)),
                 findings.vectors[:, first],
             )
-            if piece.region.distance(value) > max(
-                piece.accuracy(value, self._tol), 10 * error
-            ) and not self._is_blurred(value):
+            reach = max(piece.accuracy(value, self._tol), 10 * error)
+            if piece.region.distance(value) > reach and (counted or not self._is_blurred(value)):
                 rejected.append(Rejected(value, OUTSIDE))
             elif (
                 not biased

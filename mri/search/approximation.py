@@ -168,7 +168,9 @@ def _most_doubtful(piece: Piece, points: list[complex], older: AAA, newer: AAA) 
     gaps = np.linalg.norm(values - _padded(older(piece.scaled(fresh)), values.shape[1]), axis=1)
     sizes = np.linalg.norm(values, axis=1)
     # Near a pole of T, differences say nothing about the fit.
-    return fresh[np.nanargmax(gaps / (np.maximum(sizes, np.nanmedian(sizes)) ** 2 + 1e-300))].item()
+    with np.errstate(over="ignore"):
+        doubts = gaps / (np.maximum(sizes, np.nanmedian(sizes)) ** 2 + 1e-300)
+    return fresh[np.nanargmax(doubts)].item()
 
 
 def _padded(values: Array, width: int) -> Array:

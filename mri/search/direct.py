@@ -117,7 +117,7 @@ class Direct:
     def _locate(self, piece: Piece) -> tuple[Zoom, Fit, list[Cluster]]:
         """Fit, with more probes than any cluster has poles."""
         sampler = self._sampler
-        known = sampler.begin(piece.path)
+        known = sampler.begin(piece.path, [] if sampler.given else piece.landmarks(2))
         while True:
             rng = piece.rng(self._seed)
             first = choose_anchor(sampler, piece, self._width, rng)
@@ -140,8 +140,8 @@ class Direct:
             crowded = max(found, key=lambda cluster: len(cluster.poles), default=None)
             if (
                 crowded is None
-                or len(crowded.poles) < self._width
-                or self._width >= sampler.dimension
+                or len(crowded.poles) < self._width - sampler.rescaled
+                or self._width - sampler.rescaled >= sampler.dimension
             ):
                 return (
                     Zoom(

@@ -1,5 +1,7 @@
 """Σ f_k A_k on the unknowns that a search works with."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -31,6 +33,17 @@ class Operator:
         """Σ coefficients[k] A_k, always on the same pattern."""
         shares = zip(np.split(coefficients, self._cuts), self._stacks, strict=True)
         return self._pattern.sum([np.dot(f, stack.values) for f, stack in shares])
+
+    def images(self, coefficients: Array, block: Array) -> Iterator[Array]:
+        """Σ_k f[k] A_k block, for each row f of the coefficients."""
+        products = [np.array(list(part.products(block[part.rows]))) for part in self.parts]
+        for f in coefficients:
+            image = np.zeros(block.shape, np.result_type(f, *products))
+            for part, mine, stack in zip(
+                self.parts, np.split(f, self._cuts), products, strict=True
+            ):
+                image[part.rows] += np.tensordot(mine, stack, 1)
+            yield image
 
     def apply(self, basis: Basis, states: Array) -> Array:
         """Σ_k A_k Q states[k], where Q is a basis with a subset for each part."""

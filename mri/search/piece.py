@@ -16,6 +16,8 @@ from mri.regions import HalfPlane, Interval, Rectangle, Region
 T = TypeVar("T")
 EPS = float(np.finfo(float).eps)
 
+SCALED_DEPTH = 10
+"""Pieces that are cut more often than this keep the scales of a larger one."""
 _CUT = 0.5 - np.pi / 200
 """Off centre, since problems have their eigenvalues and kinks at round numbers."""
 
@@ -112,6 +114,16 @@ class Piece:
             self.region, first.upper if self.flat else a + _CUT * cut, b, self.path + "1"
         )
         return [p for p in (first, second) if self.region.distance(p.center) <= p.radius]
+
+    def landmarks(self, count: int) -> list[complex]:
+        """Where to take T's scales anew, if this is a half.
+
+        Tiny pieces share them, since there T may be small only for being near an eigenvalue.
+        """
+        piece = Piece.whole(self.region)
+        for depth in range(1, min(len(self.path), SCALED_DEPTH) + 1):
+            piece = next(half for half in piece.halves() if half.path == self.path[:depth])
+        return piece.generic(count, piece.rng(0)) if self.path else []
 
     @cached_property
     def candidates(self) -> Array:

@@ -25,7 +25,7 @@ from mri.search.growth import Growth
 from mri.search.inertia import agrees
 from mri.search.krylov import Krylov
 from mri.search.ledger import Ledger
-from mri.search.piece import Piece
+from mri.search.piece import SCALED_DEPTH, Piece
 from mri.search.ritz import Extraction
 from mri.search.subspace import Subspace
 from mri.search.targets import crowd_targets, guards, mode_targets, nodes
@@ -41,6 +41,7 @@ _SURVEY = 0.6
 _MOST_PROBES = 40
 _USELESS = 0.2
 """A probe whose residual is this large shows nothing."""
+_UNEVEN = 1e8
 _PASSES = 12
 _LAST_STEPS = 10
 
@@ -61,6 +62,7 @@ class Projected:
         self._piece, space = piece, self._space
         self._ledger.report("approximating T")
         rng = piece.rng(self._seed)
+        self._terms.rescale(piece.landmarks(1))
         try:
             model = approximate(self._terms, piece, self._model_tol)
         except (Unresolved, Stuck) as error:
@@ -100,11 +102,11 @@ class Projected:
             for z, n in self._crowds.items()
             if np.isfinite(z) and piece.distance(z) <= MARGIN * piece.radius
         ]
-        self._probe(
-            max(3 if space.real and not self._one_way else 2, int(state["probes"]), *needed)
-        )
+        least = (3 if space.real and not self._one_way else 2) + self._terms.rescaled
+        self._probe(max(least, int(state["probes"]), *needed))
         self._appraisal = Appraisal(space, self._galerkin, piece, self._tol)
         try:
+            self._require_even_rows()
             findings = self._converge(self._count())
         except OutOfBudget as error:
             findings = replace(self._salvage(), verdict=Verdict.of(error))
@@ -115,6 +117,14 @@ class Projected:
     def _probe(self, count: int) -> None:
         self._probes, self._space.state["probes"] = count, np.array(count)
         self._space.probe(count)
+
+    def _require_even_rows(self) -> None:
+        """A few huge rows would excuse any residual in the others. Halves get their own scales."""
+        piece, points = self._piece, [node.z for node in self._nodes[:8]]
+        # One point may be near a pole of T, or a zero of a row.
+        if sorted(self._space.unevenness(self._galerkin.coefficients_at(points)))[-2] > _UNEVEN:
+            doubt = Unresolved if len(piece.path) < SCALED_DEPTH else Stuck
+            raise doubt(f"the sizes of T's rows change too quickly near z = {piece.center:.6g}")
 
     def _count(self) -> int | None:
         """The number of eigenvalues, by inertia at the ends; the factors give snapshots too."""
@@ -191,7 +201,7 @@ class Projected:
     ) -> Findings:
         self._ledger.report("checking the pairs against T", len(findings.residuals), 1.0)
         findings = self._judge(
-            self._appraisal.verified(findings, self._coarse), count, counted, beside
+            self._appraisal.verified(findings, self._coarse, counted), count, counted, beside
         )
         if self._coarse and (flaw := findings.verdict.flaw):
             self._model_tol = 0.0
@@ -215,7 +225,7 @@ class Projected:
         # A complex probe is as good as two real ones.
         spare = np.log(_RISK) / np.log(residual + 1e-300) / (1 if self._space.real else 2)
         copies, crowd = self._crowd(findings)
-        return copies + np.ceil(spare), crowd
+        return copies + np.ceil(spare) + self._terms.rescaled, crowd
 
     def _crowd(self, findings: Findings) -> tuple[int, complex]:
         """The largest multiplicity, and where that is."""

@@ -5,6 +5,7 @@ eigenvalue has a tiny residue merely because T is badly scaled. All is collectiv
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, Protocol
 
 import numpy as np
@@ -17,7 +18,7 @@ from mri.problems.factor import LU
 from mri.problems.layout import Layout
 from mri.problems.protocol import MatrixProblem, NotFiniteError, Rows
 from mri.problems.rows import multiply
-from mri.problems.scaling import condition
+from mri.problems.scaling import Scales, condition
 from mri.rational.loewner import svd
 from mri.search.piece import EPS
 
@@ -26,6 +27,9 @@ class Resolvent(Protocol):
     layout: Layout
     probe_scale: Array
     """The natural size of each row of a right-hand side."""
+
+    def rescale(self, points: list[complex]) -> bool:
+        """Take scales from T at these points if the overall ones do not suit it, and say so."""
 
     def solve(self, z: complex, rhs: Array, near_pole: bool = False) -> Array:
         """T(z)⁻¹ rhs. `near_pole` says that z is an eigenvalue, to rounding error."""
@@ -46,16 +50,23 @@ class SmallMatrix:
     def __init__(
         self, problem: MatrixProblem, samples: Sequence[Rows], notes: dict[str, Any]
     ) -> None:
-        self._problem, self.layout = problem, problem.layout
+        self._problem, self.layout, self._notes = problem, problem.layout, notes
         whole = self.layout.whole
-        serial = Layout.of(
+        self._serial = Layout.of(
             SERIAL, self.layout.size, whole(self.layout.ids), whole(self.layout.free)
         )
-        matrices = [sp.csr_array(self._dense(sample)) for sample in samples]
-        left, right = on_root(self.layout.comm, lambda: condition(serial, matrices, notes))
-        self.probe_scale = 1 / left[self.layout.owned]
-        self._left, self._right = left[:, None], right[:, None]
         self._at: complex | None = None
+        self._overall = self._scales(samples)
+        self._use(self._overall)
+
+    def rescale(self, points: list[complex]) -> bool:
+        scales = self._overall
+        if points and self._notes.get("conditioned", True):
+            with suppress(SingularError):
+                local = self._scales([self._problem.rows(z) for z in points])
+                scales = scales.or_better(self._serial, local)
+        self._use(scales)
+        return scales is not self._overall
 
     def solve(self, z: complex, rhs: Array, near_pole: bool = False) -> Array:
         matrix = self._matrix(z)
@@ -115,6 +126,15 @@ class SmallMatrix:
             self._at, self._latest = z, dense * (self._left * self._right.T)
         return self._latest
 
+    def _scales(self, samples: Sequence[Rows]) -> Scales:
+        matrices = [sp.csr_array(self._dense(sample)) for sample in samples]
+        return on_root(self.layout.comm, lambda: condition(self._serial, matrices, self._notes))
+
+    def _use(self, scales: Scales) -> None:
+        self.probe_scale = 1 / scales.left[self.layout.owned]
+        self._left, self._right = scales.left[:, None], scales.right[:, None]
+        self._at = None
+
     def _dense(self, rows: Rows) -> Array:
         return self.layout.whole(rows.toarray() if sp.issparse(rows) else rows)
 
@@ -125,6 +145,9 @@ class BareSolver:
     def __init__(self, solver: Solver) -> None:
         self._solver, self.layout = solver, solver.layout
         self.probe_scale = np.ones(self.layout.local)
+
+    def rescale(self, points: list[complex]) -> bool:
+        return False
 
     def solve(self, z: complex, rhs: Array, near_pole: bool = False) -> Array:
         try:

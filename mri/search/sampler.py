@@ -35,10 +35,15 @@ class Sampler:
         self.rhs = self._right[:, 0]
         self._samples: dict[str, dict[complex, Array]] = {}
         self._path = ""
+        self.rescaled = False
+        """Whether the piece has scales of its own, in which the first probe may excite little."""
         self._verified: dict[complex, tuple[Array, Array]] = {}
 
-    def begin(self, path: str) -> list[tuple[complex, int]]:
+    def begin(self, path: str, landmarks: list[complex]) -> list[tuple[complex, int]]:
         """Start on a piece. Returns the points and widths of the samples of larger pieces."""
+        before, self.rescaled = self.rescaled, self._resolvent.rescale(landmarks)
+        if before or self.rescaled:  # All probes change but the first, which is the surrogate's.
+            self._samples, self._left, self._right = {}, self._left[:, :1], self._right[:, :1]
         self._samples = {p: s for p, s in self._samples.items() if path.startswith(p) and p != path}
         inherited = [(z, u.shape[1]) for s in self._samples.values() for z, u in s.items()]
         self._path, self._verified = path, {}
@@ -85,11 +90,12 @@ class Sampler:
         An eigenvector's defect must be at most `limit` times its size in the gauge.
         """
         layout, width = self.layout, min(count + 2, self.dimension + 1)
-        self._widen(self.given + width)
+        first = max(self.given, self.rescaled)
+        self._widen(first + width)
         self._ledger.spend([z])
         self._ledger.solves += width
         # Random ones, since the given probes may hardly excite this eigenvector.
-        probes = self._right[:, self.given : self.given + width]
+        probes = self._right[:, first : first + width]
         response = self._resolvent.solve(z, probes, near_pole=True)
         mix = self._decide(lambda r: svd(r)[2][:count].conj().T, self._resolvent.gauged(response))
         mix = mix[:, : self.dimension]

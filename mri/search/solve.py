@@ -213,12 +213,13 @@ def _result(conclusion: Conclusion, region: Region, ledger: Ledger, rhs: Any) ->
         Verdict(conclusion.reason * (conclusion.completeness == "incomplete")),
     )
     copies = [e.multiplicity for e in found.eigenvalues]
-    values = region.nearest(np.array([e.value for e in found.eigenvalues], complex))
+    values = np.array([e.value for e in found.eigenvalues], complex)
+    errors = np.maximum([e.error for e in found.eigenvalues], region.distance(values))
     return Result(
-        eigenvalues=np.repeat(values, copies),
+        eigenvalues=np.repeat(region.nearest(values), copies),
         eigenvectors=found.vectors,
         residuals=found.residuals,
-        errors=np.repeat([e.error for e in found.eigenvalues], copies),
+        errors=np.repeat(errors, copies),
         completeness=conclusion.completeness,
         reason=conclusion.reason,
         rejected=tuple(found.rejected),

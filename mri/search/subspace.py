@@ -8,6 +8,7 @@ import numpy as np
 from mri.parallel import Array, total
 from mri.problems.groups import Groups
 from mri.problems.rows import RowMatrix, multiply
+from mri.problems.scaling import extremes
 from mri.search.basis import Basis, Sketch
 from mri.search.condensation import Condenser
 from mri.search.findings import Findings
@@ -81,6 +82,14 @@ class Subspace:
         self._typical = np.linalg.norm(self.sizes @ anchor)
         self.state: dict[str, Array] = {}
 
+    def unevenness(self, coefficients: Array) -> list[float]:
+        """For each row of coefficients, about how many times T's largest row is its smallest."""
+        probes = self._condensation.restrict(self._terms.layout.gaussian(0, 8, range(3)))
+        sizes = (
+            np.linalg.norm(image, axis=1) for image in self._operator.images(coefficients, probes)
+        )
+        return [high / low for low, high in (extremes(self.layout, s[s > 0]) for s in sizes)]
+
     def resume(self) -> Array | None:
         """Take what a checkpoint holds of the piece. Returns the saved snapshots' coordinates."""
         if (work := self._ledger.earlier_work()) is None:
@@ -98,7 +107,9 @@ class Subspace:
 
     def probe(self, count: int) -> None:
         """Have this many probes."""
-        self._probes, self._offsets = self._condensation.load(self._gaussian(count))
+        probes = self._gaussian(count)
+        probes[:, 0] *= self._terms.left / self._terms.overall.left  # The surrogate's, everywhere.
+        self._probes, self._offsets = self._condensation.load(probes)
         self.sketched_probes = self._sketch(self._probes)
         self.loads = total(self.layout.comm, self._test.products(self._probes))
 

@@ -4,12 +4,14 @@ A `Split` is such a sum already. A black box is sampled until a rational fit pre
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import groupby
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from mri.errors import SingularError
 from mri.parallel import Array, total
 from mri.problems.form import Separated
 from mri.problems.protocol import MatrixProblem, Rows
@@ -20,7 +22,7 @@ from mri.problems.rows import (
     same_pattern,
     with_values,
 )
-from mri.problems.scaling import condition
+from mri.problems.scaling import Scales, condition
 from mri.problems.split import SplitRows
 from mri.problems.subset import Stack
 from mri.snapshots import Snapshots
@@ -30,21 +32,31 @@ class Terms:
     """The matrices A_k of diag(left) T diag(right), scaled by `condition`. All is collective."""
 
     def __init__(self, problem: MatrixProblem, sample: Rows, notes: dict[str, Any]) -> None:
-        self.layout = problem.layout
+        self.layout, self._problem, self._notes = problem.layout, problem, notes
         self.exact = problem if isinstance(problem, SplitRows) else None
+        self._separated = Separated.of(problem)
+        self._last: RowMatrix | None = None
+        self._ones = Scales(*np.ones((2, self.layout.local)))
         scales = condition(self.layout, [sp.csr_array(sample)], notes)
-        self.scaled = scales.matter(self.layout)
-        self.left: Array = scales.left if self.scaled else np.ones(self.layout.local)
-        self.right: Array = scales.right if self.scaled else self.left
+        self.overall = scales if scales.matter(self.layout) else self._ones
+        self._use(self.overall)
         balanced = RowMatrix(self.layout, self._balanced(sp.csr_array(sample)))
         self.symmetric, self.hermitian = balanced.symmetries()
-        self._last: RowMatrix | None = None
-        fixed, self._varying, self._times = Separated.of(problem)
-        self._fixed = None if fixed is None else RowMatrix(self.layout, self._balanced(fixed))
-        self._fixed_square = 0.0 if self._fixed is None else _square(self._fixed.rows)
         self.real = not np.iscomplexobj(sample)
-        if self.exact is not None:
-            self.stacks = [Stack.of(self._balanced(term)) for term in self.exact.terms]
+
+    @property
+    def rescaled(self) -> bool:
+        """Whether the piece has scales of its own."""
+        return self._scales is not self.overall
+
+    def rescale(self, points: list[complex]) -> None:
+        """Take scales from T at these points if the overall ones do not suit it."""
+        scales = self.overall
+        with suppress(SingularError):
+            if samples := [sp.csr_array(self._problem.rows(z)) for z in points]:
+                scales = scales.or_better(self.layout, condition(self.layout, samples, self._notes))
+        if scales is not self._scales:
+            self._use(scales)
 
     def images(self, points: list[complex], vectors: Array, pause: Callable[[], None]) -> Array:
         """Each vector times the balanced T at its point, from the problem itself.
@@ -127,13 +139,21 @@ class Terms:
         self.stacks = [Stack.of(base), Stack(self._support, values)][: 1 + bool(len(values))]
         self.restart()
 
+    def _use(self, scales: Scales) -> None:
+        self._scales, (self.left, self.right) = scales, scales
+        fixed = self._separated.fixed
+        self._fixed = None if fixed is None else RowMatrix(self.layout, self._balanced(fixed))
+        self._fixed_square = 0.0 if self._fixed is None else _square(self._fixed.rows)
+        if self.exact is not None:
+            self.stacks = [Stack.of(self._balanced(term)) for term in self.exact.terms]
+
     def _rest(self, z: complex) -> sp.csr_array:
         """The balanced T(z), less any part that is known to be free of z."""
-        return self._balanced(sp.csr_array(self._varying(z)))
+        return self._balanced(sp.csr_array(self._separated.rest(z)))
 
     def _rest_times(self, z: complex, block: Array) -> Array:
-        if self._times is not None and block.shape[1] == 1:
-            return (self.left * self._times(z, self.right * block[:, 0]))[:, None]
+        if (times := self._separated.times) is not None and block.shape[1] == 1:
+            return (self.left * times(z, self.right * block[:, 0]))[:, None]
         matrix = self._rest(z)
         known = self._last is not None and same_pattern(matrix, self._last.rows)
         reuse = not self.layout.comm.allreduce(int(not known))
@@ -143,9 +163,9 @@ class Terms:
         return self._last @ block
 
     def _balanced(self, rows: sp.csr_array) -> sp.csr_array:
-        return (
-            RowMatrix(self.layout, rows).scaled(self.left, self.right).rows if self.scaled else rows
-        )
+        if self._scales is self._ones:
+            return rows
+        return RowMatrix(self.layout, rows).scaled(*self._scales).rows
 
 
 def _square(matrix: sp.csr_array) -> float:
