@@ -61,7 +61,7 @@ class Appraisal:
             self._galerkin.assess(then, fewer)
             self._galerkin.assess(aside)
             # Near a pole, the response is inversely proportional to the distance from it.
-            moved = abs(abs(aside.z - value) * aside.response / then.response - abs(z - value))
+            moved = abs(aside.z - value) * aside.response / then.response - abs(z - value)
             error = max(error, moved * min(1, now.backward / then.backward))
             # Values this close may be one defective eigenvalue, which any error splits widely.
             semisimple = findings.rank(index) == copies

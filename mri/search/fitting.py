@@ -123,6 +123,10 @@ def fit_response(
         sizes = np.linalg.norm(values, axis=(1, 2))
         return sizes / sizes[0]
 
+    def excess() -> Array:
+        """The loudness that is due to poles, and not to a gauge that suits the anchor alone."""
+        return loudness() / np.clip(np.quantile(loudness()[1:], 0.25) / 10, 1, _LOUD)
+
     def change() -> float:
         """How much the response varies. Errors are relative to that, or a kink would pass."""
         return min(
@@ -133,8 +137,9 @@ def fit_response(
         return max(noise, piece.grain * change())
 
     def refit() -> Loewner:
-        # A perturbation E of T changes the inverse by T⁻¹ E T⁻¹.
-        errors = rounding() * np.linalg.norm(values[0]) * np.maximum(loudness(), 1) ** 2
+        # A perturbation E of T changes the inverse by T⁻¹ E T⁻¹. A matrix's gauge magnifies that.
+        growth = excess() * (loudness() if sampler.has_matrix else excess())
+        errors = rounding() * np.linalg.norm(values[0]) * np.maximum(growth, 1)
         x = piece.scaled(points)
         return Loewner.fit(x, np.array(values), errors, x[0])
 
@@ -154,10 +159,10 @@ def fit_response(
 
     def predicts(fit: Loewner, start: int) -> tuple[bool, Array]:
         """Whether a fit of the first `start` samples has the others, and their allowed errors."""
-        loud = loudness()
-        vouching = [j for j in range(start, len(points)) if loud[j] < _LOUD]
+        loud, near = loudness(), excess()
+        vouching = [j for j in range(start, len(points)) if near[j] < _LOUD]
         misses = [np.linalg.norm(fit(piece.scaled(points[j]).item()) - values[j]) for j in vouching]
-        allowed = np.maximum(tol * change(), 1e3 * rounding() * np.maximum(loud[vouching], 1))
+        allowed = np.maximum(tol * change(), 1e3 * rounding() * np.maximum(near[vouching], 1))
         allowed = np.minimum(allowed * loud[vouching], max(1e-4, 10 * tol, 100 * rounding()))
         allowed *= np.linalg.norm(values[0])
         return bool(np.all(misses <= allowed)), allowed
@@ -169,7 +174,7 @@ def fit_response(
         poles = piece.center + piece.unit * fit.poles
         add(piece.spread(min(max(3, start // 5), 8), points, poles, 2 / width))
         add(piece.feet(poles, points))
-        if np.mean(loudness() < _LOUD) < 0.7:
+        if np.mean(excess() < _LOUD) < 0.7:
             break
         (passed, allowed), fit = predicts(fit, start), refit()
         if not passed or len(allowed) < 3:

@@ -26,7 +26,7 @@ from mri.search.inertia import agrees
 from mri.search.krylov import Krylov
 from mri.search.ledger import Ledger
 from mri.search.piece import SCALED_DEPTH, Piece
-from mri.search.ritz import Extraction
+from mri.search.ritz import SPLIT_DEPTH, Extraction
 from mri.search.subspace import Subspace
 from mri.search.targets import crowd_targets, guards, mode_targets, nodes
 from mri.search.terms import Terms
@@ -238,8 +238,7 @@ class Projected:
         self, findings: Findings, count: int | None, counted: bool, beside: list[Target]
     ) -> Findings:
         if (verdict := findings.verdict).flaw:
-            # A half has a smaller projection, with fewer eigenvalues to tell apart.
-            split = verdict.split or len(self._piece.path) < 4
+            split = verdict.split or len(self._piece.path) < SPLIT_DEPTH
             return replace(findings, verdict=Verdict(verdict.flaw, split))
         if counted:
             return replace(findings, verdict=Verdict(counted=True))

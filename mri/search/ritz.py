@@ -10,13 +10,16 @@ from mri.parallel import SERIAL, Array
 from mri.problems.layout import Layout
 from mri.search import tree
 from mri.search.direct import MARGIN, NEAR, Direct, Effort
-from mri.search.findings import OUTSIDE, Findings, Verdict
+from mri.search.findings import OUTSIDE, Findings, Unresolved, Verdict
 from mri.search.galerkin import Galerkin, Target
 from mri.search.ledger import Ledger
 from mri.search.piece import Piece
 from mri.search.resolvent import SmallMatrix
 from mri.search.sampler import Sampler
 
+SPLIT_DEPTH = 4
+"""A hard projection splits its piece this often: halves have smaller ones, and their own scales."""
+_MOST_FITS = 8
 SAME = 1e-7
 """Ritz values this near each other or the region, relative to the piece, may yet be there."""
 
@@ -53,7 +56,11 @@ class Extraction:
 
     def poles(self, loads: Array) -> Array:
         """The poles of the response to the loads, in and near the piece, roughly."""
-        return self._search(loads, Effort(1e-4, refine=False))[1]
+        findings, poles = self._search(loads, Effort(1e-4, refine=False))
+        hard = findings.verdict.flaw or len(self._sampled) > _MOST_FITS + len(self._details)
+        if hard and len(self._piece.path) < SPLIT_DEPTH:
+            raise Unresolved(f"T varies too much near z = {self._piece.center:.6g}")
+        return poles
 
     def pairs(self, loads: Array) -> tuple[Findings, Array]:
         """The Ritz pairs, and the poles near the piece that are not among them."""

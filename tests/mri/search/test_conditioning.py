@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
+from scipy.special import lambertw
 
 import mri
 from tests.gallery import mismatch, tridiagonal
@@ -71,6 +72,59 @@ def test_eigenvectors_that_convection_does_not_reach_stay_accurate():
     result = mri.solve(mri.Polynomial([A, -sp.eye_array(800)]), mri.Disk(1.8, 0.9))
     assert mismatch(result.eigenvalues, values[np.abs(values - 1.8) < 0.9], 1e-9) is None
     assert result.residuals.max() < 1e-6
+
+
+def feedback(n):
+    """A delay in one row, which e⁻ᶻ makes 1e20 times the others at the region's left edge."""
+    rates, first = 1 + np.arange(n) ** 2, sp.diags_array(np.eye(n)[0])
+    mixing = sp.eye_array(n) + 0.3 * sp.eye_array(n, k=1)
+    matrices = [sp.diags_array(1.0 * rates), sp.eye_array(n), 3 * first]
+    T = mri.Split([m @ mixing for m in matrices], [1, lambda z: z, lambda z: np.exp(-z)])
+    values = np.append(lambertw(-3 * np.e, np.arange(-5, 5)) - 1, -rates[1:])
+    return T, mri.Rectangle(-55 - 9j, 2 + 10j), values
+
+
+@pytest.mark.parametrize("n", [10, 500])
+def test_a_row_that_grows_exponentially_excuses_nothing(n):
+    T, region, values = feedback(n)
+    result = mri.solve(T, region)
+    assert result.completeness != "incomplete"
+    assert mismatch(result.eigenvalues, values[region.contains(values)], 1e-8) is None
+    near = np.abs(result.eigenvalues) < 9
+    assert result.residuals[near].max() < 1e-9 * n**2
+    for z in (1 + 1j, -20 + 3j):
+        exact = np.linalg.solve(T(z).toarray(), result.surrogate.rhs)
+        assert np.linalg.norm(result.surrogate(z) - exact) < 1e-3 * np.linalg.norm(exact)
+
+
+def test_eigenvectors_do_not_depend_on_how_far_the_region_reaches():
+    """A dielectric slab's transfer matrix, whose first column reaches 1e15."""
+
+    def T(k):
+        c, s = np.cos(3.5 * k), np.sin(3.5 * k)
+        return np.array([[c - 1j * s / 3.5, -1], [-3.5 * s - 1j * c, -1j]])
+
+    result = mri.solve(T, mri.Rectangle(0.1 - 10j, 3 + 1j))
+    assert np.allclose(result.eigenvalues, (np.pi * np.arange(1, 4) + 1j * np.log(2.5 / 4.5)) / 3.5)
+    assert result.residuals.max() < 1e-10
+
+
+def test_a_solver_whose_response_is_mostly_that_to_its_constraints():
+    n = 100
+    K, B = (n + 1) ** 2 * tridiagonal(n, -1, 2).toarray(), np.array([np.eye(n)[33], np.ones(n) / n])
+    saddle, mass = np.block([[K, B.T], [B, np.zeros((2, 2))]]), np.diag([1.0] * n + [0, 0])
+    solver = mri.Solver(lambda z, rhs: np.linalg.solve(saddle - z * mass, rhs), n + 2)
+    result = mri.solve(solver, mri.Interval(0, 2000), budget=500)
+    values = la.eigvalsh(la.null_space(B).T @ K @ la.null_space(B))
+    assert mismatch(result.eigenvalues, values[values < 2000], 1e-6) is None
+
+
+@pytest.mark.parametrize(("n", "gap"), [(500, 1e-8), (5000, 5e-7)])
+def test_a_stiff_problems_eigenvalue_just_outside_stays_outside(n, gap):
+    T, values = string(n, 1, 1)
+    for region in mri.Interval, lambda a, b: mri.Rectangle(a - 10j, b + 10j):
+        result = mri.solve(T, region(*values[[1, 8]] * (1 + gap)))
+        assert mismatch(result.eigenvalues, values[2:9], 1e-7) is None
 
 
 def test_samples_of_format_1_keep_the_scales_that_they_were_made_with(tmp_path):
