@@ -42,6 +42,7 @@ _MOST_PROBES = 40
 _USELESS = 0.2
 """A probe whose residual is this large shows nothing."""
 _UNEVEN = 1e8
+"""The most by which the sizes of the scaled T's rows may differ in a piece."""
 _PASSES = 12
 _LAST_STEPS = 10
 
