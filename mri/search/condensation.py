@@ -4,6 +4,8 @@ With those first, T(z) = [[A, B], [C, D(z)]] has the eigenvalues of D(z) − C A
 eliminates only unknowns that no other rank sees, so A is factorized with no communication.
 """
 
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -37,6 +39,7 @@ class Whole:
         """The whole vectors with these kept unknowns that satisfy the eliminated equations."""
         return block
 
+    @cached_property
     def inertia(self) -> int | None:
         """The negative eigenvalues that a Hermitian T has and the condensed one lacks."""
         return 0
@@ -99,6 +102,7 @@ class Condensed(Whole):
         together(self.layout.comm, solve)
         return whole
 
+    @cached_property
     def inertia(self) -> int | None:
         counts = self.layout.comm.allgather(self._mine.factors.inertia() if self._mine else 0)
         return None if None in counts else sum(counts)

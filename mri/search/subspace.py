@@ -121,7 +121,7 @@ class Subspace:
         self._groups.factorize([*matrices, *idle], self._terms.symmetric)
 
     def inertia(self, active: int) -> list[int | None]:
-        if (eliminated := self._condensation.inertia()) is None:
+        if (eliminated := self._condensation.inertia) is None:
             return [None] * active
         return [n if n is None else n + eliminated for n in self._groups.inertia(active)]
 
