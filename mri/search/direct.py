@@ -62,14 +62,16 @@ class Direct:
     ) -> None:
         self._sampler, self._ledger, self._tol, self._seed = sampler, ledger, tol, seed
         self._effort, self._hints = effort, hints
-        self._blur = effort.blur or (
-            (lambda z: sampler.blur(z, self._width)) if sampler.has_matrix else None
-        )
         self._width = sampler.given or (
             1 if sampler.dimension == 1 else min(sampler.dimension + 1, 8)
         )
         self.examined: list[complex] = []
         self.fits: dict[Piece, Fit] = {}
+
+    @property
+    def _blur(self) -> Callable[[complex], float] | None:
+        own = (lambda z: self._sampler.blur(z, self._width)) if self._sampler.has_matrix else None
+        return self._effort.blur or own
 
     def examine(self, piece: Piece) -> None:
         self._pairs: list[tuple[complex, Eigenvalue]] = []

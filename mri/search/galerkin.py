@@ -1,7 +1,6 @@
 """The Galerkin surrogate of the probes' response on the snapshots, and how good it is."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
@@ -52,18 +51,20 @@ class Galerkin:
         self.is_exact = not model.error
         self.floor = FLOOR
         """The least backward error that can be reached, as far as is known."""
-        self._responses = lru_cache(512)(self._respond)
+        self._shape: tuple[int, ...] = ()
+        self._responses: dict[tuple[complex, int], tuple[complex, Array]] = {}
+        """Those computed since the loads took that shape."""
 
     def response(self, z: complex, size: int | None = None) -> tuple[complex, Array]:
         """A point within rounding of z, and the surrogate's coordinates there."""
-        return self._responses(z, *self._space.loads[:size].shape)
-
-    def _respond(self, z: complex, size: int, probes: int) -> tuple[complex, Array]:
-        step, loads = (
-            1e-12 * self._piece.radius + 8 * EPS * abs(z),
-            self._space.loads[:size, :probes],
-        )
-        return self._piece.near(z, step, lambda z: LU(self.matrix(z, size)).solve(loads))
+        step, loads = 1e-12 * self._piece.radius + 8 * EPS * abs(z), self._space.loads[:size]
+        if self._space.loads.shape != self._shape:
+            self._shape, self._responses = self._space.loads.shape, {}
+        if (key := (z, len(loads))) not in self._responses:
+            self._responses[key] = self._piece.near(
+                z, step, lambda z: LU(self.matrix(z, size)).solve(loads)
+            )
+        return self._responses[key]
 
     def matrix(self, z: complex, size: int | None = None) -> Array:
         """The projection of T(z), on the first `size` snapshots or on all."""

@@ -1,10 +1,13 @@
 """What `completeness` claims, and how searches end that cannot be completed."""
 
+import gc
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
 import mri
+from mri.search.ledger import Ledger
 from tests import gallery
 
 both_routes = pytest.mark.parametrize("n", [4, 450])
@@ -51,6 +54,18 @@ def test_the_winding_number_counts_when_asked(n):
     assert mri.solve(T, disk, count="probes").completeness == "probable"
     result = mri.solve(T, disk, count="winding")
     assert (len(result.eigenvalues), result.completeness) == (3, "counted")
+
+
+@both_routes
+def test_a_search_frees_its_snapshots_without_the_garbage_collector(n):
+    gc.collect()
+    gc.disable()
+    try:
+        before = sum(type(item) is Ledger for item in gc.get_objects())
+        mri.solve(padded(lambda z: z - 0.3, n), mri.Disk(0, 1))
+        assert sum(type(item) is Ledger for item in gc.get_objects()) == before
+    finally:
+        gc.enable()
 
 
 def test_poles_of_t_leave_the_winding_number_no_count():
