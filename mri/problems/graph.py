@@ -13,9 +13,8 @@ def is_thin(comm: Comm, rows: sp.csr_array, cost: float = 1) -> bool:
     It is judged by the width of a breadth-first search of the first rank's part. `cost` is
     that of an operation, compared with one on real numbers.
     """
-    return bool(
-        comm.bcast(comm.rank == 0 and _is_thin(rows[:, : rows.shape[0]], cost * comm.size**0.5))
-    )
+    block = rows[:, : rows.shape[0]] if comm.size > 1 and comm.rank == 0 else rows
+    return bool(comm.bcast(comm.rank == 0 and _is_thin(block, cost * comm.size**0.5)))
 
 
 def _is_thin(block: sp.csr_array, weight: float) -> bool:

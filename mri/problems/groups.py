@@ -57,8 +57,12 @@ class Groups:
         """See `Factor.work`; of the first group."""
         return self._comm.bcast(self._factor.work() if self._comm.rank % self.count == 0 else None)
 
-    def close(self) -> None:
+    def release(self) -> None:
+        """Free the factors; more may be made."""
         self._factor.close()
+
+    def close(self) -> None:
+        self.release()
         if self.count > 1:
             self._team.Free()
             self._group.Free()

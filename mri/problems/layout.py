@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg.blas import zherk
 from scipy.special import ndtri
 
 from mri.parallel import Array, Comm, on_root, total
@@ -70,14 +71,15 @@ class Layout:
 
     def norms(self, block: Array) -> Array:
         """The Euclidean norm of each column. Collective."""
-        return np.sqrt(total(self.comm, np.einsum("ij,ij->j", block.conj(), block).real))
+        parts = (block.real, block.imag) if np.iscomplexobj(block) else (block,)
+        return np.sqrt(total(self.comm, sum(np.einsum("ij,ij->j", x, x) for x in parts)))
 
     def qr(self, block: Array, loss: float = 1e2) -> tuple[Array, Array]:
         """The tall and skinny QR factorization, in which only triangles travel. Collective.
 
         Q is orthonormal to within `loss` rounding errors.
         """
-        gram = self.inner(block, block)
+        gram = total(self.comm, _gramian(block))
         if (r := on_root(self.comm, lambda: _safe_cholesky(gram, loss))) is not None:
             return (np.linalg.inv(r).T @ block.T).T, r
         q, r = np.linalg.qr(block)
@@ -90,6 +92,14 @@ class Layout:
     def whole(self, rows: Array) -> Array:
         """All ranks' rows on every rank; for small problems only. Collective."""
         return rows if self.comm.size == 1 else np.concatenate(self.comm.allgather(rows))
+
+
+def _gramian(block: Array) -> Array:
+    """blockᴴ block. NumPy would conjugate a copy of it, and then compute both triangles."""
+    if not (np.iscomplexobj(block) and block.size):
+        return block.T @ block
+    upper = zherk(1, block, trans=2)
+    return upper + np.triu(upper, 1).conj().T
 
 
 def _safe_cholesky(gram: Array, loss: float) -> Array | None:

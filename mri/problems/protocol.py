@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from mri.errors import InputError, SingularError
 from mri.parallel import SERIAL, Array, Comm
 from mri.problems.layout import Layout
+from mri.problems.rows import with_values
 
 Rows = Any
 """A rank's rows of a matrix, with global columns: a NumPy array or a CSR array."""
@@ -87,9 +88,9 @@ def local_rows(matrix: Any, layout: Layout, name: str) -> Rows:
         if rows.shape[0] != layout.local:
             raise InputError(f"{name} is not spread over the ranks as the first matrix was")
     elif sp.issparse(matrix):
-        rows = sp.csr_array(matrix, copy=True)
+        rows = narrowed(sp.csr_array(matrix))
+        rows = rows.copy() if layout.comm.size == 1 else rows[layout.owned]
         rows.sum_duplicates()
-        rows = rows if layout.comm.size == 1 else rows[layout.owned]
     else:
         rows = matrix[layout.owned]
     return narrowed(rows)
@@ -110,9 +111,11 @@ def petsc_rows(matrix: Any, name: str) -> sp.csr_array:
 
 def narrowed(rows: Rows) -> Rows:
     """In double precision, and real if no entry has an imaginary part."""
+    if sp.issparse(rows):
+        return with_values(rows, narrowed(rows.data))
     if not np.iscomplexobj(rows):
         return rows.astype(float, copy=False)
-    return rows.astype(complex, copy=False) if stored(rows).imag.any() else rows.real.astype(float)
+    return rows.astype(complex, copy=False) if rows.imag.any() else rows.real.astype(float)
 
 
 def common_type(comm: Comm, rows: Rows) -> Rows:

@@ -9,6 +9,9 @@ import scipy.sparse as sp
 from mri.parallel import Array
 from mri.problems.layout import Layout
 
+_RUN = 2**15
+"""So many entries at a time stay in the cache, and need no temporary of a matrix's size."""
+
 
 class Halo:
     """The plan for reading the given rows of other ranks. Collective, as are its methods."""
@@ -131,6 +134,15 @@ class Pattern:
         data = start.astype(np.result_type(start, *values))
         for places, part in zip(self._places, values, strict=False):
             data[places] += part
+        return with_values(self.union, data)
+
+    def combine(self, factors: Sequence[Array] | Array, values: Sequence[Array]) -> sp.csr_array:
+        """The sum of the matrices whose stored values are `factors[i] @ values[i]`."""
+        data = np.zeros(self.union.nnz, np.result_type(*factors, *values))
+        for places, f, stack in zip(self._places, factors, values, strict=True):
+            for start in range(0, stack.shape[1], _RUN):
+                run = slice(start, start + _RUN)
+                data[run if isinstance(places, slice) else places[run]] += np.dot(f, stack[:, run])
         return with_values(self.union, data)
 
 

@@ -86,7 +86,7 @@ class SplitRows:
 
     def rows(self, z: complex) -> sp.csr_array:
         values = together(self.layout.comm, lambda: self.coefficients(z))
-        return self.pattern.sum([f * term.data for f, term in zip(values, self.terms, strict=True)])
+        return self.pattern.combine(values[:, None], [term.data[None] for term in self.terms])
 
     def _term(self, k: int, matrix: Any) -> sp.csr_array:
         term = sp.csr_array(local_rows(matrix, self.layout, f"matrix {k}"))

@@ -20,12 +20,21 @@ that is less, since a new point is then nearer to more of what is missing."""
 
 
 class Growth:
-    """Rank 0's side. One set of factors is live in each group, and serves many solves."""
+    """Rank 0's side. One set of factors is live in each group, and serves many solves.
+
+    A single group makes its first factors near `start`.
+    """
 
     def __init__(
-        self, space: Subspace, ledger: Ledger, piece: Piece, galerkin: Galerkin, krylov: Krylov
+        self,
+        space: Subspace,
+        ledger: Ledger,
+        piece: Piece,
+        galerkin: Galerkin,
+        krylov: Krylov,
+        start: complex,
     ) -> None:
-        self._space, self._ledger, self._piece = space, ledger, piece
+        self._space, self._ledger, self._piece, self._start = space, ledger, piece, start
         self._galerkin, self._coefficients, self._krylov = galerkin, galerkin.coefficients, krylov
         self._shifts: list[complex] = []
         self._spoilt: list[complex] = []
@@ -153,7 +162,7 @@ class Growth:
         """For each group, the middle of the neighbourhood where most digits are missing."""
         piece, groups = self._piece, self._space.groups
         if not self._space.size and groups == 1:
-            return [piece.point(piece.center + piece.unit * np.e / 200 * (1 + len(self._spoilt)))]
+            return [piece.point(self._start + piece.unit * np.e / 200 * (1 + len(self._spoilt)))]
         points = np.array([t.z for t in targets])
         width = piece.radius * (0.3 if piece.flat else 0.6)
         near = np.exp(-(np.abs((points[:, None] - points) / width) ** 2))

@@ -22,7 +22,7 @@ class Operator:
 
     def __init__(self, layout: Layout, stacks: list[Stack], symmetric_fit: bool | None) -> None:
         self._layout, self._stacks = layout, stacks
-        self._pattern = Pattern([stack.pattern for stack in stacks])
+        self.pattern = Pattern([stack.pattern for stack in stacks])
         self._cuts = np.cumsum([len(stack.values) for stack in stacks])[:-1]
         self.parts = [
             Part(layout, stack, symmetric_fit and not np.iscomplexobj(stack.values))
@@ -31,8 +31,8 @@ class Operator:
 
     def assemble(self, coefficients: Array) -> sp.csr_array:
         """Σ coefficients[k] A_k, always on the same pattern."""
-        shares = zip(np.split(coefficients, self._cuts), self._stacks, strict=True)
-        return self._pattern.sum([np.dot(f, stack.values) for f, stack in shares])
+        values = [stack.values for stack in self._stacks]
+        return self.pattern.combine(np.split(coefficients, self._cuts), values)
 
     def images(self, coefficients: Array, block: Array) -> Iterator[Array]:
         """Σ_k f[k] A_k block, for each row f of the coefficients."""

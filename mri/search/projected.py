@@ -8,6 +8,7 @@ import numpy as np
 
 from mri.errors import InputError, SingularError
 from mri.parallel import Array
+from mri.rational.aaa import AAA
 from mri.search.appraisal import Appraisal
 from mri.search.approximation import approximate
 from mri.search.direct import MARGIN
@@ -28,7 +29,7 @@ from mri.search.ledger import Ledger
 from mri.search.piece import SCALED_DEPTH, Piece
 from mri.search.ritz import SPLIT_DEPTH, Extraction
 from mri.search.subspace import Subspace
-from mri.search.targets import crowd_targets, guards, mode_targets, nodes
+from mri.search.targets import centroid, crowd_targets, guards, mode_targets, nodes
 from mri.search.terms import Terms
 from mri.search.zoom import BLURRED
 
@@ -85,11 +86,13 @@ class Projected:
         coordinates, state = space.resume(), space.state
         if not state:
             state.update(points=fit.points, weights=fit.weights, probes=np.array(0))
-        krylov = Krylov(state, values(state["points"]))
+        functions = AAA(state["points"], state["weights"], values(state["points"]))
+        krylov = Krylov(state, functions.values)
         if coordinates is not None:
             krylov.rebase(coordinates)
         self._galerkin = Galerkin(space, piece, model._replace(coefficients=coefficients))
-        self._growth = Growth(space, self._ledger, piece, self._galerkin, krylov)
+        start = centroid(piece, functions, space.sizes) if space.is_thick() else piece.center
+        self._growth = Growth(space, self._ledger, piece, self._galerkin, krylov, start)
         poles = piece.center + piece.unit * fit.poles()
         self._singular = singular = [
             piece.point(z) for z in poles[piece.distance(poles) <= 1e-4 * piece.radius]
@@ -201,6 +204,9 @@ class Projected:
         self, findings: Findings, count: int | None, counted: bool, beside: list[Target]
     ) -> Findings:
         self._ledger.report("checking the pairs against T", len(findings.residuals), 1.0)
+        if not self._piece.path:  # Halves would need the analysis, but there are rarely any now.
+            self._growth.discard()
+            self._space.release()
         findings = self._judge(
             self._appraisal.verified(findings, self._coarse, counted), count, counted, beside
         )

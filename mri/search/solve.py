@@ -127,6 +127,7 @@ def solve(
             sample = whole.near(points[0], whole.radius / 20, problem.rows)[1]
             terms = Terms(problem, sample, ledger.notes)
             groups = groups or _default_groups(layout.comm, sample)
+            del sample
             space = Subspace(terms, groups, ledger, plan.seed, region.is_real and terms.real)
             stack.enter_context(closing(space))
         workers = (ledger, space, terms, None if bare else Inertia(problem, ledger), determinant)

@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from mri.parallel import Array, total
+from mri.problems.graph import is_thin
 from mri.problems.groups import Groups
 from mri.problems.rows import RowMatrix, multiply
 from mri.problems.scaling import extremes
@@ -119,6 +120,14 @@ class Subspace:
         matrices = [self._operator.assemble(f) for f in coefficients]
         idle = [None] * (self.groups - len(points))
         self._groups.factorize([*matrices, *idle], self._terms.symmetric)
+
+    def release(self) -> None:
+        """Free the factors, and their analysis."""
+        self._groups.release()
+
+    def is_thick(self) -> bool:
+        """Whether factors cost so many steps that one set is likely to serve the whole piece."""
+        return not is_thin(self.layout.comm, self._operator.pattern.union, 20)
 
     def inertia(self, active: int) -> list[int | None]:
         if (eliminated := self._condensation.inertia) is None:

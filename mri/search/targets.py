@@ -3,6 +3,7 @@
 import numpy as np
 
 from mri.parallel import Array
+from mri.rational.aaa import AAA
 from mri.search.direct import MARGIN
 from mri.search.galerkin import Target
 from mri.search.piece import Piece
@@ -21,6 +22,26 @@ def nodes(piece: Piece, singular: list[complex], rng: np.random.Generator) -> li
     # The residual is analytic only away from the poles of T, so it is bounded beside them too.
     points += [z for pole in singular for z in piece.around(pole, 1e-6 * piece.radius, 2)]
     return [Target(z) for z in points]
+
+
+def centroid(piece: Piece, coefficients: AAA, sizes: Array) -> complex:
+    """Where the eigenvalues' mean should be, as they lie densest where T changes fastest.
+
+    `coefficients` gives the f_k in the scaled variable, and `sizes` has a column for each A_k.
+    """
+    side, half = np.linspace(-0.95, 0.95, 20), (piece.upper - piece.lower) / 2
+    grid = half * side if piece.flat else (half.real * side + 1j * half.imag * side[:, None])
+    points = piece.center + grid.ravel()
+    x = piece.scaled(points[piece.region.distance(points) <= 1e-3 * piece.radius])
+    slopes = np.linalg.norm((coefficients(x + 1e-4) - coefficients(x - 1e-4)) @ sizes.T, axis=1)
+    x, slopes = x[np.isfinite(slopes)], slopes[np.isfinite(slopes)]
+    if not (len(x) and (usual := np.median(slopes))):
+        return piece.center
+    # A pole of T must not draw all the weight. Rounding keeps a real problem's point real.
+    mean = np.average(x, weights=np.minimum(slopes / usual, 2) ** 2)
+    point = piece.center + piece.unit * mean.round(2).item()
+    # Spectra thicken away from 0. A slope that says otherwise is that of a stiff or local term.
+    return max(piece.center, point, key=abs)
 
 
 def mode_targets(
