@@ -8,7 +8,6 @@ from scipy.linalg import block_diag
 
 from mri.errors import InputError
 from mri.parallel import Array
-from mri.rational.loewner import svd
 
 
 @dataclass(frozen=True)
@@ -44,14 +43,6 @@ class Patch:
             inputs=np.append(self.inputs, 1),
             outputs=block_diag(self.outputs, constant),
         )
-
-    def compressed(self, points: list[complex]) -> "Patch":
-        """With only the basis vectors that the response needs at these points."""
-        states = np.column_stack([self.coordinates(z) for z in points])
-        states = states[:, np.isfinite(states).all(axis=0)]
-        u, sigma, _ = svd(states / (np.linalg.norm(states, axis=0) + 1e-300))
-        u = u[:, sigma > 1e-7]
-        return replace(self, outputs=u.conj().T @ self.outputs, basis=self.basis @ u)
 
 
 @dataclass(frozen=True)

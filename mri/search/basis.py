@@ -86,16 +86,16 @@ class Basis:
         width = block.shape[1]
         coordinates, back = np.zeros((self.size, width)), np.eye(width)
         for attempt in range(6):
-            sketched = self._sketch(block)
-            known, mix, unmix = on_root(self._comm, partial(self._next_pass, sketched))
-            if known is not None:
-                coordinates, block = coordinates + known @ back, block - self.combine(known)
+            plan = partial(self._next_pass, self._sketch(block))
+            known, mix, unmix, enough = on_root(self._comm, plan)
+            coordinates, block = coordinates + known @ back, block - self.combine(known)
             back, block = unmix @ back, (mix.T @ block.T).T
-            if known is None:
+            if enough:
                 break
             if attempt > 1:  # The columns lie in the span exactly, so any others will do.
                 block = block + 1e-14 * self._layout.gaussian(self.size, 6, range(width))
-        self._append(block, sketched @ mix)
+        # A sketch found by subtraction would pass its errors on, and they would grow.
+        self._append(block, self._sketch(block))
         return np.vstack([coordinates, back])
 
     def restore(self, block: Array) -> Array:
@@ -118,23 +118,21 @@ class Basis:
             copy[new] = self._store[new].take(self._subsets[i], axis=1)
         self.size = new.stop
 
-    def _next_pass(self, sketched: Array) -> tuple[Array | None, Array, Array]:
-        """What to subtract from a block, then how to mix its columns and how to undo that."""
+    def _next_pass(self, sketched: Array) -> tuple[Array, Array, Array, bool]:
+        """What to subtract from a block, then how to mix its columns and how to undo that.
+
+        Last, whether so little cancels that the result is orthonormal to about 1e-8.
+        """
         basis = self._sketched[: self.size]
         known = (basis @ sketched.conj()).conj()
         scale = np.linalg.norm(sketched, axis=0)
         scale[scale == 0] = 1
-        rest = sketched
-        if (np.abs(known) > 1e-8 * scale).any():
-            rest = sketched - basis.T @ known
-            more = (basis @ rest.conj()).conj()
-            known, rest = known + more, rest - basis.T @ more
-        sigma, vh = right_singular(rest / scale)
+        rest = sketched - basis.T @ known
+        more = (basis @ rest.conj()).conj()
+        sigma, vh = right_singular((rest - basis.T @ more) / scale)
         sigma = np.maximum(sigma, 1e-15)
         mix, unmix = vh.conj().T / sigma / scale[:, None], sigma[:, None] * vh * scale
-        if sigma[-1] > 0.5 and np.abs(known @ mix).max(initial=0) < 1e-7:
-            return None, mix, unmix
-        return known, mix, unmix
+        return known + more, mix, unmix, bool(sigma[-1] > 1e-7)
 
     def _complex(self, real: Array) -> Array:
         store = np.empty(real.shape, complex)

@@ -72,7 +72,7 @@ class Krylov:
             block = qr(block, mode="economic", check_finite=False)[0]
         arnoldi[len(old) :] = block.T
         chains = self._state["chains"]
-        chains = np.pad(chains, [(0, max(0, chain + 1 - len(chains))), (0, 0)])
+        chains = np.vstack([chains, np.zeros((max(0, chain + 1 - len(chains)), 2), int)])
         chains[chain] = len(old), len(arnoldi)
         self._state.update(arnoldi=arnoldi, chains=chains)
         return float(gain)

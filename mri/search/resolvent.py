@@ -6,6 +6,7 @@ eigenvalue has a tiny residue merely because T is badly scaled. All is collectiv
 
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -72,9 +73,7 @@ class SmallMatrix:
         matrix = self._matrix(z)
         if near_pole:
             # An exact Jordan block would drown the other eigenvectors, or not factorize at all.
-            free = self.layout.whole(self.layout.free)
-            noise = np.random.default_rng(0).standard_normal(matrix.shape) * np.outer(free, free)
-            matrix = matrix + EPS * np.abs(self._gauge).mean() * noise + EPS * noise * matrix
+            matrix = matrix + self._noise * (self._typical + matrix)
         block = self._left * self.layout.whole(rhs)
 
         def solve() -> Array:
@@ -87,6 +86,7 @@ class SmallMatrix:
 
     def anchor(self, z: complex, response: Array) -> None:
         self._gauge = self._matrix(z)
+        self._typical = np.abs(self._gauge).mean()
 
     def gauged(self, block: Array) -> Array:
         return self._apply(self._gauge, block)
@@ -116,6 +116,11 @@ class SmallMatrix:
             for block in (self._apply(matrix, response) - rhs, rounding)
         )
         return float(max(residual, least) / np.sqrt(rhs.shape[1]))
+
+    @cached_property
+    def _noise(self) -> Array:
+        free = self._serial.free
+        return EPS * np.random.default_rng(0).standard_normal(2 * free.shape) * np.outer(free, free)
 
     def _apply(self, matrix: Array, block: Array) -> Array:
         return multiply(matrix[self.layout.owned], self.layout.whole(block) / self._right)

@@ -1,7 +1,7 @@
 """The eigenpairs of the projected problem, found by the direct search on rank 0 alone."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -49,8 +49,8 @@ class Extraction:
         seed: int,
     ) -> None:
         self._galerkin, self._piece, self._tol, self._seed = galerkin, piece, tol, seed
-        self._sampled: dict[tuple[complex, ...], list[complex]] = {}
-        """The points of the latest fits, by the corners of their pieces."""
+        self._sampled: list[list[complex]] = []
+        """The points of each of the latest fits."""
         self._singular, self._is_ghost = singular, partial(galerkin.is_needless, nodes=nodes)
         self._details = [piece.detail(z, 1e-4, f"({i})") for i, z in enumerate(singular)]
 
@@ -79,9 +79,7 @@ class Extraction:
         poles = np.append(
             poles, [z for z in outside if self._piece.distance(z) <= MARGIN * self._piece.radius]
         )
-        poles = poles[[not self._is_pole_of_t(z, 1e-6) for z in poles]]
-        patches = [p.compressed(self._sampled[tuple(p.corners)]) for p in findings.patches]
-        return replace(findings, patches=patches), poles
+        return findings, poles[[not self._is_pole_of_t(z, 1e-6) for z in poles]]
 
     def _is_pole_of_t(self, z: complex, within: float = 1e-10) -> bool:
         return any(abs(z - pole) <= within * self._piece.radius for pole in self._singular)
@@ -98,7 +96,7 @@ class Extraction:
             self._seed,
             loads,
         )
-        hints = [z for points in self._sampled.values() for z in points]
+        hints = [z for points in self._sampled for z in points]
         direct = Direct(sampler, ledger, self._tol, self._seed, effort, hints)
         flaws = [
             tree.search(part, direct.examine, ledger, most=60) for part in (piece, *self._details)
@@ -109,7 +107,7 @@ class Extraction:
             for part, fit in direct.fits.items()
             if not ledger.findings[part.path].verdict.split
         }
-        self._sampled = {(part.lower, part.upper): fit.points for part, fit in fits.items()}
+        self._sampled = [fit.points for fit in fits.values()]
         poles = [np.zeros(0)]
         for part, fit in fits.items():
             if "(" in part.path:

@@ -18,7 +18,7 @@ _VIEWS = 8
 
 
 class Sampler:
-    """Every method is collective. `probes`, if given, come before the random ones."""
+    """Every method is collective. `probes` come before the random ones, in a serial search only."""
 
     def __init__(
         self, resolvent: Resolvent, ledger: Ledger, seed: int, probes: Array | None = None
@@ -132,7 +132,13 @@ class Sampler:
     def _patch(self, piece: Piece, points: list[complex], fit: Loewner) -> Patch:
         width = fit.inputs.shape[1]
         columns = np.hstack([self._response(points[j], width) for j in fit.support]) @ fit.mix
-        basis, outputs = self.layout.qr(columns)
+        if self.given:  # Each vector will become a long one, so keep what the first probe needs.
+            first = np.hstack([self._response(z, 1) for z in points])
+            basis, sigma, _ = svd(first / (np.linalg.norm(first, axis=0) + 1e-300))
+            basis = basis[:, sigma > 1e-7]
+            outputs = basis.conj().T @ columns
+        else:
+            basis, outputs = self.layout.qr(columns)
         corners, anchor = (
             np.array([piece.lower, piece.upper]),
             piece.center + fit.anchor * piece.unit,
