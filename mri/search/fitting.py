@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -91,6 +92,70 @@ def measure_noise(sample: Callable[[complex], Array], piece: Piece, anchor: comp
     return max(noise, 4 * EPS)
 
 
+class _Samples:
+    """The sketched responses in a piece, of which the first is the anchor's."""
+
+    def __init__(self, sampler: Sampler, piece: Piece, width: int, noise: float) -> None:
+        self._sampler, self._piece, self._width, self._noise = sampler, piece, width, noise
+        self.points: list[complex] = []
+        self._values: list[Array] = []
+
+    def add(self, points: list[complex]) -> None:
+        sketch = partial(self._sampler.sketch, width=self._width)
+        for point in points:
+            z, value = self._piece.near(point, self._piece.radius / 50, sketch)
+            if z not in self.points:
+                self.points.append(z)
+                self._values.append(value)
+
+    @property
+    def scale(self) -> float:
+        return float(np.linalg.norm(self._values[0]))
+
+    def excess(self) -> Array:
+        """The loudness that is due to poles, and not to a gauge that suits the anchor alone."""
+        loudness = self._loudness()
+        return loudness / np.clip(np.quantile(loudness[1:], 0.25) / 10, 1, _LOUD)
+
+    def fit(self) -> Loewner:
+        # A perturbation E of T changes the inverse by T⁻¹ E T⁻¹. A matrix's gauge magnifies that.
+        excess = self.excess()
+        growth = excess * (self._loudness() if self._sampler.has_matrix else excess)
+        errors = self._rounding() * self.scale * np.maximum(growth, 1)
+        x = self._piece.scaled(self.points)
+        return Loewner.fit(x, np.array(self._values), errors, x[0])
+
+    def test(self, fit: Loewner, start: int, tol: float) -> tuple[bool, Array]:
+        """Whether a fit of the first `start` samples has the others, and their allowed errors."""
+        loud, near, rounding = self._loudness(), self.excess(), self._rounding()
+        vouching = [j for j in range(start, len(self.points)) if near[j] < _LOUD]
+        misses = [np.linalg.norm(fit(self._x(j)) - self._values[j]) for j in vouching]
+        allowed = np.maximum(tol * self._change(), 1e3 * rounding * np.maximum(near[vouching], 1))
+        allowed = np.minimum(allowed * loud[vouching], max(1e-4, 10 * tol, 100 * rounding))
+        allowed *= self.scale
+        return bool(np.all(misses <= allowed)), allowed
+
+    def missed(self, fit: Loewner) -> list[complex]:
+        """Where a fit is wrong among the loud samples, which weigh little in it and in `test`."""
+        loud = np.flatnonzero(self._loudness() > 100).tolist()
+        return [self.points[j] for j in loud if not _matches(fit, self._x(j), self._values[j], 0.1)]
+
+    def _x(self, index: int) -> complex:
+        return self._piece.scaled(self.points[index]).item()
+
+    def _loudness(self) -> Array:
+        sizes = np.linalg.norm(self._values, axis=(1, 2))
+        return sizes / sizes[0]
+
+    def _change(self) -> float:
+        """How much the response varies. Errors are relative to that, or a kink would pass."""
+        changes = np.linalg.norm(self._values - self._values[0], axis=(1, 2))
+        return min(1, changes.max() / self.scale)
+
+    def _rounding(self) -> float:
+        return max(self._noise, self._piece.grain * self._change())
+
+
 def fit_response(
     sampler: Sampler,
     piece: Piece,
@@ -109,40 +174,8 @@ def fit_response(
     at the number of poles, which saves fits that have too few samples. `analytic` says that T
     is known to have no kink.
     """
-    points: list[complex] = []
-    values: list[Array] = []
-
-    def add(new: list[complex]) -> None:
-        for z in new:
-            z, value = piece.near(z, piece.radius / 50, lambda z: sampler.sketch(z, width))
-            if z not in points:
-                points.append(z)
-                values.append(value)
-
-    def loudness() -> Array:
-        sizes = np.linalg.norm(values, axis=(1, 2))
-        return sizes / sizes[0]
-
-    def excess() -> Array:
-        """The loudness that is due to poles, and not to a gauge that suits the anchor alone."""
-        return loudness() / np.clip(np.quantile(loudness()[1:], 0.25) / 10, 1, _LOUD)
-
-    def change() -> float:
-        """How much the response varies. Errors are relative to that, or a kink would pass."""
-        return min(
-            1, np.linalg.norm(values - values[0], axis=(1, 2)).max() / np.linalg.norm(values[0])
-        )
-
-    def rounding() -> float:
-        return max(noise, piece.grain * change())
-
-    def refit() -> Loewner:
-        # A perturbation E of T changes the inverse by T⁻¹ E T⁻¹. A matrix's gauge magnifies that.
-        growth = excess() * (loudness() if sampler.has_matrix else excess())
-        errors = rounding() * np.linalg.norm(values[0]) * np.maximum(growth, 1)
-        x = piece.scaled(points)
-        return Loewner.fit(x, np.array(values), errors, x[0])
-
+    samples = _Samples(sampler, piece, width, noise)
+    points, add = samples.points, samples.add
     add(first)
     most = min(
         _MOST_SAMPLES if width > 1 else _MOST_SAMPLES // 2, max(20, 2 * _LARGEST_PENCIL // width)
@@ -157,42 +190,26 @@ def fit_response(
     if swings[-2] > _LOUD:  # One point may be near a pole of T.
         raise Rough(piece.point(piece.center))
 
-    def predicts(fit: Loewner, start: int) -> tuple[bool, Array]:
-        """Whether a fit of the first `start` samples has the others, and their allowed errors."""
-        loud, near = loudness(), excess()
-        vouching = [j for j in range(start, len(points)) if near[j] < _LOUD]
-        misses = [np.linalg.norm(fit(piece.scaled(points[j]).item()) - values[j]) for j in vouching]
-        allowed = np.maximum(tol * change(), 1e3 * rounding() * np.maximum(near[vouching], 1))
-        allowed = np.minimum(allowed * loud[vouching], max(1e-4, 10 * tol, 100 * rounding()))
-        allowed *= np.linalg.norm(values[0])
-        return bool(np.all(misses <= allowed)), allowed
-
-    fit = refit()
+    fit = samples.fit()
     while len(points) < most:
         start = len(points)
         add(piece.generic(1, rng))
         poles = piece.center + piece.unit * fit.poles
         add(piece.spread(min(max(3, start // 5), 8), points, poles, 2 / width))
         add(piece.feet(poles, points))
-        if np.mean(excess() < _LOUD) < 0.7:
+        if np.mean(samples.excess() < _LOUD) < 0.7:
             break
-        (passed, allowed), fit = predicts(fit, start), refit()
+        (passed, allowed), fit = samples.test(fit, start, tol), samples.fit()
         if not passed or len(allowed) < 3:
             continue
-        error = min(allowed.min(), 1e-3 * np.linalg.norm(values[0]))
-        # Loud samples have little weight, and nothing above has tested the fit on them.
-        missed = [
-            points[j]
-            for j in np.flatnonzero(loudness() > 100)
-            if not _matches(fit, piece.scaled(points[j]).item(), values[j], 0.1)
-        ]
+        error, start = min(allowed.min(), 1e-3 * samples.scale), len(points)
         now = piece.center + piece.unit * fit.modes[0]
-        result, start = Fit(list(points), fit, now, poles, piece, error, missed), len(points)
+        result = Fit(list(points), fit, now, poles, piece, error, samples.missed(fit))
         if piece.flat and not analytic:
             add(piece.blind_spots(now, now[fit.modes[1] < error], points))
-        if predicts(fit, start)[0]:
+        if samples.test(fit, start, tol)[0]:
             return result
-        fit = refit()
+        fit = samples.fit()
     raise Rough(piece.point(piece.center))
 
 
