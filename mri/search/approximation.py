@@ -11,7 +11,7 @@ from mri.errors import SingularError
 from mri.parallel import Array
 from mri.rational.aaa import AAA
 from mri.rational.loewner import svd
-from mri.search.findings import Rough
+from mri.search.findings import Rough, Stuck, Unresolved
 from mri.search.fitting import measure_noise
 from mri.search.piece import EPS, Piece
 from mri.search.terms import Terms
@@ -84,6 +84,18 @@ def approximate(terms: Terms, piece: Piece, tol: float) -> Model:
             break
         fits.append(AAA.fit(x, values, allowed))
     raise _unresolved(terms.glimpse, piece)
+
+
+def is_holomorphic(glimpse: Callable[..., Array], piece: Piece) -> bool:
+    """Whether a fit shows that T has no pole in the piece. `glimpse` is `Determinant`'s."""
+    (reference,) = piece.generic(1, piece.rng(0))
+    try:
+        fit = _fit_functions(lambda z: glimpse(z, reference), piece)
+    except (Unresolved, Stuck, SingularError):
+        return False
+    return bool(
+        np.all(piece.distance(piece.center + piece.unit * fit.poles()) > 1e-6 * piece.radius)
+    )
 
 
 def _fit_functions(coefficients: Coefficients, piece: Piece) -> AAA:

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from mri.errors import SingularError
 from mri.parallel import Array
 from mri.search.clusters import Cluster, clusters
+from mri.search.effort import Effort
 from mri.search.findings import OUTSIDE, Eigenvalue, Rejected, Stuck, Unresolved, Verdict
 from mri.search.fitting import Fit, choose_anchor, fit_response, measure_noise
 from mri.search.ledger import Ledger
@@ -23,25 +23,6 @@ MARGIN = 1e-3
 """Poles this near each other or the piece, relative to its radius, get a closer look."""
 WORST_ERROR = 1e-5
 """However noisy T is, no eigenvalue is reported that is vaguer than this share of the region."""
-
-
-class Effort(NamedTuple):
-    """How closely to look."""
-
-    prediction: float = 1e-8
-    """Residues are of order 1 in the gauge, so a pole that a fit lacks shows far above this."""
-    refine: bool = True
-    """Whether to go on from the poles to verified eigenvalues."""
-    slack: float = 0.0
-    """How far outside the region an eigenvalue is still kept."""
-    blur: Callable[[complex], float] | None = None
-    """See `Zoom.blur`; for a T that has other errors than rounding."""
-    is_pole_of_t: Callable[[complex], bool] = lambda z: False
-    """Where errors in T's terms make false zeros."""
-    is_ghost: Callable[[complex, float], bool] | None = None
-    """Whether a faint pole, at this distance from the next, is one that only a projection has."""
-    poles: int = 0
-    """About how many poles a fit of the whole region needs, if that is known."""
 
 
 class Direct:
@@ -93,6 +74,8 @@ class Direct:
                 self._explain_misses(fit)
         except (Unresolved, Stuck, SingularError) as error:
             verdict = Verdict.of(error)
+        if fit is not None and fit.provisional and not verdict.flaw:
+            self._ledger.mark_provisional()
         surrogate = (
             None
             if fit is None or verdict.split or not self._effort.refine
@@ -124,18 +107,9 @@ class Direct:
             rng = piece.rng(self._seed)
             first = choose_anchor(sampler, piece, self._width, rng)
             noise = measure_noise(lambda z: sampler.sketch(z, self._width), piece, first[0])
-            reusable = [z for z, width in known if width >= self._width]
+            reusable = [z for z, width in known if width >= self._width] + list(self._hints)
             fit = fit_response(
-                sampler,
-                piece,
-                self._width,
-                self._effort.prediction,
-                noise,
-                first,
-                [*reusable, *self._hints],
-                self._effort.poles * (piece.path == ""),
-                self._effort.poles > 0,
-                rng,
+                sampler, piece, self._width, self._effort, noise, first, reusable, rng
             )
             self.fits[piece] = fit
             found = self._candidates(piece, fit) if self._effort.refine else []

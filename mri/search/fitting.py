@@ -1,6 +1,6 @@
 """Sample a piece until a rational fit of the response predicts fresh samples."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -10,6 +10,7 @@ from mri.errors import SingularError
 from mri.parallel import Array
 from mri.rational.loewner import Loewner
 from mri.rational.moments import roughness
+from mri.search.effort import Effort
 from mri.search.findings import SINGULAR, Hopeless, Rough, Stuck
 from mri.search.piece import EPS, Piece, leja
 from mri.search.sampler import Sampler
@@ -32,6 +33,8 @@ class Fit:
     error: float
     missed: list[complex]
     """Points at which it is far from its own samples, as it may be very near an eigenvalue."""
+    provisional: bool
+    """Whether it is good only beside the usual size of the response, which may hide a pole."""
 
     def predicts(self, z: complex, sample: Callable[[], Array]) -> bool:
         """Whether the fit is roughly right at z."""
@@ -112,14 +115,18 @@ class _Samples:
     def scale(self) -> float:
         return float(np.linalg.norm(self._values[0]))
 
-    def excess(self) -> Array:
+    def excess(self, most: float = _LOUD) -> Array:
         """The loudness that is due to poles, and not to a gauge that suits the anchor alone."""
         loudness = self._loudness()
-        return loudness / np.clip(np.quantile(loudness[1:], 0.25) / 10, 1, _LOUD)
+        return loudness / np.clip(np.quantile(loudness[1:], 0.25) / 10, 1, most)
+
+    def background(self) -> float:
+        """How loud much of the piece is, as it is where T is far from normal; at least 1."""
+        return max(1, np.quantile(self._loudness()[1:], 0.75) / 100)
 
     def fit(self) -> Loewner:
         # A perturbation E of T changes the inverse by T⁻¹ E T⁻¹. A matrix's gauge magnifies that.
-        excess = self.excess()
+        excess = self.excess(np.inf if self._sampler.has_matrix else _LOUD)
         growth = excess * (self._loudness() if self._sampler.has_matrix else excess)
         errors = self._rounding() * self.scale * np.maximum(growth, 1)
         x = self._piece.scaled(self.points)
@@ -129,16 +136,24 @@ class _Samples:
         """Whether a fit of the first `start` samples has the others, and their allowed errors."""
         loud, near, rounding = self._loudness(), self.excess(), self._rounding()
         vouching = [j for j in range(start, len(self.points)) if near[j] < _LOUD]
-        misses = [np.linalg.norm(fit(self._x(j)) - self._values[j]) for j in vouching]
         allowed = np.maximum(tol * self._change(), 1e3 * rounding * np.maximum(near[vouching], 1))
         allowed = np.minimum(allowed * loud[vouching], max(1e-4, 10 * tol, 100 * rounding))
-        allowed *= self.scale
-        return bool(np.all(misses <= allowed)), allowed
+        return self._compare(fit, vouching, allowed)
+
+    def test_leniently(self, fit: Loewner, start: int) -> tuple[bool, Array]:
+        """As `test`, with errors taken relative to the usual response and not the anchor's."""
+        loud, share = self._loudness(), np.clip(1e3 * self._rounding(), 1e-4, 1e-2)
+        allowed = share * np.maximum(loud[start:], np.median(loud))
+        return self._compare(fit, range(start, len(loud)), allowed)
 
     def missed(self, fit: Loewner) -> list[complex]:
         """Where a fit is wrong among the loud samples, which weigh little in it and in `test`."""
         loud = np.flatnonzero(self._loudness() > 100).tolist()
         return [self.points[j] for j in loud if not _matches(fit, self._x(j), self._values[j], 0.1)]
+
+    def _compare(self, fit: Loewner, indices: Sequence[int], shares: Array) -> tuple[bool, Array]:
+        misses = [np.linalg.norm(fit(self._x(j)) - self._values[j]) for j in indices]
+        return bool(np.all(misses <= shares * self.scale)), shares * self.scale
 
     def _x(self, index: int) -> complex:
         return self._piece.scaled(self.points[index]).item()
@@ -160,19 +175,15 @@ def fit_response(
     sampler: Sampler,
     piece: Piece,
     width: int,
-    tol: float,
+    effort: Effort,
     noise: float,
     first: list[complex],
     known: list[complex],
-    expected: int,
-    analytic: bool,
     rng: np.random.Generator,
 ) -> Fit:
-    """Fit to the relative error `tol`, from the anchor and others in `first`.
+    """A fit from the anchor and the other points in `first`.
 
-    The points of `known` are used where they do not crowd each other. `expected` is a guess
-    at the number of poles, which saves fits that have too few samples. `analytic` says that T
-    is known to have no kink.
+    The points of `known` are used where they do not crowd each other.
     """
     samples = _Samples(sampler, piece, width, noise)
     points, add = samples.points, samples.add
@@ -180,34 +191,42 @@ def fit_response(
     most = min(
         _MOST_SAMPLES if width > 1 else _MOST_SAMPLES // 2, max(20, 2 * _LARGEST_PENCIL // width)
     )
-    least = min(3 * expected // (2 * width), most)
+    least = min(3 * effort.poles * (piece.path == "") // (2 * width), most)
     most = max(most, least * 3 // 2)
     add(_spaced(piece, known, points)[: most * 2 // 3])
     add(piece.spread(max(12, least) - len(points), points))
 
     # Where T is far larger than at the anchor, residues are too small for a fit to notice.
-    swings = sorted(sampler.swing(z, width) for z in leja(np.array(points), 8))
-    if swings[-2] > _LOUD:  # One point may be near a pole of T.
+    # One point may be near a pole of T.
+    swing = sorted(sampler.swing(z, width) for z in leja(np.array(points), 8))[-2]
+    if swing > _LOUD * (samples.background() if effort.lenient else 1):
         raise Rough(piece.point(piece.center))
 
-    fit = samples.fit()
+    fit, strict = samples.fit(), swing <= _LOUD
     while len(points) < most:
         start = len(points)
         add(piece.generic(1, rng))
         poles = piece.center + piece.unit * fit.poles
         add(piece.spread(min(max(3, start // 5), 8), points, poles, 2 / width))
         add(piece.feet(poles, points))
-        if np.mean(samples.excess() < _LOUD) < 0.7:
+        strict = strict and bool(np.mean(samples.excess() < _LOUD) >= 0.7)
+        lenient = effort.lenient and samples.background() > 1
+        if not (strict or lenient):
             break
-        (passed, allowed), fit = samples.test(fit, start, tol), samples.fit()
-        if not passed or len(allowed) < 3:
+        passed, allowed = samples.test(fit, start, effort.prediction)
+        passed = passed and strict and len(allowed) >= 3
+        # Only as a last resort, since the piece must be searched again if the count disagrees.
+        if provisional := lenient and not passed and (not strict or len(points) >= most):
+            passed, allowed = samples.test_leniently(fit, start)
+        fit, start = samples.fit(), len(points)
+        if not (passed and len(allowed) >= 3):
             continue
-        error, start = min(allowed.min(), 1e-3 * samples.scale), len(points)
+        error = allowed.min() if provisional else min(allowed.min(), 1e-3 * samples.scale)
         now = piece.center + piece.unit * fit.modes[0]
-        result = Fit(list(points), fit, now, poles, piece, error, samples.missed(fit))
-        if piece.flat and not analytic:
+        result = Fit(list(points), fit, now, poles, piece, error, samples.missed(fit), provisional)
+        if piece.flat and not effort.analytic:
             add(piece.blind_spots(now, now[fit.modes[1] < error], points))
-        if samples.test(fit, start, tol)[0]:
+        if samples.test(fit, start, effort.prediction)[0]:
             return result
         fit = samples.fit()
     raise Rough(piece.point(piece.center))

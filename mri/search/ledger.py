@@ -1,6 +1,7 @@
 """The running account of a search: its cost, its findings, and when to report or save them."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mri.parallel import Array, together
@@ -61,6 +62,21 @@ class Ledger:
     def note(self, name: str, value: Any) -> None:
         """Remember a small fact that cost factorizations; it must be fit for JSON."""
         self.notes[name] = value
+
+    @property
+    def provisional(self) -> list[str]:
+        """The paths of the unsplit pieces whose findings hold only if a count agrees."""
+        paths = self.findings.keys() & self.notes.get("provisional", [])
+        return sorted(path for path in paths if not self.findings[path].verdict.split)
+
+    def mark_provisional(self) -> None:
+        self.note("provisional", sorted({*self.notes.get("provisional", []), self._path}))
+
+    def reopen(self) -> None:
+        """Have the provisional pieces split after all."""
+        for path in self.provisional:
+            verdict = Verdict("no count confirms the fit", split=True)
+            self.findings[path] = replace(self.findings[path], verdict=verdict)
 
     def expect(self, count: int) -> None:
         self.expected = count

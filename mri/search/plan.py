@@ -8,7 +8,9 @@ import numpy as np
 
 from mri.regions import HalfPlane, Interval, Region
 from mri.search import halfplane, tree
-from mri.search.direct import Direct, Effort
+from mri.search.approximation import is_holomorphic
+from mri.search.direct import Direct
+from mri.search.effort import Effort
 from mri.search.findings import OUTSIDE, Findings, OutOfBudget, Verdict
 from mri.search.inertia import Inertia, agrees
 from mri.search.ledger import Ledger, recall
@@ -20,12 +22,16 @@ from mri.search.terms import Terms
 from mri.search.winding import Determinant, unexplained
 
 _PROBABLE = "fresh random probes show no further eigenvalue"
+_SECOND_TRY = 200
+"""The most new pieces when provisional fits are made again; thousands might not be enough."""
 
 
 class Conclusion(NamedTuple):
     chosen: list[tuple[str, int]]
     completeness: str
     reason: str
+    wound: bool = False
+    """Whether it rests on the winding number, be that the number found or not."""
 
 
 @dataclass(frozen=True)
@@ -57,11 +63,36 @@ class Plan:
     ) -> Conclusion:
         whole = Piece.whole(region)
         one_way = inertia is not None and self._crosses_one_way(whole, ledger, inertia, terms)
-        if terms is None:
-            examine = Direct(space, ledger, self.tol, self.seed, Effort()).examine  # type: ignore[arg-type]
-        else:
+        wanted = self.count == "winding" or (self.count == "auto" and terms is None)
+        determinant = determinant if wanted and not isinstance(region, Interval) else None
+        if terms is not None:
             examine = Projected(terms, space, ledger, self.tol, self.seed, one_way).examine  # type: ignore[arg-type]
-        flaw = tree.search(whole, examine, ledger)
+            flaw = tree.search(whole, examine, ledger)
+            return self._conclude(whole, flaw, ledger, None, determinant)
+
+        def attempt(lenient: bool, most: int) -> Conclusion:
+            direct = Direct(space, ledger, self.tol, self.seed, Effort(lenient=lenient))  # type: ignore[arg-type]
+            flaw = tree.search(whole, direct.examine, ledger, most)
+            return self._conclude(whole, flaw, ledger, inertia if one_way else None, determinant)
+
+        conclusion = attempt(determinant is not None, tree.MOST_PIECES)
+        if determinant is None or not (conclusion.wound and ledger.provisional):
+            return conclusion
+        # In the count, a pole of T would cancel an eigenvalue that a provisional fit has missed.
+        if conclusion.completeness == "counted" and is_holomorphic(determinant.glimpse, whole):
+            return conclusion
+        ledger.reopen()
+        return attempt(False, len(ledger.findings) + _SECOND_TRY)
+
+    def _conclude(
+        self,
+        whole: Piece,
+        flaw: str,
+        ledger: Ledger,
+        inertia: Inertia | None,
+        determinant: Determinant | None,
+    ) -> Conclusion:
+        """Unless the search had a flaw, count with whichever of the two means is given."""
         chosen = tree.choose(ledger.findings, not flaw)
         if flaw:
             return Conclusion(chosen, "incomplete", flaw)
@@ -73,7 +104,7 @@ class Plan:
         if all(f.verdict.counted for f in ledger.findings.values() if not f.verdict.split):
             return counted
         try:
-            if one_way and inertia is not None and terms is None:
+            if inertia is not None:
                 ends = [
                     recall(ledger, f"inertia at {z!r}", partial(inertia.negatives, z.real))
                     for z in (whole.lower, whole.upper)
@@ -84,10 +115,12 @@ class Plan:
                     return Conclusion(
                         chosen, "incomplete", f"inertia counts {abs(ends[1] - ends[0])} eigenvalues"
                     )
-            wanted = self.count == "winding" or (self.count == "auto" and terms is None)
-            if wanted and determinant is not None and not isinstance(region, Interval):
-                return Conclusion(chosen, *self._wind(region, found, ledger, determinant))
-        except OutOfBudget:
+            if determinant is not None:
+                verdict = self._wind(whole.region, found, ledger, determinant)
+                return Conclusion(chosen, *verdict, wound=True)
+        except OutOfBudget as error:
+            if ledger.provisional:
+                return Conclusion(chosen, "incomplete", str(error))
             return Conclusion(
                 chosen, "probable", f"{_PROBABLE}; the budget left no room for a count"
             )

@@ -9,7 +9,8 @@ import numpy as np
 from mri.parallel import SERIAL, Array
 from mri.problems.layout import Layout
 from mri.search import tree
-from mri.search.direct import MARGIN, NEAR, Direct, Effort
+from mri.search.direct import MARGIN, NEAR, Direct
+from mri.search.effort import Effort
 from mri.search.findings import OUTSIDE, Findings, Unresolved, Verdict
 from mri.search.galerkin import Galerkin, Target
 from mri.search.ledger import Ledger
@@ -89,7 +90,7 @@ class Extraction:
         (z,) = piece.generic(1, np.random.default_rng(self._seed))
         sample = piece.near(z, piece.radius / 20, self._galerkin.matrix)[1]
         ledger = Ledger(layout)
-        effort = effort._replace(poles=len(loads))
+        effort = effort._replace(poles=len(loads), analytic=True)
         sampler = Sampler(
             SmallMatrix(_Projection(layout, self._galerkin.matrix), [sample], {}),
             ledger,

@@ -9,13 +9,16 @@ from mri.search.findings import Findings, Rough, Verdict
 from mri.search.ledger import Ledger
 from mri.search.piece import EPS, Piece
 
+MOST_PIECES = 4000
 _MOST_TINY = 150
 """Clusters need a few tiny pieces each; only a singularity of T needs very many."""
 _AFTER_FAILURE = 30
 """Pieces still searched, largest first, once the result is sure to be incomplete."""
 
 
-def search(whole: Piece, examine: Callable[[Piece], None], ledger: Ledger, most: int = 4000) -> str:
+def search(
+    whole: Piece, examine: Callable[[Piece], None], ledger: Ledger, most: int = MOST_PIECES
+) -> str:
     """Have `examine` record findings for pieces that cover `whole`. Returns the flaw, if any.
 
     At most `most` pieces are tried, depth first, so that a singularity is reached long before its

@@ -20,6 +20,7 @@ class Determinant:
 
     def __init__(self, problem: MatrixProblem, ledger: Ledger) -> None:
         self._problem, self._ledger = problem, ledger
+        self._reference: complex | None = None
 
     def logarithm(self, z: complex) -> complex:
         self._ledger.pause()
@@ -31,6 +32,18 @@ class Determinant:
             return LU(blocks[0] if len(blocks) == 1 else stack(blocks)).log_determinant()
 
         return on_root(self._problem.layout.comm, compute)
+
+    def glimpse(self, z: complex, reference: complex) -> Array:
+        """A few random linear functions of T(z), in which each row of T(reference) weighs alike."""
+        self._ledger.pause()
+        layout = self._problem.layout
+        left, right = np.split(layout.gaussian(0, 4, range(4)), 2, axis=1)
+        right = layout.whole(right)
+        if reference != self._reference:
+            sizes = np.linalg.norm(self._problem.rows(reference) @ right, axis=1, keepdims=True)
+            self._reference, self._sizes = reference, np.where(sizes > 0, sizes, 1)
+        image = self._problem.rows(z) @ right / self._sizes
+        return layout.inner(left, image).ravel()
 
     def change(self, a: complex, b: complex) -> float:
         """How much T(a) and T(b) differ, relative to their size."""

@@ -39,7 +39,7 @@ def test_clusters_at_the_boundary_are_not_merged_lost_or_drawn_in(seed):
     assert verdict != "wrong", details
 
 
-@pytest.mark.parametrize("seed", [2329, 2892, 7551, 24251, 30339])
+@pytest.mark.parametrize("seed", [2329, 2892, 7551, 24251, 30339, 50488])
 def test_a_pole_that_rounding_errors_hide_or_invent_is_not_passed_over(seed):
     verdict, details = planted.outcome(seed)
     assert verdict != "wrong", details

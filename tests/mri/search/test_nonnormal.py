@@ -1,0 +1,88 @@
+"""Operators of flow stability, whose inverses are huge far from any eigenvalue."""
+
+import numpy as np
+import pytest
+import scipy.linalg as la
+
+import mri
+from mri.search.ledger import Ledger
+from tests.gallery import mismatch
+
+SQUARE = mri.Rectangle(0j, 25 + 25j)
+
+
+def chebyshev(n):
+    """The differentiation matrix on n + 1 Chebyshev points, and those points."""
+    x = np.cos(np.pi * np.arange(n + 1) / n)
+    signs = np.r_[2, np.ones(n - 1), 2] * (-1.0) ** np.arange(n + 1)
+    d = np.outer(signs, 1 / signs) / (x[:, None] - x + np.eye(n + 1))
+    return d - np.diag(d.sum(axis=1)), x
+
+
+def oscillator(n=100):
+    """−u″ + i x² u, whose eigenvalues are near the odd multiples of √i."""
+    d, x = chebyshev(n)
+    return (-d @ d / 100 + 100j * np.diag(x**2))[1:-1, 1:-1]
+
+
+def inside(region, A):
+    values = la.eigvals(A)
+    return values[region.contains(values)]
+
+
+def pencil(A):
+    return mri.Polynomial([A, -np.eye(len(A))])
+
+
+@pytest.fixture
+def reopened(monkeypatch):
+    """The provisional pieces that were searched again."""
+    paths, reopen = [], Ledger.reopen
+    monkeypatch.setattr(Ledger, "reopen", lambda s: paths.extend(s.provisional) or reopen(s))
+    return paths
+
+
+def test_a_complex_oscillator():
+    result = mri.solve(pencil(oscillator()), SQUARE, budget=2000)
+    assert result.completeness == "counted"
+    assert mismatch(result.eigenvalues, inside(SQUARE, oscillator()), 1e-6) is None
+
+
+def test_plane_poiseuille_flow():
+    d, x = chebyshev(90)
+    d2, inner = d @ d, slice(1, -1)
+    clamped = (np.diag(1 - x**2) @ d2 @ d2 - 8 * np.diag(x) @ d2 @ d - 12 * d2)[inner, inner]
+    flow, one, d2 = 1 - x[inner] ** 2, np.eye(89), d2[inner, inner]
+    B = d2 - one
+    A = (clamped / flow - 2 * d2 + one) / 5772 - 2j * one - 1j * flow[:, None] * B
+    region = mri.Rectangle(-0.5 - 1j, 0.1 + 0j)
+    result = mri.solve(mri.Polynomial([A, -B]), region, budget=4000)
+    assert result.completeness == "counted"
+    assert mismatch(result.eigenvalues, inside(region, la.solve(B, A)), 1e-6) is None
+
+
+def test_an_eigenvalue_that_a_lenient_fit_hides_is_not_lost_silently(reopened):
+    A = la.block_diag(oscillator(130), 27 + 29j)
+    with pytest.warns(mri.IncompleteWarning):
+        mri.solve(pencil(A), mri.Rectangle(0j, 30 + 30j), budget=1500)
+    assert reopened
+
+
+def test_a_pole_of_t_spoils_the_count_so_the_fits_are_made_again(reopened):
+    A, region = oscillator(), mri.Rectangle(0j, 22 + 22j)
+    result = mri.solve(lambda z: la.block_diag(A - z * np.eye(99), 1 / (z - 3 - 9j)), region)
+    assert reopened
+    assert result.completeness == "probable"
+    assert mismatch(result.eigenvalues, inside(region, A), 1e-6) is None
+
+
+def test_a_count_that_the_budget_cuts_short_leaves_the_search_incomplete(tmp_path):
+    T = pencil(oscillator())
+    budget = mri.solve(T, SQUARE).factorizations - 5
+    with pytest.warns(mri.IncompleteWarning, match="budget"):
+        mri.solve(T, SQUARE, budget=budget, checkpoint=tmp_path)
+    with pytest.warns(mri.IncompleteWarning, match="budget"):
+        mri.solve(T, SQUARE, budget=5, checkpoint=tmp_path)
+    resumed = mri.solve(T, SQUARE, budget=200, checkpoint=tmp_path)
+    assert resumed.completeness == "counted"
+    assert mismatch(resumed.eigenvalues, inside(SQUARE, oscillator()), 1e-6) is None
