@@ -54,6 +54,19 @@ def tridiagonal(n, side, middle):
     ).tolil()
 
 
+def cantilever(elements):
+    """K and M of a unit beam with cubic elements. Its frequencies are 3.516, 22.03, 61.70, …"""
+    h = 1 / elements
+    k = np.array([[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]])
+    m = np.array([[156, 22, 54, -13], [22, 4, 13, -3], [54, 13, 156, -22], [-13, -3, -22, 4]])
+    units, nodes = np.outer([1, h, 1, h], [1, h, 1, h]), 2 * np.arange(elements)[:, None] + range(4)
+    places = np.repeat(nodes, 4, axis=1).ravel(), np.tile(nodes, 4).ravel()
+    return [
+        sp.csr_array((np.tile(a.ravel(), elements), places))[2:, 2:]
+        for a in (k * units / h**3, m * units * h / 420)
+    ]
+
+
 def _matlab(path, *names):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)

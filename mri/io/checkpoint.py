@@ -21,8 +21,9 @@ from mri.errors import InputError
 from mri.parallel import Array, on_root, together
 from mri.problems.layout import Layout
 
-FORMAT_VERSION = 2
-"""In version 1 snapshots are orthonormal and have no offsets, and T is never "conditioned"."""
+FORMAT_VERSION = 3
+"""In version 1 snapshots are orthonormal and have no offsets, and T is never "conditioned".
+Up to version 2 the identity has no "details", and no piece is "provisional"."""
 
 _MANIFEST = "checkpoint.json"
 _DATA = re.compile(r"data-[0-9a-f]{16}-\d+-\d+\.npz")

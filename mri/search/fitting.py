@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -104,9 +103,9 @@ class _Samples:
         self._values: list[Array] = []
 
     def add(self, points: list[complex]) -> None:
-        sketch = partial(self._sampler.sketch, width=self._width)
+        piece, sampler, width = self._piece, self._sampler, self._width
         for point in points:
-            z, value = self._piece.near(point, self._piece.radius / 50, sketch)
+            z, value = piece.near(point, piece.radius / 50, lambda z: sampler.sketch(z, width))
             if z not in self.points:
                 self.points.append(z)
                 self._values.append(value)

@@ -4,41 +4,45 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from mri.parallel import total
 from mri.problems.callback import Solver
+from mri.problems.form import Separated
+from mri.problems.layout import Layout
 from mri.problems.rows import RowMatrix
+from mri.problems.scaling import extremes
+from mri.problems.split import SplitRows
 from mri.regions import Region, describe
 from mri.search.piece import Piece
+
+_NOISE = 1e-7
+"""A part of T is measured against itself plus this share of what its rounding errors come from."""
 
 
 def identify(problem: Any, region: Region, seed: int) -> dict[str, Any]:
     """The identity as JSON data. For a bare solver it costs one solve. Collective."""
     layout, whole = problem.layout, Piece.sampling(region)
-    right, left = layout.gaussian(0, 4, range(2)).T
     bare = isinstance(problem, Solver)
 
     def signature(z: complex) -> list[float]:
-        if bare:
-            response = problem.solve(z, right[:, None])
-            size = layout.norms(response)[0]
-            sums = [total(layout.comm, left @ response[:, 0]) / size, np.log(size)]
-        else:
-            # Row by row, so that a change in a small equation shows as well as in a large one.
+        if not bare:
             rows = sp.csr_array(problem.rows(z))
-            size = RowMatrix(layout, abs(rows)) @ np.abs(right)
-            size[size == 0] = 1
-            local = [left @ (RowMatrix(layout, rows) @ right / size), left @ np.log(size)]
-            sums = list(total(layout.comm, np.array(local)) / np.sqrt(layout.size))
-        return np.array(sums, complex).view(float).tolist()
+            return _project(layout, rows, abs(rows))
+        right, left = layout.gaussian(0, 4, range(2)).T
+        response = problem.solve(z, right[:, None])
+        size = layout.norms(response)[0]
+        return _floats([total(layout.comm, left @ response[:, 0]) / size, np.log(size)])
 
     points = layout.comm.bcast(whole.generic(1 if bare else 3, np.random.default_rng(0)))
+    signatures = dict(whole.near(z, whole.radius / 20, signature) for z in points)
     return {
         "unknowns": layout.size,
         "region": describe(region),
         "seed": seed,
         "kind": "solver" if bare else "matrix",
-        "signature": [whole.near(z, whole.radius / 20, signature)[1] for z in points],
+        "signature": list(signatures.values()),
+        "details": {} if bare else _details(problem, list(signatures)),
     }
 
 
@@ -51,8 +55,55 @@ def objection(ours: dict[str, Any], saved: dict[str, Any]) -> str:
     if saved["seed"] != ours["seed"]:
         return f"was made with seed {saved['seed']}, not {ours['seed']}"
     rounding = 1e-8 if ours["kind"] == "solver" else 1e-12
-    if saved["kind"] != ours["kind"] or not np.allclose(
-        saved["signature"], ours["signature"], 0, rounding
+    details = saved.get("details", {})
+    if not (
+        saved["kind"] == ours["kind"]
+        and _agree(saved["signature"], ours["signature"], rounding)
+        and all(
+            _agree(details[k], ours["details"][k], 1e-8) for k in details.keys() & ours["details"]
+        )
     ):
         return "is of another problem: T(z) has the same size but other values"
     return ""
+
+
+def _details(problem: Any, points: list[complex]) -> dict[str, list[list[float]]]:
+    """Signatures of the parts of T, since a stiff part drowns the others in that of the whole.
+
+    The key tells which parts, so the same T can still be given in another way.
+    """
+    layout = problem.layout
+    if isinstance(problem, SplitRows):
+        factors = layout.comm.bcast([problem.coefficients(z) for z in points])
+        terms = (f * term for row in factors for f, term in zip(row, problem.terms, strict=True))
+        return {"terms": [_project(layout, term, abs(term), _NOISE) for term in terms]}
+    separated = Separated.of(problem)
+    first, *others = (sp.csr_array(separated.rest(z)) for z in points)
+    changes = [
+        _project(layout, rows - first, abs(rows - first) + _NOISE * abs(rows), _NOISE)
+        for rows in others
+    ]
+    return {"changes" if separated.fixed is None else "form's changes": changes}
+
+
+def _project(
+    layout: Layout, rows: sp.csr_array, magnitudes: sp.csr_array, floor: float = 0
+) -> list[float]:
+    """Row by row, so that a change in a small equation shows as well as in a large one.
+
+    A row below the share `floor` of the largest counts for less, as it may be rounding error.
+    """
+    right, left = layout.gaussian(0, 4, range(2)).T
+    size = RowMatrix(layout, magnitudes) @ np.abs(right)
+    size += floor * extremes(layout, size)[1]
+    size[size == 0] = 1
+    local = [left @ (RowMatrix(layout, rows) @ right / size), left @ np.log(size)]
+    return _floats(total(layout.comm, np.array(local)) / np.sqrt(layout.size))
+
+
+def _floats(numbers: ArrayLike) -> list[float]:
+    return np.array(numbers, complex).view(float).tolist()
+
+
+def _agree(saved: list[Any], ours: list[Any], rounding: float) -> bool:
+    return len(saved) == len(ours) and np.allclose(saved, ours, 0, rounding)

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 import mri
-from tests.gallery import tridiagonal
+from tests.gallery import cantilever, tridiagonal
 from tests.support import needs_dolfinx, python
 
 LINE = mri.Interval(0, 1)
@@ -80,6 +80,31 @@ def test_another_search_is_refused(tmp_path, change, message):
     assert contents(tmp_path) == before
 
 
+@pytest.mark.parametrize(
+    ("given", "spring", "damping"),
+    [("split", 0, -0.1), ("function", 0, -0.1), ("split", 0.01, 0.1)],
+)
+def test_stiffness_does_not_hide_a_change_of_the_problem(tmp_path, given, spring, damping):
+    K, M = cantilever(500)
+    tip = sp.diags_array(1.0 * (np.arange(1000) == 998))
+
+    def search(spring, damping):
+        T = mri.Split([K, tip, M], [1, spring, lambda z: z * z + damping * z])
+        problem = T if given == "split" else lambda z: T(z)
+        return mri.solve(problem, mri.Rectangle(-1 + 1j, 5 + 100j), checkpoint=tmp_path)
+
+    search(0, 0.1)
+    assert search(0, 0.1).solves == 0
+    with pytest.raises(mri.InputError, match="another problem"):
+        search(spring, damping)
+
+
+def test_the_same_problem_may_be_given_in_another_way(tmp_path):
+    T = string(60)
+    mri.solve(T, LINE, checkpoint=tmp_path)
+    assert mri.solve(lambda z: T(z), LINE, checkpoint=tmp_path).solves == 0
+
+
 @pytest.mark.parametrize("pattern", ["checkpoint.json", "data-*"])
 @pytest.mark.parametrize("damage", ["cut", "flip", "delete"])
 def test_a_damaged_checkpoint_is_refused(tmp_path, pattern, damage):
@@ -97,12 +122,12 @@ def test_a_damaged_checkpoint_is_refused(tmp_path, pattern, damage):
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    (tmp_path / "checkpoint.json").write_text('{"format_version": 3}')
-    with pytest.raises(mri.InputError, match="format version 3"):
+    (tmp_path / "checkpoint.json").write_text('{"format_version": 4}')
+    with pytest.raises(mri.InputError, match="format version 4"):
         mri.solve(string(60), LINE, checkpoint=tmp_path)
 
 
-@pytest.mark.parametrize(("version", "n"), [(1, 20), (1, 410), (2, 410)])
+@pytest.mark.parametrize(("version", "n"), [(1, 20), (1, 410), (2, 410), (3, 20)])
 def test_released_formats_still_open(tmp_path, version, n):
     folder = shutil.copytree(
         HERE.parent.parent / "formats" / f"checkpoint-{version}-{n}", tmp_path / "saved"
