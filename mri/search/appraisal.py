@@ -26,6 +26,8 @@ class Appraisal:
     _galerkin: Galerkin
     _piece: Piece
     _tol: float
+    _singular: list[complex]
+    """The poles of T."""
 
     def without_ghosts(self, findings: Findings, nodes: list[Target]) -> Findings:
         """Drop the Ritz values that are far from converged, and that the response does not need.
@@ -103,6 +105,7 @@ class Appraisal:
                 not biased
                 and worst <= max(self._tol, 100 * FLOOR, min(floor, 1e-8))
                 and error <= max(WORST_ERROR, self._tol) * piece.region.size
+                and all(abs(value - pole) > error for pole in self._singular)
             ):
                 kept.append(index)
             else:

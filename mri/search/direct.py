@@ -133,9 +133,17 @@ class Direct:
                     fit,
                     found,
                 )
-            if self._width >= MOST_PROBES:
-                raise Stuck(f"over {MOST_PROBES - 1} eigenvalues coincide at {crowded.center:.6g}")
-            self._width = min(2 * self._width, sampler.dimension + 1, MOST_PROBES)
+            self._widen(piece, crowded)
+
+    def _widen(self, piece: Piece, crowd: Cluster) -> None:
+        """Take more probes, unless the crowd's poles differ, so that smaller pieces will do."""
+        exhausted = self._width >= MOST_PROBES
+        apart = np.median(np.abs(crowd.poles[:, None] - crowd.poles), axis=1).min() / piece.radius
+        if len(crowd.poles) >= 16 and apart > (1e-9 if exhausted else 1e-5):
+            raise Unresolved(f"too many eigenvalues crowd round {crowd.center:.8g}")
+        if exhausted:
+            raise Stuck(f"over {MOST_PROBES - 1} eigenvalues coincide at {crowd.center:.6g}")
+        self._width = min(2 * self._width, self._sampler.dimension + 1, MOST_PROBES)
 
     def _candidates(self, piece: Piece, fit: Fit) -> list[Cluster]:
         """The clusters that may hold an eigenvalue of the piece."""

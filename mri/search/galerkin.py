@@ -11,12 +11,15 @@ from mri.rational.loewner import svd
 from mri.search.approximation import Model
 from mri.search.piece import EPS, Piece
 from mri.search.subspace import Subspace
+from mri.search.zoom import BLURRED
 
 CERTIFICATE = 1e-3
 """The aim for ‖v − T(z)ũ(z)‖, v being a Gaussian probe. At an eigenvalue that ũ lacks, with unit
 left eigenvector y, this residual is at least |yᴴv|, which is rarely so small."""
 FLOOR = 16 * EPS
 """The backward error that rounding leaves."""
+_STEADY = 3e-3
+"""A response is steady if other rounding errors change it by a smaller share than this."""
 
 
 @dataclass
@@ -155,7 +158,23 @@ class Galerkin:
         """Measure the probes' residuals on T itself wherever its approximation could hide one."""
         for target in targets:
             if 10 * self._model_error * target.response > CERTIFICATE:
-                target.probed = self._space.misfit(*self.response(target.z))
+                squares = self._space.misfit(*self.response(target.z))[0].diagonal()
+                target.probed = np.sqrt(squares.real.max())
+
+    def doubt(self, guard: Target) -> float:
+        """The probes' residual beside a pole, or infinity if rounding blurs where that pole is.
+
+        A stiff T magnifies the rounding errors of that pole's own mode, which hardly move it. So
+        if the response is steady, the residual is that of the mixes of probes that lack the mode.
+        """
+        if guard.probed <= BLURRED:
+            return guard.probed
+        z, states = self.response(guard.z)
+        gramian, loads = self._space.misfit(z, states)
+        if not np.linalg.norm(LU(self.matrix(z)).solve(loads)) < _STEADY * guard.response:
+            return np.inf
+        others = svd(states)[2][1:]
+        return float(np.sqrt(np.abs(others @ gramian @ others.conj().T).max(initial=0)))
 
     def unmet(self, targets: list[Target]) -> list[Target]:
         """Assess the targets, and give those that need more snapshots."""

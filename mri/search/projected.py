@@ -31,7 +31,6 @@ from mri.search.ritz import SPLIT_DEPTH, Extraction
 from mri.search.subspace import Subspace
 from mri.search.targets import centroid, crowd_targets, guards, mode_targets, nodes
 from mri.search.terms import Terms
-from mri.search.zoom import BLURRED
 
 _RISK = 1e-5
 """The chance, at most, that an eigenvector is hidden from every probe."""
@@ -108,7 +107,9 @@ class Projected:
         ]
         least = (3 if space.real and not self._one_way else 2) + self._terms.rescaled
         self._probe(max(least, int(state["probes"]), *needed))
-        self._appraisal = Appraisal(space, self._galerkin, piece, self._tol)
+        self._beside: dict[complex, float] = {}
+        """The probes' residuals where poles lie just outside."""
+        self._appraisal = Appraisal(space, self._galerkin, piece, self._tol, singular)
         try:
             self._require_even_rows()
             findings = self._converge(self._count())
@@ -193,22 +194,21 @@ class Projected:
                 continue
             if not counted:
                 self._galerkin.confirm([*beside, *self._nodes])
+                self._beside = {guard.z: self._galerkin.doubt(guard) for guard in beside}
             if counted or not self._needs_probes(findings):
-                return self._conclude(findings, count, counted, beside)
+                return self._conclude(findings, count, counted)
         raise Unresolved(f"the Ritz values near {piece.center:.6g} do not settle")
 
     def _guards(self, poles: Array, eigenvalues: Array) -> list[Target]:
         return guards(self._piece, poles, np.append(eigenvalues, self._singular))
 
-    def _conclude(
-        self, findings: Findings, count: int | None, counted: bool, beside: list[Target]
-    ) -> Findings:
+    def _conclude(self, findings: Findings, count: int | None, counted: bool) -> Findings:
         self._ledger.report("checking the pairs against T", len(findings.residuals), 1.0)
         if not self._piece.path:  # Halves would need the analysis, but there are rarely any now.
             self._growth.discard()
             self._space.release()
         findings = self._judge(
-            self._appraisal.verified(findings, self._coarse, counted), count, counted, beside
+            self._appraisal.verified(findings, self._coarse, counted), count, counted
         )
         if self._coarse and (flaw := findings.verdict.flaw):
             self._model_tol = 0.0
@@ -229,6 +229,7 @@ class Projected:
         residual = max(node.probed for node in self._nodes)
         if not residual < _USELESS:
             return np.inf, self._piece.center
+        residual = max([residual, *(r for r in self._beside.values() if r < _USELESS)])
         # A complex probe is as good as two real ones.
         spare = np.log(_RISK) / np.log(residual + 1e-300) / (1 if self._space.real else 2)
         copies, crowd = self._crowd(findings)
@@ -241,9 +242,7 @@ class Projected:
             crowds = np.sum(np.abs(values[:, None] - values) <= 1e-6 * self._piece.radius, axis=1)
         return max(crowds.max(), 1), values[crowds.argmax()]
 
-    def _judge(
-        self, findings: Findings, count: int | None, counted: bool, beside: list[Target]
-    ) -> Findings:
+    def _judge(self, findings: Findings, count: int | None, counted: bool) -> Findings:
         if (verdict := findings.verdict).flaw:
             split = verdict.split or len(self._piece.path) < SPLIT_DEPTH
             return replace(findings, verdict=Verdict(verdict.flaw, split))
@@ -251,7 +250,7 @@ class Projected:
             return replace(findings, verdict=Verdict(counted=True))
         flaw, found = "", len(findings.residuals)
         wanted, crowd = self._probes_wanted(findings)
-        blurred = [t.z for t in beside if t.probed > BLURRED]
+        blurred = [z for z, residual in self._beside.items() if not residual < _USELESS]
         if np.isinf(wanted):
             flaw = f"{SINGULAR}: the probes' residuals stay large near z = {crowd:.6g}"
         elif wanted > self._probes:

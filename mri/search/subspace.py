@@ -206,12 +206,14 @@ class Subspace:
             total(self.layout.comm, self._test.products(self._condensation.restrict(images))),
         )
 
-    def misfit(self, z: complex, states: Array) -> float:
-        """The largest residual on T(z) itself of the probes' solutions Q·states."""
+    def misfit(self, z: complex, states: Array) -> tuple[Array, Array]:
+        """RᴴR and WᴴR, for the residuals R on T(z) itself of the probes' solutions Q·states."""
         images = self._terms.images(
             [z] * states.shape[1], self._lift.balanced(states), self._ledger.pause
         )
-        return float(self.layout.norms(self._probes - self._condensation.restrict(images)).max())
+        residuals = self._probes - self._condensation.restrict(images)
+        loads = total(self.layout.comm, self._test.products(residuals))
+        return self.layout.inner(residuals, residuals), loads
 
     def finish(self, findings: Findings) -> None:
         """Record findings whose vectors are given as coordinates in Q."""

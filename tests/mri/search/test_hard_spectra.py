@@ -240,3 +240,12 @@ def test_t_is_evaluated_only_in_the_region(n, region):
     check(mri.solve(T, region), (roots**2)[region.contains(roots**2)])
     assert region.contains(seen).all()
     assert all(isinstance(z, float) for z in seen) == region.is_real
+
+
+def test_a_whole_spectrum_in_a_speck_of_the_region_is_no_multiple_eigenvalue():
+    n = 140
+    values = 2 - 2 * np.cos(np.pi * np.arange(1, n + 1) / (n + 1))
+    T = mri.Polynomial([tridiagonal(n, -1, 2), -sp.eye_array(n)])
+    result = mri.solve(T, mri.Interval(-1e5, 0.1))
+    assert result.completeness != "incomplete"
+    assert mismatch(result.eigenvalues, values[values < 0.1], 1e-7) is None
