@@ -128,6 +128,17 @@ class Piece:
     @cached_property
     def candidates(self) -> Array:
         """A few hundred points that cover the piece, denser towards its edge."""
+        if self.flat or len(_distinct(self._grid, 100 * self.radius)) > 150:
+            return self._grid
+        # Across a thin piece the grid's points are as one, but a diagonal runs along it.
+        half, side = (self.upper - self.lower) / 2, np.cos(np.linspace(0, np.pi, 300))
+        points = self.region.nearest(self.center + np.outer([half, half.conjugate()], side).ravel())
+        points = points[self.distance(points) <= 0.1 * self.radius]
+        return _distinct(np.append(self._grid, points), self.radius)
+
+    @cached_property
+    def _grid(self) -> Array:
+        """Checkpoints depend on these points, through `generic`."""
         half = (self.upper - self.lower) / 2
         if self.flat:
             # Reach over the seams, or a kink beside one would escape both halves.
@@ -149,7 +160,7 @@ class Piece:
         """Random points, off the edge if the piece has an inside."""
         if self.flat:
             return [self.point(self.center + t * self.unit) for t in rng.uniform(-0.9, 0.9, count)]
-        ends = rng.choice(self.candidates, (16 * count, 2))
+        ends = rng.choice(self._grid, (16 * count, 2))
         points = ends[:, 0] + rng.uniform(0.2, 0.8, len(ends)) * (ends[:, 1] - ends[:, 0])
         outside = ~self.region.contains(points) | (ends[:, 0] == ends[:, 1])
         return [self.point(z) for z in points[np.argsort(outside, kind="stable")[:count]]]

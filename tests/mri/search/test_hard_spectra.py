@@ -249,3 +249,12 @@ def test_a_whole_spectrum_in_a_speck_of_the_region_is_no_multiple_eigenvalue():
     result = mri.solve(T, mri.Interval(-1e5, 0.1))
     assert result.completeness != "incomplete"
     assert mismatch(result.eigenvalues, values[values < 0.1], 1e-7) is None
+
+
+def test_a_very_thin_rectangle_costs_about_what_a_wider_one_does():
+    n = 60
+    roots = 2 * np.sin(np.pi * np.arange(1, n + 1) / (2 * n + 2))
+    T = mri.Split([tridiagonal(n, -1, 2), sp.eye_array(n)], [1, lambda z: -z * z])
+    wide, thin = (mri.solve(T, mri.Rectangle(0.1 - w * 1j, 1.6 + w * 1j)) for w in (1e-2, 1e-8))
+    assert mismatch(thin.eigenvalues, roots[(roots > 0.1) & (roots < 1.6)], 1e-9) is None
+    assert thin.factorizations < 1.4 * wide.factorizations
