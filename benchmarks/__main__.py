@@ -110,9 +110,9 @@ def main() -> None:
     print("|---" * 9 + "|")
     results, checks = {}, []
     for case in [case for case in TARGETS if case in options.cases]:
-        results[case] = ours, *rivals = alternate(
-            case, [(side, 1) for side in SIDES], options.repeats
-        )
+        # Runs as short as gun's feel the machine's noise most.
+        repeats = options.repeats * (3 if case == "gun" else 1)
+        results[case] = ours, *rivals = alternate(case, [(side, 1) for side in SIDES], repeats)
         for name, rival in zip(list(SIDES.values())[1:], rivals, strict=True):
             checks.append(
                 (
