@@ -77,7 +77,7 @@ class SplitRows:
     def __init__(self, split: Split, comm: Comm | None) -> None:
         first = next((m for m in split.matrices if is_petsc(m)), split.matrices[0])
         self.layout = layout = layout_of(first, comm, "matrix 0")
-        self.coefficients = split.coefficients
+        self.coefficients, self.polynomial = split.coefficients, isinstance(split, Polynomial)
         self.terms = [
             common_type(layout.comm, together(layout.comm, partial(self._term, k, matrix)))
             for k, matrix in enumerate(split.matrices)

@@ -15,6 +15,7 @@ from mri.search.findings import Rough, Stuck, Unresolved
 from mri.search.fitting import measure_noise
 from mri.search.piece import EPS, Piece
 from mri.search.terms import Terms
+from mri.search.winding import Determinant
 
 Coefficients = Callable[[complex], Array]
 
@@ -86,11 +87,15 @@ def approximate(terms: Terms, piece: Piece, tol: float) -> Model:
     raise _unresolved(terms.glimpse, piece)
 
 
-def is_holomorphic(glimpse: Callable[..., Array], piece: Piece) -> bool:
-    """Whether a fit shows that T has no pole in the piece. `glimpse` is `Determinant`'s."""
-    (reference,) = piece.generic(1, piece.rng(0))
+def is_holomorphic(determinant: Determinant, piece: Piece) -> bool:
+    """Whether a fit shows that no entry of T has a pole in the piece."""
+    if determinant.polynomial:
+        return True
     try:
-        fit = _fit_functions(lambda z: glimpse(z, reference), piece)
+        # Where an entry is far below its largest size, a fit would overlook a pole.
+        if not determinant.weigh(piece.spread(16) + piece.generic(4, piece.rng(0))):
+            return False
+        fit = _fit_functions(determinant.glimpse, piece)
     except (Unresolved, Stuck, SingularError):
         return False
     return bool(

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from mri.parallel import total
+from mri.parallel import on_root, total
 from mri.problems.callback import Solver
 from mri.problems.form import Separated
 from mri.problems.layout import Layout
@@ -42,7 +42,7 @@ def identify(problem: Any, region: Region, seed: int) -> dict[str, Any]:
         "seed": seed,
         "kind": "solver" if bare else "matrix",
         "signature": list(signatures.values()),
-        "details": {} if bare else _details(problem, list(signatures)),
+        "details": {} if bare else _details(problem, whole, next(iter(signatures))),
     }
 
 
@@ -63,27 +63,41 @@ def objection(ours: dict[str, Any], saved: dict[str, Any]) -> str:
             _agree(details[k], ours["details"][k], 1e-8) for k in details.keys() & ours["details"]
         )
     ):
-        return "is of another problem: T(z) has the same size but other values"
+        return "is of another problem: T(z) has other values, or its rows are in another order"
     return ""
 
 
-def _details(problem: Any, points: list[complex]) -> dict[str, list[list[float]]]:
+def _details(problem: Any, whole: Piece, inside: complex) -> dict[str, list[list[float]]]:
     """Signatures of the parts of T, since a stiff part drowns the others in that of the whole.
 
-    The key tells which parts, so the same T can still be given in another way.
+    They are taken all round the edge, as a delay's term may show on one side only. The key tells
+    which parts, so the same T can still be given in another way.
     """
-    layout = problem.layout
+    layout, step = problem.layout, whole.radius / 20
+    half, signs = (whole.upper - whole.lower) / 2, np.array([-1, 0, 1])
+    edge = whole.region.nearest(whole.center + half.real * signs + 1j * half.imag * signs[:, None])
+    points = [whole.point(z + np.e / 1e4 * (inside - z)) for z in dict.fromkeys(edge.flat)]
+    points = layout.comm.bcast(points)
     if isinstance(problem, SplitRows):
-        factors = layout.comm.bcast([problem.coefficients(z) for z in points])
-        terms = (f * term for row in factors for f, term in zip(row, problem.terms, strict=True))
-        return {"terms": [_project(layout, term, abs(term), _NOISE) for term in terms]}
+        values = on_root(
+            layout.comm,
+            lambda: np.array([whole.near(z, step, problem.coefficients)[1] for z in points]),
+        )
+        sizes = np.abs(values).max(axis=0) + 1e-300
+        return {
+            "terms": [_project(layout, term, abs(term), _NOISE) for term in problem.terms],
+            "functions": [_floats(row) for row in [*values / sizes, np.log(sizes)]],
+        }
     separated = Separated.of(problem)
-    first, *others = (sp.csr_array(separated.rest(z)) for z in points)
-    changes = [
-        _project(layout, rows - first, abs(rows - first) + _NOISE * abs(rows), _NOISE)
-        for rows in others
-    ]
-    return {"changes" if separated.fixed is None else "form's changes": changes}
+    first = sp.csr_array(separated.rest(inside))
+
+    def change(z: complex) -> list[float]:
+        rows = sp.csr_array(separated.rest(z))
+        difference = rows - first
+        return _project(layout, difference, abs(difference) + _NOISE * abs(rows), _NOISE)
+
+    kind = "changes" if separated.fixed is None else "form's changes"
+    return {kind: [whole.near(z, step, change)[1] for z in points]}
 
 
 def _project(

@@ -79,7 +79,7 @@ class Plan:
         if determinant is None or not (conclusion.wound and ledger.provisional):
             return conclusion
         # In the count, a pole of T would cancel an eigenvalue that a provisional fit has missed.
-        if conclusion.completeness == "counted" and is_holomorphic(determinant.glimpse, whole):
+        if conclusion.completeness == "counted" and is_holomorphic(determinant, whole):
             return conclusion
         ledger.reopen()
         return attempt(False, len(ledger.findings) + _SECOND_TRY)

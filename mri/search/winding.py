@@ -9,6 +9,7 @@ from mri.errors import SingularError
 from mri.parallel import Array, on_root
 from mri.problems.factor import LU
 from mri.problems.protocol import MatrixProblem
+from mri.problems.split import SplitRows
 from mri.search.ledger import Ledger
 
 _GOLDEN = (3 - 5**0.5) / 2
@@ -20,7 +21,7 @@ class Determinant:
 
     def __init__(self, problem: MatrixProblem, ledger: Ledger) -> None:
         self._problem, self._ledger = problem, ledger
-        self._reference: complex | None = None
+        self.polynomial = isinstance(problem, SplitRows) and problem.polynomial
 
     def logarithm(self, z: complex) -> complex:
         self._ledger.pause()
@@ -33,17 +34,19 @@ class Determinant:
 
         return on_root(self._problem.layout.comm, compute)
 
-    def glimpse(self, z: complex, reference: complex) -> Array:
-        """A few random linear functions of T(z), in which each row of T(reference) weighs alike."""
+    def weigh(self, points: list[complex]) -> bool:
+        """Prepare `glimpse`. Returns whether each entry of T is mostly near its largest size."""
+        sizes = np.sort([np.abs(self._dense(z)) for z in points], axis=0)
+        self._sizes = np.where(sizes[-1] > 0, sizes[-1], 1)
+        uneven = np.any(sizes[-1] > 1e3 * sizes[len(points) // 5])
+        return not self._problem.layout.comm.allreduce(int(uneven))
+
+    def glimpse(self, z: complex) -> Array:
+        """A few random linear functions of a small T(z), in which all entries weigh alike."""
         self._ledger.pause()
         layout = self._problem.layout
         left, right = np.split(layout.gaussian(0, 4, range(4)), 2, axis=1)
-        right = layout.whole(right)
-        if reference != self._reference:
-            sizes = np.linalg.norm(self._problem.rows(reference) @ right, axis=1, keepdims=True)
-            self._reference, self._sizes = reference, np.where(sizes > 0, sizes, 1)
-        image = self._problem.rows(z) @ right / self._sizes
-        return layout.inner(left, image).ravel()
+        return layout.inner(left, self._dense(z) / self._sizes @ layout.whole(right)).ravel()
 
     def change(self, a: complex, b: complex) -> float:
         """How much T(a) and T(b) differ, relative to their size."""
@@ -51,6 +54,10 @@ class Determinant:
         sizes = [abs(matrix).sum() for matrix in (first - second, first, second)]
         difference, *norms = self._problem.layout.comm.allreduce(np.array(sizes))
         return float(difference / (max(norms) or 1.0))
+
+    def _dense(self, z: complex) -> Array:
+        rows = self._problem.rows(z)
+        return rows.toarray() if sp.issparse(rows) else rows
 
 
 def winding_number(

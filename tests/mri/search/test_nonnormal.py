@@ -76,6 +76,21 @@ def test_a_pole_of_t_spoils_the_count_so_the_fits_are_made_again(reopened):
     assert mismatch(result.eigenvalues, inside(region, A), 1e-6) is None
 
 
+def test_a_pole_in_an_entry_of_small_units_does_not_cancel_a_missed_eigenvalue(reopened):
+    n, pole, gap = 20, 0.2 + 0.4j, 1e-6
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(n, n)))[0]
+    A = turn @ (np.eye(n, k=1) / 0.4 + np.eye(n, k=-1) * 0.4) @ turn.T
+
+    def T(z):
+        matrix = la.block_diag(A - z * np.eye(n), 1e-9 * (1 + gap / (z - pole)))
+        matrix[n, 0] = 1
+        return matrix
+
+    with pytest.warns(mri.IncompleteWarning):
+        mri.solve(T, mri.Disk(0.3, 1), budget=1500)
+    assert reopened
+
+
 def test_a_count_that_the_budget_cuts_short_leaves_the_search_incomplete(tmp_path):
     T = pencil(oscillator())
     budget = mri.solve(T, SQUARE).factorizations - 5

@@ -99,6 +99,13 @@ def test_stiffness_does_not_hide_a_change_of_the_problem(tmp_path, given, spring
         search(spring, damping)
 
 
+@pytest.mark.parametrize("region", [mri.Rectangle(-3 - 20j, 200 + 20j), mri.Disk(97, 100)])
+def test_a_term_that_shows_at_one_edge_only_tells_problems_apart(tmp_path, region):
+    mri.solve(lambda z: z + 0.5 + 0.2 * np.exp(-z), region, checkpoint=tmp_path)
+    with pytest.raises(mri.InputError, match="another problem"):
+        mri.solve(lambda z: z + 0.5 + 3 * np.exp(-z), region, checkpoint=tmp_path)
+
+
 def test_the_same_problem_may_be_given_in_another_way(tmp_path):
     T = string(60)
     mri.solve(T, LINE, checkpoint=tmp_path)
