@@ -76,9 +76,10 @@ def approximate(terms: Terms, piece: Piece, tol: float) -> Model:
             ):
                 break
             mix = vh[sigma > 1].T
+            fit = _without_doublets(terms, piece, x, values, mix, allowed)
             terms.combine(mix)
-            fit = AAA.fit(x, values @ mix.conj(), allowed)
-            error = max(*misses[-2:], *sigma[sigma <= 1]) * allowed[-1]
+            misfits = np.linalg.norm(fit(x) - values @ mix.conj(), axis=1) / allowed
+            error = max(*misses[-2:], *sigma[sigma <= 1], *misfits[misfits > 1]) * allowed[-1]
             coarse = tol > 0 and error > 16 * EPS * norm
             return Model(partial(_evaluate, fit, piece), fit, max(error, 8 * EPS * norm), coarse)
         if len(misses) > 14 and min(misses[-7:]) > max(1e5, min(misses[:-7]) / 10):
@@ -153,6 +154,29 @@ def _is_genuine(
         if not miss <= (1e-4 * sizes.max() if at_pole else allowed):
             return False
     return True
+
+
+def _without_doublets(
+    terms: Terms, piece: Piece, x: Array, values: Array, mix: Array, allowed: Array
+) -> AAA:
+    """A fit of the mixed values; a looser one if that lacks poles which T does not have.
+
+    Such a pole, made to fit rounding errors, would have a crowd of false eigenvalues round it.
+    """
+    fit = AAA.fit(x, values @ mix.conj(), allowed)
+    poles = fit.poles()
+    poles = poles[piece.distance(piece.center + piece.unit * poles) <= 1e-3 * piece.radius]
+    if not len(poles):
+        return fit
+    loose = AAA.fit(x, values @ mix.conj(), 10 * allowed)
+    doubtful = poles[np.abs(poles[:, None] - loose.poles()).min(axis=1, initial=1) > 1e-3]
+    for pole in piece.center + piece.unit * doubtful:
+        (z,) = piece.around(piece.point(pole), 1e-4 * piece.radius, 1)
+        z, (sample, _) = piece.near(z, 1e-5 * piece.radius, terms.sample)
+        predicted = _padded(loose(piece.scaled([z])) @ mix.T, sample.shape[1])
+        if not np.linalg.norm(predicted - sample[-1]) <= 30 * allowed.max():
+            return fit
+    return loose if len(doubtful) else fit
 
 
 def _blind_spots(piece: Piece, fit: AAA, points: list[complex]) -> list[complex]:

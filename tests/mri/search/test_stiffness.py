@@ -8,7 +8,11 @@ import scipy.sparse as sp
 from scipy.optimize import brentq
 
 import mri
-from tests.gallery import cantilever, mismatch
+from mri.problems.function import MatrixFunction
+from mri.search.approximation import approximate
+from mri.search.piece import Piece
+from mri.search.terms import Terms
+from tests.gallery import cantilever, mismatch, tridiagonal
 
 MODES = np.array(
     [brentq(lambda x: np.cos(x) * np.cosh(x) + 1, k * np.pi, (k + 1) * np.pi) for k in range(7)]
@@ -43,3 +47,14 @@ def test_a_pole_that_is_barely_above_rounding_is_no_eigenvalue():
         mismatch(result.eigenvalues[np.abs(result.eigenvalues - 90) > 1], MODES[:4] ** 2, 1e-3)
         is None
     )
+
+
+def test_the_fit_of_a_stiff_polynomial_has_no_pole_in_the_region():
+    n = 511
+    K = (n + 1) ** 4 * (tridiagonal(n, -1, 2) @ tridiagonal(n, -1, 2)).tocsr()
+    problem = MatrixFunction(lambda z: K + (2 * z + z * z) * sp.eye_array(n), 1j, None)
+    terms = Terms(problem, problem.rows(1j), {})
+    for radius in np.random.default_rng(0).uniform(20, 200, 40):
+        piece = Piece.whole(mri.Disk(-1 + (40 + radius) * 1j, radius))
+        poles = piece.center + piece.unit * approximate(terms, piece, 1e-10).fit.poles()
+        assert not piece.region.contains(poles).any()
