@@ -75,9 +75,9 @@ def _details(problem: Any, whole: Piece, inside: complex) -> dict[str, list[list
     """
     layout, step = problem.layout, whole.radius / 20
     half, signs = (whole.upper - whole.lower) / 2, np.array([-1, 0, 1])
-    edge = whole.region.nearest(whole.center + half.real * signs + 1j * half.imag * signs[:, None])
-    points = [whole.point(z + np.e / 1e4 * (inside - z)) for z in dict.fromkeys(edge.flat)]
-    points = layout.comm.bcast(points)
+    steps = half * signs if whole.flat else half.real * signs + 1j * half.imag * signs[:, None]
+    edge = whole.region.nearest(whole.center + steps.ravel())
+    points = layout.comm.bcast([whole.point(z + np.e / 1e4 * (inside - z)) for z in edge])
     if isinstance(problem, SplitRows):
         values = on_root(
             layout.comm,

@@ -18,7 +18,7 @@ _VIEWS = 8
 
 
 class Sampler:
-    """Every method is collective. `probes` come before the random ones, in a serial search only."""
+    """Every method is collective. A serial search may give `probes`, which then come first."""
 
     def __init__(
         self, resolvent: Resolvent, ledger: Ledger, seed: int, probes: Array | None = None
