@@ -139,7 +139,9 @@ class Direct:
         """Take more probes, unless the crowd's poles differ, so that smaller pieces will do."""
         exhausted = self._width >= MOST_PROBES
         apart = np.median(np.abs(crowd.poles[:, None] - crowd.poles), axis=1).min() / piece.radius
-        if len(crowd.poles) >= 16 and apart > (1e-9 if exhausted else 1e-5):
+        distinct = len(crowd.poles) >= 16 and apart > (1e-9 if exhausted else 1e-5)
+        # Rounding errors scatter the copies of a defective eigenvalue too.
+        if distinct and self._blur and self._blur(piece.point(crowd.center)) < BLURRED:
             raise Unresolved(f"too many eigenvalues crowd round {crowd.center:.8g}")
         if exhausted:
             raise Stuck(f"over {MOST_PROBES - 1} eigenvalues coincide at {crowd.center:.6g}")

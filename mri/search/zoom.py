@@ -223,7 +223,7 @@ class Zoom:
             return False
         # Two estimates may share a bias, but T itself shows a pole of higher order at the mean.
         if (order := self._order(center, spread)) > 1.6:
-            return True
+            return not self._is_pole(poles[np.abs(poles - center).argmax()], spread)
         # Errors level the response off; only distinct poles leave a dip between them.
         if order < -0.7 and self._blur(center, spread) < 0.5:
             return False
@@ -234,6 +234,16 @@ class Zoom:
             return False
         near, far = (self.loudness(self.piece.around(center, t * spread, 2)[0]) for t in (2, 20))
         return bool(near > 30 * far)  # Poles of the first order would give about 10.
+
+    def _is_pole(self, z: complex, scale: float) -> bool:
+        """Whether the response peaks at z, which is about `scale` from a stronger pole."""
+        if self.piece.region.distance(z) > 0.003 * scale:
+            return False
+        near, far = (
+            [self.loudness(x) for x in self.piece.around(self.piece.point(z), t * scale, 2)]
+            for t in (0.003, 0.1)
+        )
+        return min(near) > 5 * max(far)
 
     def _order(self, center: complex, radius: float) -> float:
         """The power of 1/|z − center| with which the response grows inside `radius`, at least."""

@@ -258,3 +258,15 @@ def test_a_very_thin_rectangle_costs_about_what_a_wider_one_does():
     wide, thin = (mri.solve(T, mri.Rectangle(0.1 - w * 1j, 1.6 + w * 1j)) for w in (1e-2, 1e-8))
     assert mismatch(thin.eigenvalues, roots[(roots > 0.1) & (roots < 1.6)], 1e-9) is None
     assert thin.factorizations < 1.4 * wide.factorizations
+
+
+@pytest.mark.parametrize("n", [21, 31])
+def test_pairs_nested_round_a_nearly_defective_one_are_told_apart(n):
+    """The Fourier series of a sign function gives pairs that close in on ±1 geometrically."""
+    k = np.arange(1, n)
+    B = la.toeplitz(np.append(0, (k % 2) * 2j / (np.pi * k)))
+    b = la.eigvalsh(B)
+    expected = b + np.array([[1], [-1]]) * np.sqrt(b**2 - 1 + 0j)
+    result = mri.solve(mri.Polynomial([np.eye(n), -2 * B, np.eye(n)]), mri.Disk(0, 2))
+    assert result.completeness == "counted"
+    assert mismatch(result.eigenvalues, expected.ravel(), 3e-7) is None
