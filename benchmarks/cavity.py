@@ -9,8 +9,8 @@ import ufl
 import mri
 
 REGION = mri.Rectangle(2 - 0.2j, 9.75 + 1.2j)
-TUNED = (6.2 + 0.3j, 23, 70, 1e-8)
-"""The target, nev, ncv and tolerance with which SLEPc was quickest."""
+TUNED = (7.45 + 0.3j, 23, 56, 1e-8)
+"""The target, nev, ncv and tolerance with which SLEPc, given the region, was quickest."""
 
 
 def parts(comm: Any, cells: tuple[int, int, int] = (22, 19, 15)) -> list[Any]:

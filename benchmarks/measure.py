@@ -70,9 +70,10 @@ def damped_cavity() -> Case:
     # Copies, since the mesh takes these matrices' communicator with it.
     copies = [sp.csr_array(m.getValuesCSR()[::-1], shape=m.size) for m in assembled]
     matrices = [_petsc(copy) for copy in copies]
+    region = slepc.rectangle(*cavity.REGION.bounds())
     rivals = {
         "slepc": lambda: slepc.toar(matrices, 5.9 + 0.5j, 24, 48, 1e-10, AUTOMATIC),
-        "slepc-tuned": lambda: slepc.toar(matrices, *cavity.TUNED, METIS),
+        "slepc-tuned": lambda: slepc.toar(matrices, *cavity.TUNED, METIS, region),
     }
     return _split_case(mri.Polynomial(copies), cavity.REGION, rivals)
 

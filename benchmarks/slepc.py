@@ -32,11 +32,17 @@ def interpolation(
         for weight, sample in zip(weights, samples, strict=True):
             coefficient.axpy(weight, sample, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         coefficients.append(coefficient)
-    segment = SLEPc.RG().create()
-    segment.setType("interval")
-    segment.setIntervalEndpoints(-1, 1, 0, 0)
-    values, vectors, counts = toar(coefficients, 0.0, nev, ncv, tol, ordering, segment)
+    values, vectors, counts = toar(
+        coefficients, 0.0, nev, ncv, tol, ordering, rectangle(-1, 1), SLEPc.PEP.Basis.CHEBYSHEV1
+    )
     return [(a + b) / 2 + (b - a) / 2 * x for x in values], vectors, counts
+
+
+def rectangle(lower: complex, upper: complex) -> Any:
+    region = SLEPc.RG().create()
+    region.setType("interval")
+    region.setIntervalEndpoints(lower.real, upper.real, lower.imag, upper.imag)
+    return region
 
 
 def toar(
@@ -46,20 +52,21 @@ def toar(
     ncv: int,
     tol: float,
     ordering: int,
-    segment: Any = None,
+    region: Any = None,
+    basis: Any = SLEPc.PEP.Basis.MONOMIAL,
 ) -> Pairs:
-    """A polynomial problem; in the Chebyshev basis if a `segment` is given."""
+    """A polynomial problem. Eigenvalues outside a `region` from `rectangle` are passed over."""
     pep = SLEPc.PEP().create()
     pep.setOperators(matrices)
     pep.setType("toar")
-    if segment is not None:
-        pep.setBasis(SLEPc.PEP.Basis.CHEBYSHEV1)
-        pep.setRG(segment)
+    pep.setBasis(basis)
+    if region is not None:
+        pep.setRG(region)
     transform = pep.getST()
     transform.setType("sinvert")
     transform.setMatStructure(
         PETSc.Mat.Structure.SAME_NONZERO_PATTERN
-        if segment
+        if basis == SLEPc.PEP.Basis.CHEBYSHEV1
         else PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
     )
     _direct(transform.getKSP(), ordering)
