@@ -13,7 +13,7 @@ from scipy.sparse.linalg import splu
 from mri.errors import SingularError
 from mri.parallel import Array, on_root, together, total
 from mri.problems.layout import Layout
-from mri.problems.protocol import Rows, common_type
+from mri.problems.protocol import Rows, common_type, dense
 from mri.problems.rows import RowMatrix
 
 SUPERLU_LIMIT = 5000
@@ -100,10 +100,10 @@ class LU:
                 raise SingularError("the matrix is singular") from error
             self.entries = self._sparse.nnz
             return
-        dense = _dense(matrix)
-        getrf, self._getrs = la.get_lapack_funcs(("getrf", "getrs"), (dense,))
-        self._lu, self._pivots, info = getrf(dense)
-        self.entries = dense.size
+        array = dense(matrix)
+        getrf, self._getrs = la.get_lapack_funcs(("getrf", "getrs"), (array,))
+        self._lu, self._pivots, info = getrf(array)
+        self.entries = array.size
         if info:
             raise SingularError("the matrix is singular")
 
@@ -126,7 +126,7 @@ class LU:
 def serial_inertia(matrix: Rows) -> int | None:
     """The number of negative eigenvalues of a whole Hermitian matrix, if it can be trusted."""
     if not sp.issparse(matrix) or _is_dense(matrix):
-        values = la.eigvalsh(_dense(matrix))
+        values = la.eigvalsh(dense(matrix))
         clear = np.abs(values).min() > 16 * np.finfo(float).eps * np.abs(values).max()
         return int(np.sum(values < 0)) if clear else None
     try:
@@ -189,10 +189,6 @@ def _choose(layout: Layout, rows: sp.csr_array, small: int) -> Backend:
 
 def _is_dense(matrix: Any) -> bool:
     return matrix.shape[0] <= 100 or matrix.nnz > 0.2 * matrix.shape[0] ** 2
-
-
-def _dense(matrix: Any) -> Array:
-    return matrix.toarray() if sp.issparse(matrix) else matrix
 
 
 def _swaps(permutation: Array) -> int:

@@ -125,6 +125,10 @@ def common_type(comm: Comm, rows: Rows) -> Rows:
     return rows
 
 
+def dense(rows: Rows) -> Array:
+    return rows.toarray() if sp.issparse(rows) else rows
+
+
 def stored(rows: Any) -> Array:
     return rows.data if sp.issparse(rows) else rows
 

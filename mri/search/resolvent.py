@@ -17,7 +17,7 @@ from mri.parallel import SERIAL, Array, on_root
 from mri.problems.callback import Solver
 from mri.problems.factor import LU
 from mri.problems.layout import Layout
-from mri.problems.protocol import MatrixProblem, NotFiniteError, Rows
+from mri.problems.protocol import MatrixProblem, NotFiniteError, Rows, dense
 from mri.problems.rows import multiply
 from mri.problems.scaling import Scales, condition
 from mri.rational.loewner import svd
@@ -127,8 +127,8 @@ class SmallMatrix:
 
     def _matrix(self, z: complex) -> Array:
         if z != self._at:
-            dense = self._dense(self._problem.rows(z))
-            self._at, self._latest = z, dense * (self._left * self._right.T)
+            matrix = self._dense(self._problem.rows(z))
+            self._at, self._latest = z, matrix * (self._left * self._right.T)
         return self._latest
 
     def _scales(self, samples: Sequence[Rows]) -> Scales:
@@ -141,7 +141,7 @@ class SmallMatrix:
         self._at = None
 
     def _dense(self, rows: Rows) -> Array:
-        return self.layout.whole(rows.toarray() if sp.issparse(rows) else rows)
+        return self.layout.whole(dense(rows))
 
 
 class BareSolver:

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from mri.errors import SingularError
 from mri.parallel import Array, on_root
 from mri.problems.factor import LU
-from mri.problems.protocol import MatrixProblem
+from mri.problems.protocol import MatrixProblem, dense
 from mri.problems.split import SplitRows
 from mri.search.ledger import Ledger
 
@@ -36,7 +36,7 @@ class Determinant:
 
     def weigh(self, points: list[complex]) -> bool:
         """Prepare `glimpse`. Returns whether each entry of T is mostly near its largest size."""
-        sizes = np.sort([np.abs(self._dense(z)) for z in points], axis=0)
+        sizes = np.sort([np.abs(dense(self._problem.rows(z))) for z in points], axis=0)
         self._sizes = np.where(sizes[-1] > 0, sizes[-1], 1)
         uneven = np.any(sizes[-1] > 1e3 * sizes[len(points) // 5])
         return not self._problem.layout.comm.allreduce(int(uneven))
@@ -46,7 +46,8 @@ class Determinant:
         self._ledger.pause()
         layout = self._problem.layout
         left, right = np.split(layout.gaussian(0, 4, range(4)), 2, axis=1)
-        return layout.inner(left, self._dense(z) / self._sizes @ layout.whole(right)).ravel()
+        weighed = dense(self._problem.rows(z)) / self._sizes
+        return layout.inner(left, weighed @ layout.whole(right)).ravel()
 
     def change(self, a: complex, b: complex) -> float:
         """How much T(a) and T(b) differ, relative to their size."""
@@ -54,10 +55,6 @@ class Determinant:
         sizes = [abs(matrix).sum() for matrix in (first - second, first, second)]
         difference, *norms = self._problem.layout.comm.allreduce(np.array(sizes))
         return float(difference / (max(norms) or 1.0))
-
-    def _dense(self, z: complex) -> Array:
-        rows = self._problem.rows(z)
-        return rows.toarray() if sp.issparse(rows) else rows
 
 
 def winding_number(
