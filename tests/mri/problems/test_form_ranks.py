@@ -243,7 +243,9 @@ def seen(tmp_path_factory):
 
     @functools.cache
     def launch(ranks):
-        return python("-m", "mpi4py", __file__, folder, ranks=ranks, timeout=200)
+        # One huge page is more than `test_nothing_leaks` allows memory to grow.
+        env = {"NUMPY_MADVISE_HUGEPAGE": "0"}
+        return python("-m", "mpi4py", __file__, folder, ranks=ranks, timeout=200, env=env)
 
     def run(ranks):
         launch(1)  # It writes the checkpoints that two ranks resume.
