@@ -11,11 +11,10 @@ from mri.errors import SingularError
 from mri.parallel import Array
 from mri.rational.aaa import AAA
 from mri.rational.loewner import svd
-from mri.search.findings import Rough, Stuck, Unresolved
+from mri.search.findings import Rough
 from mri.search.fitting import measure_noise
 from mri.search.piece import EPS, Piece
 from mri.search.terms import Terms
-from mri.search.winding import Determinant
 
 Coefficients = Callable[[complex], Array]
 
@@ -40,7 +39,7 @@ def approximate(terms: Terms, piece: Piece, tol: float) -> Model:
     For a black box this also sets the A_k.
     """
     if terms.exact is not None:
-        return Model(terms.exact.coefficients, _fit_functions(terms.exact.coefficients, piece))
+        return Model(terms.exact.coefficients, fit_functions(terms.exact.coefficients, piece))
     terms.restart()
     rng = piece.rng(0)
     # An error in T moves eigenvalues by the same share of the piece, if they are well conditioned.
@@ -88,23 +87,9 @@ def approximate(terms: Terms, piece: Piece, tol: float) -> Model:
     raise _unresolved(terms.glimpse, piece)
 
 
-def is_holomorphic(determinant: Determinant, piece: Piece) -> bool:
-    """Whether a fit shows that no entry of T has a pole in the piece."""
-    if determinant.polynomial:
-        return True
-    try:
-        # Where an entry is far below its largest size, a fit would overlook a pole.
-        if not determinant.weigh(piece.spread(16) + piece.generic(4, piece.rng(0))):
-            return False
-        fit = _fit_functions(determinant.glimpse, piece)
-    except (Unresolved, Stuck, SingularError):
-        return False
-    return bool(
-        np.all(piece.distance(piece.center + piece.unit * fit.poles()) > 1e-6 * piece.radius)
-    )
+def fit_functions(coefficients: Coefficients, piece: Piece) -> AAA:
+    """A fit to rounding error of a few functions that are cheap to evaluate."""
 
-
-def _fit_functions(coefficients: Coefficients, piece: Piece) -> AAA:
     def sample(points: list[complex]) -> tuple[list[complex], Array]:
         samples = dict(piece.near(z, piece.radius / 500, coefficients) for z in points)
         return list(samples), np.array(list(samples.values()))

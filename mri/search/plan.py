@@ -8,10 +8,10 @@ import numpy as np
 
 from mri.regions import HalfPlane, Interval, Region
 from mri.search import halfplane, tree
-from mri.search.approximation import is_holomorphic
 from mri.search.direct import Direct
 from mri.search.effort import Effort
 from mri.search.findings import OUTSIDE, Findings, OutOfBudget, Verdict
+from mri.search.holomorphy import Entries, is_holomorphic
 from mri.search.inertia import Inertia, agrees
 from mri.search.ledger import Ledger, recall
 from mri.search.piece import Piece
@@ -60,6 +60,7 @@ class Plan:
         terms: Terms | None,
         inertia: Inertia | None,
         determinant: Determinant | None,
+        entries: Entries | None,
     ) -> Conclusion:
         whole = Piece.whole(region)
         one_way = inertia is not None and self._crosses_one_way(whole, ledger, inertia, terms)
@@ -76,10 +77,10 @@ class Plan:
             return self._conclude(whole, flaw, ledger, inertia if one_way else None, determinant)
 
         conclusion = attempt(determinant is not None, tree.MOST_PIECES)
-        if determinant is None or not (conclusion.wound and ledger.provisional):
+        if entries is None or not (conclusion.wound and ledger.provisional):
             return conclusion
         # In the count, a pole of T would cancel an eigenvalue that a provisional fit has missed.
-        if conclusion.completeness == "counted" and is_holomorphic(determinant, whole):
+        if conclusion.completeness == "counted" and is_holomorphic(entries, whole):
             return conclusion
         ledger.reopen()
         return attempt(False, len(ledger.findings) + _SECOND_TRY)

@@ -24,6 +24,7 @@ from mri.regions import HalfPlane, Interval, Region
 from mri.result import Result
 from mri.search import tree
 from mri.search.findings import Verdict
+from mri.search.holomorphy import Entries
 from mri.search.identity import identify
 from mri.search.inertia import Inertia
 from mri.search.ledger import Ledger, Progress
@@ -130,7 +131,9 @@ def solve(
             del sample
             space = Subspace(terms, groups, ledger, plan.seed, region.is_real and terms.real)
             stack.enter_context(closing(space))
-        workers = (ledger, space, terms, None if bare else Inertia(problem, ledger), determinant)
+        inertia = None if bare else Inertia(problem, ledger)
+        entries = None if bare else Entries(problem, ledger)
+        workers = (ledger, space, terms, inertia, determinant, entries)
         conclusion = lead(layout.comm, workers, partial(plan.search, bounded))
     if flaw:
         conclusion = conclusion._replace(completeness="incomplete", reason=flaw)

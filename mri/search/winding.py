@@ -8,8 +8,7 @@ import scipy.sparse as sp
 from mri.errors import SingularError
 from mri.parallel import Array, on_root
 from mri.problems.factor import LU
-from mri.problems.protocol import MatrixProblem, dense
-from mri.problems.split import SplitRows
+from mri.problems.protocol import MatrixProblem
 from mri.search.ledger import Ledger
 
 _GOLDEN = (3 - 5**0.5) / 2
@@ -21,7 +20,6 @@ class Determinant:
 
     def __init__(self, problem: MatrixProblem, ledger: Ledger) -> None:
         self._problem, self._ledger = problem, ledger
-        self.polynomial = isinstance(problem, SplitRows) and problem.polynomial
 
     def logarithm(self, z: complex) -> complex:
         self._ledger.pause()
@@ -33,21 +31,6 @@ class Determinant:
             return LU(blocks[0] if len(blocks) == 1 else stack(blocks)).log_determinant()
 
         return on_root(self._problem.layout.comm, compute)
-
-    def weigh(self, points: list[complex]) -> bool:
-        """Prepare `glimpse`. Returns whether each entry of T is mostly near its largest size."""
-        sizes = np.sort([np.abs(dense(self._problem.rows(z))) for z in points], axis=0)
-        self._sizes = np.where(sizes[-1] > 0, sizes[-1], 1)
-        uneven = np.any(sizes[-1] > 1e3 * sizes[len(points) // 5])
-        return not self._problem.layout.comm.allreduce(int(uneven))
-
-    def glimpse(self, z: complex) -> Array:
-        """A few random linear functions of a small T(z), in which all entries weigh alike."""
-        self._ledger.pause()
-        layout = self._problem.layout
-        left, right = np.split(layout.gaussian(0, 4, range(4)), 2, axis=1)
-        weighed = dense(self._problem.rows(z)) / self._sizes
-        return layout.inner(left, weighed @ layout.whole(right)).ravel()
 
     def change(self, a: complex, b: complex) -> float:
         """How much T(a) and T(b) differ, relative to their size."""
