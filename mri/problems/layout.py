@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg.blas import zherk
+from scipy.linalg.blas import get_blas_funcs, zherk
 from scipy.special import ndtri
 
 from mri.parallel import Array, Comm, on_root, total
@@ -74,14 +74,14 @@ class Layout:
         parts = (block.real, block.imag) if np.iscomplexobj(block) else (block,)
         return np.sqrt(total(self.comm, sum(np.einsum("ij,ij->j", x, x) for x in parts)))
 
-    def qr(self, block: Array, loss: float = 1e2) -> tuple[Array, Array]:
+    def qr(self, block: Array, loss: float = 1e2, overwrite: bool = False) -> tuple[Array, Array]:
         """The tall and skinny QR factorization, in which only triangles travel. Collective.
 
-        Q is orthonormal to within `loss` rounding errors.
+        Q is orthonormal to within `loss` rounding errors. `overwrite` may spoil the block.
         """
         gram = total(self.comm, _gramian(block))
         if (r := on_root(self.comm, lambda: _safe_cholesky(gram, loss))) is not None:
-            return (np.linalg.inv(r).T @ block.T).T, r
+            return _divided(block, r, overwrite), r
         q, r = np.linalg.qr(block)
         if self.comm.size == 1:
             return q, r
@@ -100,6 +100,14 @@ def _gramian(block: Array) -> Array:
         return block.T @ block
     upper = zherk(1, block, trans=2)
     return upper + np.triu(upper, 1).conj().T
+
+
+def _divided(block: Array, triangle: Array, overwrite: bool) -> Array:
+    """block triangle⁻¹."""
+    if not block.size:
+        return block
+    trmm = get_blas_funcs("trmm", (block, triangle))
+    return trmm(1, np.linalg.inv(triangle), block, side=1, overwrite_b=overwrite)
 
 
 def _safe_cholesky(gram: Array, loss: float) -> Array | None:

@@ -65,13 +65,18 @@ class Halo:
 
 
 class RowMatrix:
-    """This rank's rows of a square matrix, given with global columns. All is collective."""
+    """This rank's rows of a square matrix, given with global columns. All is collective.
 
-    def __init__(self, layout: Layout, rows: sp.csr_array, halo: Halo | None = None) -> None:
+    `like` is a matrix with the same pattern, whose plan for communication is then shared.
+    """
+
+    def __init__(self, layout: Layout, rows: sp.csr_array, like: "RowMatrix | None" = None) -> None:
         self.layout, self.rows = layout, rows
-        self.halo = halo or Halo(layout, rows.indices)
+        self.halo: Halo = like.halo if like else Halo(layout, rows.indices)
+        self.columns: Array = like.columns if like else self.halo.renumber(rows.indices)
+        """Each entry's column, as an index into the result of `halo.extend`."""
         local = sp.csr_array(
-            (rows.data, self.halo.renumber(rows.indices), rows.indptr),
+            (rows.data, self.columns, rows.indptr),
             shape=(layout.local, layout.local + len(self.halo.ghosts)),
         )
         self._local = local.toarray() if local.nnz > 0.3 * np.prod(local.shape) else local
@@ -104,8 +109,8 @@ class RowMatrix:
         """diag(left) A diag(right)."""
         rows = self.rows
         factor = np.repeat(left, np.diff(rows.indptr))
-        factor *= self.halo.extend(right)[self.halo.renumber(rows.indices)]
-        return RowMatrix(self.layout, with_values(rows, rows.data * factor), self.halo)
+        factor *= self.halo.extend(right)[self.columns]
+        return RowMatrix(self.layout, with_values(rows, rows.data * factor), self)
 
 
 class Pattern:

@@ -22,7 +22,8 @@ class Stack(NamedTuple):
 
     @property
     def matrices(self) -> list[sp.csr_array]:
-        return [with_values(self.pattern, row) for row in self.values]
+        # SciPy copies a small view of a large array, unless it cannot see that array.
+        return [with_values(self.pattern, np.asarray(row.data)) for row in self.values]
 
 
 class Subset:
@@ -43,7 +44,7 @@ class Subset:
         kept = np.flatnonzero(
             (columns >= 0) & np.repeat(self._numbers >= 0, np.diff(pattern.indptr))
         )
-        values = stack.values if len(kept) == pattern.nnz else stack.values[:, kept]
+        values = stack.values if len(kept) == pattern.nnz else stack.values.take(kept, axis=1)
         indptr = np.append(np.searchsorted(kept, pattern.indptr[self.rows]), len(kept))
         index = pattern.indices.dtype
         structure = values[0], columns[kept].astype(index), indptr.astype(index)

@@ -43,13 +43,13 @@ class Lift:
         if isinstance(self._condensation, Condensed):
             known, new, mix = on_root(self._layout.comm, lambda: _express(self._known, patch.basis))
             constant = self._layout.norms(offset) + 1e-300
-            blocks = [self._lifted[:, known], self._extend(new), offset / constant]
-            columns = np.concatenate([block.T for block in blocks]).T
+            lifted = [self._lifted[:, j] for j in known]  # Views, as these are long.
+            columns = np.array([*lifted, *self._extend(new).T, *(offset / constant).T]).T
             patch = replace(patch, outputs=mix @ patch.outputs).plus(constant.item())
         else:
             columns = self._basis.combine(patch.basis)
         columns *= self._right
-        basis, triangle = self._layout.qr(columns, loss=1e8)
+        basis, triangle = self._layout.qr(columns, loss=1e8, overwrite=True)
         return replace(patch, basis=basis, outputs=triangle @ patch.outputs)
 
     def _extend(self, states: Array) -> Array:

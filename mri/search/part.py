@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from mri.parallel import Array, total
 from mri.problems.layout import Layout
-from mri.problems.rows import Halo, RowMatrix, multiply
+from mri.problems.rows import RowMatrix, multiply
 from mri.problems.subset import Stack, Subset, touched
 
 
@@ -24,9 +24,9 @@ class Part:
         if total(layout.comm, np.count_nonzero(chosen)) < 0.6 * layout.size:
             subset = Subset(layout, chosen)
             self.rows, layout, stack = subset.rows, subset.layout, subset.restrict(stack)
-        halo = Halo(layout, stack.pattern.indices)
-        self._halo, self._values = halo, stack.values
-        self.matrices = [RowMatrix(layout, matrix, halo) for matrix in stack.matrices]
+        first = RowMatrix(layout, stack.pattern)
+        self._halo, self._values = first.halo, stack.values
+        self.matrices = [RowMatrix(layout, matrix, first) for matrix in stack.matrices]
         self.self_adjoint = [
             m.symmetries()[1] if self_adjoint is None else self_adjoint for m in self.matrices
         ]
@@ -43,6 +43,10 @@ class Part:
             return self.matrices[0].times_extended(extended[:, 0])
         return multiply(self._stacked, extended.reshape(self._stacked.shape[1], blocks.shape[2]))
 
+    def release(self) -> None:
+        """Free the copy of the matrices that `sum` makes."""
+        vars(self).pop("_stacked", None)
+
     @cached_property
     def _stacked(self) -> sp.bsr_array:
         """All the matrices with their columns interleaved, so that one sweep applies them."""
@@ -51,4 +55,4 @@ class Part:
         shape = (rows.shape[0], count * (rows.shape[0] + len(self._halo.ghosts)))
         if not rows.nnz:
             return sp.csr_array(shape, dtype=values.dtype)
-        return sp.bsr_array((values, self._halo.renumber(rows.indices), rows.indptr), shape=shape)
+        return sp.bsr_array((values, self.matrices[0].columns, rows.indptr), shape=shape)

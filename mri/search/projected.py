@@ -90,7 +90,8 @@ class Projected:
         if coordinates is not None:
             krylov.rebase(coordinates)
         self._galerkin = Galerkin(space, piece, model._replace(coefficients=coefficients))
-        start = centroid(piece, functions, space.sizes) if space.is_thick() else piece.center
+        lone = space.groups == 1 and space.is_thick()
+        start = centroid(piece, functions, space.sizes) if lone else piece.center
         self._growth = Growth(space, self._ledger, piece, self._galerkin, krylov, start)
         poles = piece.center + piece.unit * fit.poles()
         self._singular = singular = [

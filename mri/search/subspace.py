@@ -122,8 +122,10 @@ class Subspace:
         self._groups.factorize([*matrices, *idle], self._terms.symmetric)
 
     def release(self) -> None:
-        """Free the factors, and their analysis."""
+        """Free what only growth needs: the factors, their analysis and a copy of the terms."""
         self._groups.release()
+        for part in self._operator.parts:
+            part.release()
 
     def is_thick(self) -> bool:
         """Whether factors cost so many steps that one set is likely to serve the whole piece."""

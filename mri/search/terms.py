@@ -72,12 +72,14 @@ class Terms:
                 image = (RowMatrix(self.layout, stack.pattern) @ vectors).astype(dtype, copy=False)
                 images += np.multiply(image, f, out=image)
             return images
-        blocks = [vectors[:, :0].T]
-        for z, columns in groupby(range(len(points)), points.__getitem__):
+        images = np.zeros_like(vectors) if self._fixed is None else self._fixed @ vectors
+        for z, group in groupby(range(len(points)), points.__getitem__):
             pause()
-            blocks.append(self._rest_times(z, vectors[:, list(columns)]).T)
-        images = np.concatenate(blocks).T
-        return images if self._fixed is None else images + self._fixed @ vectors
+            columns = list(group)
+            image = self._rest_times(z, vectors[:, columns])
+            images = images.astype(np.result_type(images, image), copy=False)
+            images[:, columns[0] : columns[-1] + 1] += image
+        return images
 
     def glimpse(self, z: complex) -> Array:
         """A few random linear functions of T(z)."""
@@ -157,9 +159,7 @@ class Terms:
         matrix = self._rest(z)
         known = self._last is not None and same_pattern(matrix, self._last.rows)
         reuse = not self.layout.comm.allreduce(int(not known))
-        self._last = RowMatrix(
-            self.layout, matrix, self._last.halo if reuse and self._last else None
-        )
+        self._last = RowMatrix(self.layout, matrix, self._last if reuse else None)
         return self._last @ block
 
     def _balanced(self, rows: sp.csr_array) -> sp.csr_array:
