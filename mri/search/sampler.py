@@ -92,21 +92,22 @@ class Sampler:
         layout, width = self.layout, min(count + 2, self.dimension + 1)
         first = max(self.given, self.rescaled)
         self._widen(first + width)
-        self._ledger.spend([z])
-        self._ledger.solves += width
         # Random ones, since the given probes may hardly excite this eigenvector.
         probes = self._right[:, first : first + width]
-        response = self._resolvent.solve(z, probes, near_pole=True)
+        response = self._solve_near(z, probes)
         mix = self._decide(lambda r: svd(r)[2][:count].conj().T, self._resolvent.gauged(response))
         mix = mix[:, : self.dimension]
-        candidates = response @ mix
-        _, defects = self._resolvent.defects(z, candidates, probes @ mix)
-        good = layout.comm.bcast(
-            defects <= limit * layout.norms(self._resolvent.gauged(candidates))
-        )
+        good = self._are_null(z, response @ mix, probes @ mix, limit)
+        if self.has_matrix and good.any() and not good.all():
+            # By chance one eigenvector may be magnified so much that its rounding errors spoil
+            # the others. These right-hand sides excite one each.
+            probes = probes @ mix
+            response = self._solve_near(z, probes)
+            mix = self._decide(np.linalg.inv, self._resolvent.gauged(response))
+            good = self._are_null(z, response @ mix, probes @ mix, limit)
         if not good.any():
             return False
-        mix = mix[:, good] @ self._decide(np.linalg.inv, candidates[:, good])
+        mix = mix[:, good] @ self._decide(np.linalg.inv, response @ mix[:, good])
         vectors = response @ mix
         norms = layout.norms(vectors)
         residuals, _ = self._resolvent.defects(z, vectors / norms, probes @ mix / norms)
@@ -128,6 +129,16 @@ class Sampler:
         patches = [] if fit is None else [self._patch(*fit)]
         findings = Findings([e for _, e in pairs], vectors, residuals, rejected, patches, verdict)
         self._ledger.record(findings, self._work)
+
+    def _solve_near(self, z: complex, probes: Array) -> Array:
+        self._ledger.spend([z])
+        self._ledger.solves += probes.shape[1]
+        return self._resolvent.solve(z, probes, near_pole=True)
+
+    def _are_null(self, z: complex, vectors: Array, rhs: Array, limit: float) -> Array:
+        _, defects = self._resolvent.defects(z, vectors, rhs)
+        sizes = self.layout.norms(self._resolvent.gauged(vectors))
+        return self.layout.comm.bcast(defects <= limit * sizes)
 
     def _patch(self, piece: Piece, points: list[complex], fit: Loewner) -> Patch:
         width = fit.inputs.shape[1]
