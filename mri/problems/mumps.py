@@ -14,7 +14,7 @@ from mri.errors import InputError, SingularError, SolverError
 from mri.parallel import Array
 from mri.problems.graph import is_thin
 from mri.problems.layout import Layout
-from mri.problems.rows import same_pattern
+from mri.problems.rows import Pattern, same_pattern
 
 REAL_BUILD = not np.issubdtype(PETSc.ScalarType, np.complexfloating)
 AVAILABLE = PETSc.Sys.hasExternalPackage("mumps") or "pc_factor_mat_solver_type" in PETSc.Options()
@@ -35,6 +35,7 @@ class Mumps:
 
     def __init__(self, layout: Layout) -> None:
         self._comm = layout.comm if layout.comm.size > 1 else MPI.COMM_SELF
+        self._first = layout.owned.start
         self._package = PETSc.Options().getString("pc_factor_mat_solver_type", "mumps")
         self._matrix: Any = None
         self._pc: Any = None
@@ -49,7 +50,7 @@ class Mumps:
         return REAL_BUILD and self._complex
 
     def factorize(self, rows: sp.csr_array, symmetric: bool) -> None:
-        self._complex = np.iscomplexobj(rows)
+        self._complex, rows = np.iscomplexobj(rows), _with_diagonal(rows, self._first)
         rows = _real_form(rows) if self._doubled else rows
         symmetric = symmetric and self._package == "mumps"
         csr = (
@@ -209,6 +210,16 @@ def _option(name: str, value: int | None) -> Iterator[None]:
             options[name] = before
             if not before:
                 del options[name]
+
+
+def _with_diagonal(rows: sp.csr_array, first: int) -> sp.csr_array:
+    """With every diagonal entry stored, for rows that start at row `first`.
+
+    On several ranks PETSc gives MUMPS the entries from there on, and so none if it is missing.
+    """
+    if rows.diagonal(first).all():
+        return rows
+    return Pattern([rows, sp.eye_array(*rows.shape, k=first, format="csr")]).sum([rows.data])
 
 
 def _real_form(rows: sp.csr_array) -> sp.csr_array:

@@ -79,6 +79,16 @@ def problems():
         return splu(T(z).tocsc()).solve(np.concatenate(comm.allgather(rhs)))[share(n)]
 
     results["solver"] = report(mri.solve(mri.Solver(solve, len(range(n)[share(n)]), comm), disk), T)
+    # Lagrange multipliers, whose rows store no diagonal entry.
+    stiffness, mass = chain(600)[0][:2]
+    held = mass.tocsr()[[40, 110, 300, 430]]
+    saddle = mri.Polynomial(
+        [
+            sp.block_array([[None, held], [held.T, stiffness]]),
+            -sp.block_diag([np.zeros((4, 4)), mass]),
+        ]
+    )
+    results["saddle"] = report(mri.solve(saddle, line, comm=comm, groups=1), saddle)
     tiny = mri.Polynomial([np.diag([0.5 + 0.1j, 0.7]), -np.eye(2)])
     results["tiny"] = report(mri.solve(tiny, mri.HalfPlane(), comm=comm), tiny)
     return results
