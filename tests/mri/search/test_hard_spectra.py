@@ -8,6 +8,7 @@ from scipy.special import lambertw
 
 import mri
 from mri.search.piece import Piece
+from mri.search.resolvent import SmallMatrix
 from tests.gallery import loaded_string, mismatch, tridiagonal
 
 both_routes = pytest.mark.parametrize("n", [30, 500])
@@ -43,6 +44,22 @@ def test_a_multiple_eigenvalue_gets_a_full_basis_whatever_the_first_probes(n, re
     check(result, values)
     vectors = result.eigenvectors[:, 1:]
     assert np.allclose(vectors.conj().T @ vectors, np.eye(13), atol=1e-8)
+    assert np.abs(A @ vectors - 0.3 * vectors).max() < 1e-9
+
+
+def test_no_eigenvector_is_lost_when_rounding_magnifies_another(monkeypatch):
+    solve, A = SmallMatrix.solve, embedded(0.3 * np.eye(3), 30)
+    mode = la.null_space(A.toarray() - 0.3 * np.eye(30), 1e-10)[:, :1]
+
+    def lopsided(self, z, rhs, near_pole=False):
+        """As happens in one run of a few hundred."""
+        solution = solve(self, z, rhs, near_pole)
+        return solution + 1e8 * near_pole * mode @ (mode.T @ solution)
+
+    monkeypatch.setattr(SmallMatrix, "solve", lopsided)
+    result = mri.solve(pencil(A), mri.Interval(-1, 1))
+    vectors = result.eigenvectors
+    assert np.allclose(vectors.conj().T @ vectors, np.eye(3), atol=1e-8)
     assert np.abs(A @ vectors - 0.3 * vectors).max() < 1e-9
 
 
