@@ -14,6 +14,7 @@ from mri.search.fitting import Fit, choose_anchor, fit_response, measure_noise
 from mri.search.ledger import Ledger
 from mri.search.piece import EPS, Piece
 from mri.search.sampler import Sampler
+from mri.search.singularities import require_nothing_hidden
 from mri.search.zoom import BLURRED, Vanished, Zoom
 
 MOST_PROBES = 128
@@ -72,6 +73,9 @@ class Direct:
                         verdict = Verdict.of(error)
             if self._effort.refine and not verdict.flaw:
                 self._explain_misses(fit)
+                known = [z for z, why in self._rejected if why == OUTSIDE]
+                known += [z for z, _ in self._pairs]
+                require_nothing_hidden(self._sampler, self._width, fit, self._effort.checks, known)
         except (Unresolved, Stuck, SingularError) as error:
             verdict = Verdict.of(error)
         if fit is not None and fit.provisional and not verdict.flaw:
@@ -103,6 +107,7 @@ class Direct:
         """Fit, with more probes than any cluster has poles."""
         sampler = self._sampler
         known = sampler.begin(piece.path, [] if sampler.given else piece.landmarks(2))
+        known = [(z, width) for z, width in known if z not in self._effort.checks]  # Too noisy.
         while True:
             rng = piece.rng(self._seed)
             first = choose_anchor(sampler, piece, self._width, rng)

@@ -1,6 +1,6 @@
 """What the direct route is asked for, which differs between a problem and a projection of one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 
@@ -25,3 +25,5 @@ class Effort(NamedTuple):
     """Whether T is known to have no kink."""
     lenient: bool = False
     """Whether a fit may be provisional, since a count will follow."""
+    checks: Sequence[complex] = ()
+    """Points beside the poles of T, where an eigenvalue too faint for a fit shows."""

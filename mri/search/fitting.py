@@ -42,6 +42,10 @@ class Fit:
         except SingularError:
             return False
 
+    def miss(self, z: complex, sample: Array) -> float:
+        """How far the fit is from a sample."""
+        return _miss(self.loewner, self.piece.scaled(z).item(), sample)
+
     def is_faint(self, pole: complex) -> bool:
         """Whether the pole's residue is too small for the fit to vouch for."""
         return bool(self.loewner.modes[1][np.argmin(np.abs(self.poles - pole))] < self.error)
@@ -232,10 +236,14 @@ def fit_response(
 
 
 def _matches(fit: Loewner, x: complex, value: Array, tol: float) -> bool:
+    return bool(_miss(fit, x, value) < tol * np.linalg.norm(value))
+
+
+def _miss(fit: Loewner, x: complex, value: Array) -> float:
     try:
-        return bool(np.linalg.norm(fit(x) - value) < tol * np.linalg.norm(value))
+        return float(np.linalg.norm(fit(x) - value))
     except np.linalg.LinAlgError:
-        return False
+        return np.inf
 
 
 def _spaced(piece: Piece, known: list[complex], taken: list[complex]) -> list[complex]:

@@ -11,12 +11,12 @@ from mri.search import halfplane, tree
 from mri.search.direct import Direct
 from mri.search.effort import Effort
 from mri.search.findings import OUTSIDE, Findings, OutOfBudget, Verdict
-from mri.search.holomorphy import Entries, is_holomorphic
 from mri.search.inertia import Inertia, agrees
 from mri.search.ledger import Ledger, recall
 from mri.search.piece import Piece
 from mri.search.projected import Projected
 from mri.search.sampler import Sampler
+from mri.search.singularities import Entries, beside_poles, is_holomorphic
 from mri.search.subspace import Subspace
 from mri.search.terms import Terms
 from mri.search.winding import Determinant, unexplained
@@ -71,8 +71,11 @@ class Plan:
             flaw = tree.search(whole, examine, ledger)
             return self._conclude(whole, flaw, ledger, None, determinant)
 
+        checks = [] if entries is None else beside_poles(entries, whole)
+
         def attempt(lenient: bool, most: int) -> Conclusion:
-            direct = Direct(space, ledger, self.tol, self.seed, Effort(lenient=lenient))  # type: ignore[arg-type]
+            effort = Effort(lenient=lenient, checks=checks)
+            direct = Direct(space, ledger, self.tol, self.seed, effort)  # type: ignore[arg-type]
             flaw = tree.search(whole, direct.examine, ledger, most)
             return self._conclude(whole, flaw, ledger, inertia if one_way else None, determinant)
 

@@ -24,7 +24,6 @@ from mri.regions import HalfPlane, Interval, Region
 from mri.result import Result
 from mri.search import tree
 from mri.search.findings import Verdict
-from mri.search.holomorphy import Entries
 from mri.search.identity import identify
 from mri.search.inertia import Inertia
 from mri.search.ledger import Ledger, Progress
@@ -34,6 +33,7 @@ from mri.search.plan import Conclusion, Plan
 from mri.search.resolvent import BareSolver, SmallMatrix
 from mri.search.restart import Restart
 from mri.search.sampler import Sampler
+from mri.search.singularities import Entries
 from mri.search.subspace import Subspace
 from mri.search.terms import Terms
 from mri.search.winding import Determinant

@@ -25,6 +25,16 @@ def oscillator(n=100):
     return (-d @ d / 100 + 100j * np.diag(x**2))[1:-1, 1:-1]
 
 
+def poiseuille(n, reynolds):
+    """The Orr-Sommerfeld pencil A − zB."""
+    d, x = chebyshev(n)
+    d2, inner = d @ d, slice(1, -1)
+    clamped = (np.diag(1 - x**2) @ d2 @ d2 - 8 * np.diag(x) @ d2 @ d - 12 * d2)[inner, inner]
+    flow, one, d2 = 1 - x[inner] ** 2, np.eye(n - 1), d2[inner, inner]
+    B = d2 - one
+    return (clamped / flow - 2 * d2 + one) / reynolds - 2j * one - 1j * flow[:, None] * B, B
+
+
 def inside(region, A):
     values = la.eigvals(A)
     return values[region.contains(values)]
@@ -49,12 +59,7 @@ def test_a_complex_oscillator():
 
 
 def test_plane_poiseuille_flow():
-    d, x = chebyshev(90)
-    d2, inner = d @ d, slice(1, -1)
-    clamped = (np.diag(1 - x**2) @ d2 @ d2 - 8 * np.diag(x) @ d2 @ d - 12 * d2)[inner, inner]
-    flow, one, d2 = 1 - x[inner] ** 2, np.eye(89), d2[inner, inner]
-    B = d2 - one
-    A = (clamped / flow - 2 * d2 + one) / 5772 - 2j * one - 1j * flow[:, None] * B
+    A, B = poiseuille(90, 5772)
     region = mri.Rectangle(-0.5 - 1j, 0.1 + 0j)
     result = mri.solve(mri.Polynomial([A, -B]), region, budget=4000)
     assert result.completeness == "counted"
@@ -89,6 +94,17 @@ def test_a_pole_in_an_entry_of_small_units_does_not_cancel_a_missed_eigenvalue(r
     with pytest.warns(mri.IncompleteWarning):
         mri.solve(T, mri.Disk(0.3, 1), budget=1500)
     assert reopened
+
+
+@pytest.mark.parametrize("black_box", [False, True])
+@pytest.mark.parametrize("gap", [1e-8, 2e-9])
+def test_an_eigenvalue_too_near_a_pole_of_t_for_a_strict_fit_is_found(gap, black_box):
+    (A, B), pole, region = poiseuille(50, 4000), -0.3 - 0.6j, mri.Rectangle(-0.6 - 1j, 0.1 - 0.1j)
+    terms = la.block_diag(A, 1), la.block_diag(B, 0), la.block_diag(0 * A, gap)
+    T = mri.Split(terms, [1, lambda z: -z, lambda z: 1 / (pole - z)])
+    result = mri.solve(T.__call__ if black_box else T, region, budget=5000)
+    assert result.completeness == "probable"
+    assert mismatch(result.eigenvalues, [*inside(region, la.solve(B, A)), pole + gap], 1e-6) is None
 
 
 def test_a_count_that_the_budget_cuts_short_leaves_the_search_incomplete(tmp_path):
