@@ -23,8 +23,11 @@ class Groups:
     def __init__(self, layout: Layout, count: int, small: int = SUPERLU_LIMIT) -> None:
         self.count, self._comm = count, layout.comm
         if count > 1:
+            from mpi4py.util import pkl5
+
             rank = layout.comm.rank
-            self._team = layout.comm.Split(rank // count, rank)
+            # Plain pickles would copy each array twice more, and fail beyond 2 GB.
+            self._team = pkl5.Intracomm(layout.comm.Split(rank // count, rank))
             self._group = layout.comm.Split(rank % count, rank)
             sizes = self._team.allgather(layout.local)
             self._cuts = np.cumsum(sizes)[:-1]
