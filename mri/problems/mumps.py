@@ -14,7 +14,7 @@ from mri.errors import InputError, SingularError, SolverError
 from mri.parallel import Array
 from mri.problems.graph import is_thin
 from mri.problems.layout import Layout
-from mri.problems.rows import Pattern, same_pattern
+from mri.problems.rows import Pattern, same_pattern, with_values
 
 REAL_BUILD = not np.issubdtype(PETSc.ScalarType, np.complexfloating)
 AVAILABLE = PETSc.Sys.hasExternalPackage("mumps") or "pc_factor_mat_solver_type" in PETSc.Options()
@@ -217,7 +217,7 @@ def _with_diagonal(rows: sp.csr_array, first: int) -> sp.csr_array:
 
     On several ranks PETSc gives MUMPS the entries from there on, and so none if it is missing.
     """
-    if rows.diagonal(first).all():
+    if with_values(rows, np.ones(rows.nnz, dtype=bool)).diagonal(first).all():
         return rows
     return Pattern([rows, sp.eye_array(*rows.shape, k=first, format="csr")]).sum([rows.data])
 

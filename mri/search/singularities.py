@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from mri.errors import SingularError
-from mri.parallel import Array
+from mri.parallel import Array, together
 from mri.problems.protocol import MatrixProblem, dense
 from mri.problems.split import SplitRows
 from mri.rational.aaa import AAA
@@ -26,15 +26,27 @@ class Entries:
 
     def __init__(self, problem: MatrixProblem, ledger: Ledger) -> None:
         self._problem, self._ledger = problem, ledger
-        self.split = problem if isinstance(problem, SplitRows) else None
-        self.polynomial = self.split is not None and self.split.polynomial
+        self._split = problem if isinstance(problem, SplitRows) else None
+        self.polynomial = self._split is not None and self._split.polynomial
 
     def weigh(self, points: list[complex]) -> bool:
         """Prepare `mixed`. Returns whether each entry is mostly near its largest size."""
-        sizes = np.sort([np.abs(dense(self._problem.rows(z))) for z in points], axis=0)
+        samples = []
+        for z in points:
+            with suppress(SingularError):  # The point is a pole.
+                samples.append(np.abs(dense(self._problem.rows(z))))
+        if not samples:
+            raise SingularError("T is not finite at any of the points")
+        sizes = np.sort(samples, axis=0)
         self._sizes = np.where(sizes[-1] > 0, sizes[-1], 1)
-        uneven = np.any(sizes[-1] > 1e3 * sizes[len(points) // 5])
+        uneven = np.any(sizes[-1] > 1e3 * sizes[len(sizes) // 5])
         return not self._problem.layout.comm.allreduce(int(uneven))
+
+    def functions(self, z: complex) -> Array:
+        """A few functions that have all of T's poles: a `Split`'s own, or else `mixed`."""
+        if (split := self._split) is None:
+            return self.mixed(z)
+        return together(split.layout.comm, lambda: split.coefficients(z))
 
     def mixed(self, z: complex) -> Array:
         """A few random linear functions of the entries."""
@@ -63,13 +75,13 @@ def is_holomorphic(entries: Entries, piece: Piece) -> bool:
 
 def beside_poles(entries: Entries, piece: Piece) -> list[complex]:
     """Points very near the poles of T that a quick fit finds. Rank 0's side."""
-    poles: list[complex] = []
-    with suppress(SingularError):
-        if entries.split is None:
-            entries.weigh(_gauges(piece))
-            poles = _poles(entries.mixed, piece)
-        elif not entries.polynomial:
-            poles = _poles(entries.split.coefficients, piece)
+    if entries.polynomial:
+        return []
+    try:
+        entries.weigh(_gauges(piece))
+        poles = _poles(entries.functions, piece)
+    except SingularError:  # The search will say why.
+        return []
     return [piece.around(pole, gap * piece.radius, 1)[0] for pole in poles for gap in (1e-6, 1e-8)]
 
 
