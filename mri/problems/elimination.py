@@ -66,6 +66,7 @@ class Elimination:
         """−A⁻¹ B x."""
         return self.factors.solve(multiply(self._upper, -border))[: self._size]
 
+    @np.errstate(all="ignore")
     def _check(self) -> None:
         matrix, size, norm = self.block.matrix, self._size, np.linalg.norm
         x, v = np.random.default_rng(0).standard_normal((2, matrix.shape[0]))

@@ -18,6 +18,8 @@ from mri.problems.rows import RowMatrix
 
 SUPERLU_LIMIT = 5000
 """Up to this size a serial SuperLU is done before PETSc has been imported."""
+_POOR = 1e-11
+"""A solve with a larger backward error shows that the pivots were unstable."""
 
 
 class Backend(Protocol):
@@ -25,6 +27,7 @@ class Backend(Protocol):
 
     def factorize(self, rows: sp.csr_array, symmetric: bool) -> None: ...
     def solve(self, rhs: Array, transposed: bool = False) -> Array: ...
+    def pivot_more(self) -> bool: ...
     def inertia(self) -> int | None: ...
     def work(self) -> tuple[float, float]: ...
     def close(self) -> None: ...
@@ -44,25 +47,22 @@ class Factor:
         """Raises `SingularError` if the matrix is singular."""
         self._matrix, self._checked = RowMatrix(self._layout, rows), False
         self._backend = self._backend or _choose(self._layout, rows, self._small)
-        self._backend.factorize(
-            rows, self._matrix.symmetries()[0] if symmetric is None else symmetric
-        )
+        self._symmetric = self._matrix.symmetries()[0] if symmetric is None else symmetric
+        self._backend.factorize(rows, self._symmetric)
 
     def solve(self, rhs: Array) -> Array:
-        """The first solve with new factors is checked against the matrix."""
+        """The first solve with new factors is checked, and poor factors are made again."""
         assert self._backend is not None
         solution = self._backend.solve(rhs)
-        if not self._checked:
-            x, b = solution[:, :1], rhs[:, :1]
-            with np.errstate(all="ignore"):
-                defect, size, given = self._layout.norms(np.hstack([self._matrix @ x - b, x, b]))
-                norm = np.sqrt(
-                    total(self._layout.comm, np.sum(np.abs(self._matrix.rows.data) ** 2))
-                )
-                sound = np.isfinite(size) and defect <= 1e-8 * (norm * size + given)
-            if not self._layout.comm.bcast(sound):
+        while not self._checked:
+            error = self._backward_error(solution[:, :1], rhs[:, :1])
+            if error > _POOR and self._backend.pivot_more():
+                self._backend.factorize(self._matrix.rows, self._symmetric)
+                solution = self._backend.solve(rhs)
+            elif error > 1e-8 * self._layout.size**0.5:
                 raise SingularError("the factors do not solve the system")
-            self._checked = True
+            else:
+                self._checked = True
         return solution
 
     def solve_transposed(self, rhs: Array) -> Array:
@@ -85,6 +85,15 @@ class Factor:
     def close(self) -> None:
         if self._backend is not None:
             self._backend.close()
+
+    def _backward_error(self, x: Array, b: Array) -> float:
+        """Relative to the size of a typical row; infinite if x is not finite."""
+        layout, matrix = self._layout, self._matrix
+        with np.errstate(all="ignore"):
+            defect, size, given = layout.norms(np.hstack([matrix @ x - b, x, b]))
+            square = total(layout.comm, np.vdot(matrix.rows.data, matrix.rows.data).real)
+            error = defect / (np.sqrt(square / layout.size) * size + given + 1e-300)
+        return layout.comm.bcast(float(error) if np.isfinite(size + error) else np.inf)
 
 
 class LU:
@@ -154,6 +163,9 @@ class _OnRoot:
         cuts = self._layout.offsets[1:-1]
         parts = blocks and np.split(self._lu.solve(np.concatenate(blocks), transposed), cuts)
         return common_type(self._comm, self._comm.scatter(parts))
+
+    def pivot_more(self) -> bool:
+        return False
 
     def inertia(self) -> None:
         return None

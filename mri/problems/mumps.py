@@ -43,6 +43,7 @@ class Mumps:
         self._analysed = sp.csr_array((0, 0))
         self._symmetric = self._complex = False
         self._workspace: int | None = None
+        self._threshold: float | None = None
         self.analyses = 0
 
     @property
@@ -50,9 +51,10 @@ class Mumps:
         return REAL_BUILD and self._complex
 
     def factorize(self, rows: sp.csr_array, symmetric: bool) -> None:
-        self._complex, rows = np.iscomplexobj(rows), _with_diagonal(rows, self._first)
+        self._complex, symmetric = np.iscomplexobj(rows), symmetric and self._package == "mumps"
+        if symmetric and self._comm.size > 1:
+            rows = _with_diagonal(rows, self._first)
         rows = _real_form(rows) if self._doubled else rows
-        symmetric = symmetric and self._package == "mumps"
         csr = (
             rows.indptr.astype(PETSc.IntType, copy=False),
             rows.indices.astype(PETSc.IntType, copy=False),
@@ -86,6 +88,14 @@ class Mumps:
             return np.ascontiguousarray(solution).view(complex)
         solution = self._solve(rhs, transposed)
         return solution if self._complex or np.iscomplexobj(rhs) else solution.real
+
+    def pivot_more(self) -> bool:
+        """Free the factors and choose stabler pivots from now on, if there are any."""
+        if self._package != "mumps" or (threshold := self._factor.getMumpsCntl(1)) >= 0.5:
+            return False
+        self._threshold = 0.1 if threshold < 0.1 else 0.5
+        self.close()
+        return True
 
     def inertia(self) -> int | None:
         """The number of negative eigenvalues, if the factors show it."""
@@ -137,7 +147,10 @@ class Mumps:
         enough = self._workspace
         for _ in range(8):
             failure = None
-            with _option("mat_mumps_icntl_14", self._workspace):
+            with (
+                _option("mat_mumps_icntl_14", self._workspace),
+                _option("mat_mumps_cntl_1", self._threshold),
+            ):
                 try:
                     self._pc.setUp()
                 except PETSc.Error as error:
@@ -197,7 +210,7 @@ class Mumps:
 
 
 @contextmanager
-def _option(name: str, value: int | None) -> Iterator[None]:
+def _option(name: str, value: float | None) -> Iterator[None]:
     """Override a PETSc option for a while, even one that the user set."""
     options = PETSc.Options()
     before = options.getString(name, "")
@@ -215,7 +228,7 @@ def _option(name: str, value: int | None) -> Iterator[None]:
 def _with_diagonal(rows: sp.csr_array, first: int) -> sp.csr_array:
     """With every diagonal entry stored, for rows that start at row `first`.
 
-    On several ranks PETSc gives MUMPS the entries from there on, and so none if it is missing.
+    For a distributed triangle PETSc takes each row from that entry on, and nothing if it is absent.
     """
     if with_values(rows, np.ones(rows.nnz, dtype=bool)).diagonal(first).all():
         return rows

@@ -145,8 +145,8 @@ class Projected:
             missing = missing[len(batch) :]
             try:
                 self._growth.factorize(batch, move=False)
+                self._growth.visit()  # First, as a solve may show that the factors are poor.
                 negatives = space.inertia(len(batch))
-                self._growth.visit()
             except (SingularError, InputError):  # An end is an eigenvalue, or a pole of T.
                 self._growth.discard()
                 return None

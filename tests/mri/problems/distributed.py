@@ -116,6 +116,17 @@ def factors():
     return outcome
 
 
+def pivots():
+    """A chain whose equations come in an order for which MUMPS's usual pivots overflow."""
+    n = 5202
+    order = np.roll(np.arange(n), n // 2)
+    K = sp.diags_array([-1, 2.1, -1], offsets=[-1, 0, 1], shape=(n, n), format="csr")
+    M = sp.diags_array(1.0 * (np.arange(n) < n // 5), format="csr")
+    region = mri.Interval(0.99, 1.01)
+    problems = mri.Polynomial([K, -M]), mri.Polynomial([K[order], -M[order]])
+    return [report(mri.solve(T, region, budget=20, comm=comm, groups=1), T) for T in problems]
+
+
 def failure():
     def T(z):
         if comm.rank == comm.size - 1 and z.real > 0.8:

@@ -40,6 +40,13 @@ def test_mumps_gets_more_workspace_and_survives_a_singular_matrix(ranks):
     assert outcome["sound"] < 1e-12
 
 
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_unstable_pivots_are_chosen_again(ranks):
+    plain, reordered = run("pivots", ranks)
+    assert reordered["completeness"] != "incomplete"
+    assert np.allclose(reordered["values"], plain["values"], rtol=0, atol=1e-9)
+
+
 def test_mumps_out_of_memory_says_what_to_reduce():
     outcome = run("factors", 1, "-mat_mumps_icntl_23 1")
     assert "reduce the number of unknowns" in outcome["hollow"]
