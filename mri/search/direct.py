@@ -73,9 +73,7 @@ class Direct:
                         verdict = Verdict.of(error)
             if self._effort.refine and not verdict.flaw:
                 self._explain_misses(fit)
-                known = [z for z, why in self._rejected if why == OUTSIDE]
-                known += [z for z, _ in self._pairs]
-                require_nothing_hidden(self._sampler, self._width, fit, self._effort.checks, known)
+                require_nothing_hidden(self._sampler, self._width, fit, self._effort.checks)
         except (Unresolved, Stuck, SingularError) as error:
             verdict = Verdict.of(error)
         if fit is not None and fit.provisional and not verdict.flaw:

@@ -12,13 +12,17 @@ from mri.problems.split import SplitRows
 from mri.rational.aaa import AAA
 from mri.search.approximation import fit_functions
 from mri.search.findings import Stuck, Unresolved
-from mri.search.fitting import Fit
+from mri.search.fitting import Fit, measure_noise
 from mri.search.ledger import Ledger
-from mri.search.piece import EPS, Piece
+from mri.search.piece import Piece
 from mri.search.sampler import Sampler
 from mri.search.zoom import BLURRED
 
-_SAMPLES = 48
+_SAMPLES, _DEGREE = 48, 20
+_DEPTH = 4
+"""How often a piece on which T needs a higher degree is halved."""
+_CLOSE_UP = 1e-3
+"""On a piece this small beside the region, a fit sees as much as the checks would."""
 
 
 class Entries:
@@ -31,10 +35,7 @@ class Entries:
 
     def weigh(self, points: list[complex]) -> bool:
         """Prepare `mixed`. Returns whether each entry is mostly near its largest size."""
-        samples = []
-        for z in points:
-            with suppress(SingularError):  # The point is a pole.
-                samples.append(np.abs(dense(self._problem.rows(z))))
+        samples = list(_finite(lambda z: np.abs(dense(self._problem.rows(z))), points).values())
         if not samples:
             raise SingularError("T is not finite at any of the points")
         sizes = np.sort(samples, axis=0)
@@ -74,51 +75,73 @@ def is_holomorphic(entries: Entries, piece: Piece) -> bool:
 
 
 def beside_poles(entries: Entries, piece: Piece) -> list[complex]:
-    """Points very near the poles of T that a quick fit finds. Rank 0's side."""
+    """Points very near the poles of T that rational fits find. Rank 0's side."""
     if entries.polynomial:
         return []
     try:
         entries.weigh(_gauges(piece))
-        poles = _poles(entries.functions, piece)
-    except SingularError:  # The search will say why.
+        noise = measure_noise(entries.functions, piece, piece.generic(1, piece.rng(0))[0])
+        return _beside(entries.functions, piece, max(noise / 4, piece.grain))
+    except (SingularError, Stuck):  # The search will say why.
         return []
-    return [piece.around(pole, gap * piece.radius, 1)[0] for pole in poles for gap in (1e-6, 1e-8)]
 
 
 def require_nothing_hidden(
-    sampler: Sampler, width: int, fit: Fit, checks: Sequence[complex], found: list[complex]
+    sampler: Sampler, width: int, fit: Fit, checks: Sequence[complex]
 ) -> None:
-    """Test a fit at the points from `beside_poles`, unless an eigenvalue was `found` there.
+    """Test a fit at the points from `beside_poles`.
 
     An eigenvalue's residue is as small as its distance from a pole of T, so it shows only nearby.
     """
     piece = fit.piece
+    if piece.radius < _CLOSE_UP * piece.region.size:
+        return
     for z in checks:
-        known = any(abs(z - value) <= 1e-5 * piece.region.size for value in found)
-        if known or piece.distance(z) > 1e-9 * piece.radius:
-            continue
-        if (blur := sampler.blur(z, width)) < BLURRED:
-            sample, usual = sampler.sketch(z, width), sampler.sketch(fit.points[0], width)
-            allowed = 1e-3 * np.linalg.norm(usual) + max(1e-6, 10 * blur) * np.linalg.norm(sample)
+        if piece.distance(z) <= 1e-9 * piece.radius and (blur := sampler.blur(z, width)) < BLURRED:
+            sample = sampler.sketch(z, width)
+            allowed = 1e3 * fit.error + max(1e-6, 10 * blur) * np.linalg.norm(sample)
             if fit.miss(z, sample) > allowed:
                 raise Unresolved(f"an eigenvalue seems to hide beside the pole of T at {z:.6g}")
 
 
-def _poles(functions: Callable[[complex], Array], piece: Piece) -> list[complex]:
+def _beside(functions: Callable[[complex], Array], piece: Piece, noise: float) -> list[complex]:
     """A faint pole is placed vaguely at first, so samples close in on each."""
     samples: dict[complex, Array] = {}
     points, step = piece.spread(_SAMPLES), piece.radius
     for _ in range(4):
-        samples.update(piece.near(z, step / 500, functions) for z in points)
-        values = np.array(list(samples.values()))
-        values = values / (np.quantile(np.abs(values[:_SAMPLES]), 0.9, axis=0) + 1e-300)
-        allowed = 50 * max(EPS, piece.grain) * np.maximum(np.linalg.norm(values, axis=1), 1) ** 2
-        fit = AAA.fit(piece.scaled(list(samples)), values, allowed, _SAMPLES // 2)
+        samples |= _finite(functions, points)
+        if len(samples) < _DEGREE:
+            return []
+        x, values = piece.scaled(list(samples)), np.array(list(samples.values()))
+        scale = np.quantile(np.abs(values[:_SAMPLES]), 0.9, axis=0) + 1e-300
+        allowed = 50 * noise * np.maximum(np.linalg.norm(values / scale, axis=1), 1) ** 2
+        fit = AAA.fit(x, values / scale, allowed, _DEGREE)
+        misses = np.linalg.norm(fit(x) - values / scale, axis=1) / allowed
+        if len(piece.path) < _DEPTH and not misses.max() <= 100:
+            return [z for half in piece.halves() for z in _beside(functions, half, noise)]
         found, step = piece.center + piece.unit * fit.poles(), step / 100
         poles = [piece.point(z) for z in found[piece.distance(found) <= step]]
         if not (points := [z for pole in poles for z in piece.around(pole, step, 2)]):
-            break
-    return poles
+            return []
+    checks = []
+    for pole in poles:
+        near = [piece.around(pole, gap * piece.radius, 1)[0] for gap in (7e-7, 3e-8, 1e-8)]
+        with suppress(SingularError):
+            fresh = np.array([functions(z) for z in near]) / scale
+            misses = np.linalg.norm(fit(piece.scaled(near)) - fresh, axis=1)
+            # A pole that was made to match rounding errors predicts nothing.
+            if np.all(misses[1:] < 0.1 * np.linalg.norm(fresh[1:] - fresh[0], axis=1)):
+                checks += near[::2]
+    return checks
+
+
+def _finite(function: Callable[[complex], Array], points: list[complex]) -> dict[complex, Array]:
+    """The values at those points that are no poles."""
+    values = {}
+    for z in points:
+        with suppress(SingularError):
+            values[z] = function(z)
+    return values
 
 
 def _gauges(piece: Piece) -> list[complex]:
