@@ -13,7 +13,7 @@ from mri.rational.loewner import svd
 def roughness(points: Array, values: Array) -> float:
     """The relative size of what no polynomial of degree len(points) − 2 explains."""
     residue = np.tensordot(_weights(points), values, 1)
-    return float(np.linalg.norm(residue) / np.linalg.norm(values[0]))
+    return float(np.linalg.norm(residue) / (np.linalg.norm(values[0]) + 1e-300))
 
 
 def enclosed_poles(points: Array, values: Array, count: int, blocks: int) -> Array:

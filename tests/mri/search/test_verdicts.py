@@ -88,6 +88,7 @@ HOPELESS = {
     [(name, 1) for name in HOPELESS]
     + [(name, 450) for name in ("zero", "abs", "real", "cut", "kink")],
 )
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_hopeless_problem_names_its_likely_cause(name, n):
     function, region, cause = HOPELESS[name]
     result = incomplete(cause, padded(function, n), region)
