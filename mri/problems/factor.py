@@ -59,7 +59,7 @@ class Factor:
             if error > _POOR and self._backend.pivot_more():
                 self._backend.factorize(self._matrix.rows, self._symmetric)
                 solution = self._backend.solve(rhs)
-            elif error > 1e-8 * self._layout.size**0.5:
+            elif error > 1e-8 * self._layout.size**0.5:  # That is, beside the Frobenius norm.
                 raise SingularError("the factors do not solve the system")
             else:
                 self._checked = True

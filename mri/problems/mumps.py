@@ -91,7 +91,9 @@ class Mumps:
 
     def pivot_more(self) -> bool:
         """Free the factors and choose stabler pivots from now on, if there are any."""
-        if self._package != "mumps" or (threshold := self._factor.getMumpsCntl(1)) >= 0.5:
+        if self._package != "mumps":
+            return False
+        if (threshold := self._threshold or self._factor.getMumpsCntl(1)) >= 0.5:
             return False
         self._threshold = 0.1 if threshold < 0.1 else 0.5
         self.close()
