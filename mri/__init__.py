@@ -6,8 +6,8 @@ from mri.greedy import greedy, interpolate
 from mri.interpolant import Interpolant
 from mri.io.results import load
 from mri.problems.callback import Solver
-from mri.problems.form import Form
-from mri.problems.jit import compile_form
+from mri.problems.fem.form import Form
+from mri.problems.fem.jit import compile_form
 from mri.problems.split import Polynomial, Split
 from mri.regions import Disk, Ellipse, HalfPlane, Interval, Polygon, Rectangle, Region
 from mri.result import Result

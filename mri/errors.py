@@ -13,6 +13,10 @@ class SingularError(SolverError):
     """T(z) is singular, or not finite, at this very point."""
 
 
+class NotFiniteError(SingularError):
+    """T(z) holds NaN or infinity: z is a pole of T, or T is wrongly defined."""
+
+
 class Interrupted(KeyboardInterrupt):
     """SIGTERM or Ctrl-C stopped a search, after its checkpoint was saved."""
 

@@ -3,14 +3,20 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mri.parallel import SERIAL, Array, Comm
 from mri.regions import Region
-from mri.search.findings import Rejected
 from mri.surrogate import Surrogate
+
+
+class Rejected(NamedTuple):
+    """A pole of a rational fit that was not reported as an eigenvalue, and why not."""
+
+    value: complex
+    reason: str
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -18,8 +18,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mri.errors import InputError
+from mri.linalg.layout import Layout
 from mri.parallel import Array, on_root, together
-from mri.problems.layout import Layout
 
 FORMAT_VERSION = 3
 """In version 1 snapshots are orthonormal and have no offsets, and T is never "conditioned".

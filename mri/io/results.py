@@ -12,8 +12,7 @@ import numpy as np
 from mri.errors import InputError
 from mri.parallel import Array, on_root
 from mri.regions import describe, from_description
-from mri.result import Result
-from mri.search.findings import Rejected
+from mri.result import Rejected, Result
 from mri.surrogate import Patch, Surrogate
 
 FORMAT_VERSION = 1

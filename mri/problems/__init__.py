@@ -1,1 +1,1 @@
-"""The ways to state a problem, and the solvers behind them."""
+"""The ways to state a problem."""

@@ -5,9 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from mri.errors import InputError, SingularError
+from mri.linalg.layout import Layout
+from mri.linalg.rows import common_type, narrowed
 from mri.parallel import SERIAL, Array, Comm, together
-from mri.problems.layout import Layout
-from mri.problems.protocol import call, common_type, narrowed, require_finite
+from mri.problems.protocol import call, require_finite
 
 
 class Solver:

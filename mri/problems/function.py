@@ -3,18 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
+from mri.errors import NotFiniteError
+from mri.linalg.rows import Rows, common_type, stored
 from mri.parallel import Comm, together
-from mri.problems.protocol import (
-    NotFiniteError,
-    Rows,
-    call,
-    common_type,
-    is_petsc,
-    layout_of,
-    local_rows,
-    require_finite,
-    stored,
-)
+from mri.problems.protocol import call, is_petsc, layout_of, local_rows, require_finite
 
 
 class MatrixFunction:

@@ -7,18 +7,12 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from mri.errors import InputError, SingularError
+from mri.errors import InputError, NotFiniteError
+from mri.linalg.layout import Layout
+from mri.linalg.rows import Rows, narrowed
 from mri.parallel import SERIAL, Array, Comm
-from mri.problems.layout import Layout
-from mri.problems.rows import with_values
 
-Rows = Any
-"""A rank's rows of a matrix, with global columns: a NumPy array or a CSR array."""
 T = TypeVar("T")
-
-
-class NotFiniteError(SingularError):
-    """T(z) holds NaN or infinity: z is a pole of T, or T is wrongly defined."""
 
 
 class MatrixProblem(Protocol):
@@ -107,30 +101,6 @@ def petsc_rows(matrix: Any, name: str) -> sp.csr_array:
     if not plain:
         aij.destroy()
     return sp.csr_array((data, indices, indptr), shape=(len(indptr) - 1, matrix.getSize()[1]))
-
-
-def narrowed(rows: Rows) -> Rows:
-    """In double precision, and real if no entry has an imaginary part."""
-    if sp.issparse(rows):
-        return with_values(rows, narrowed(rows.data))
-    if not np.iscomplexobj(rows):
-        return rows.astype(float, copy=False)
-    return rows.astype(complex, copy=False) if rows.imag.any() else rows.real.astype(float)
-
-
-def common_type(comm: Comm, rows: Rows) -> Rows:
-    """Complex on every rank if it is on any. Collective."""
-    if comm.size > 1 and comm.allreduce(int(np.iscomplexobj(rows))):
-        return rows.astype(complex, copy=False)
-    return rows
-
-
-def dense(rows: Rows) -> Array:
-    return rows.toarray() if sp.issparse(rows) else rows
-
-
-def stored(rows: Any) -> Array:
-    return rows.data if sp.issparse(rows) else rows
 
 
 def _as_array(matrix: Any, name: str) -> Rows:

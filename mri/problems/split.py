@@ -9,16 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from mri.errors import InputError
+from mri.linalg.rows import Pattern, common_type
 from mri.parallel import Array, Comm, together
-from mri.problems.protocol import (
-    call,
-    common_type,
-    is_petsc,
-    layout_of,
-    local_rows,
-    require_finite,
-)
-from mri.problems.rows import Pattern
+from mri.problems.protocol import call, is_petsc, layout_of, local_rows, require_finite
 
 
 class Split:

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mri.errors import SingularError
+from mri.linalg.factor import LU
 from mri.parallel import Array
-from mri.problems.factor import LU
 from mri.rational.loewner import svd
 from mri.search.direct import MARGIN, WORST_ERROR
 from mri.search.findings import OUTSIDE, Eigenvalue, Findings, Rejected, Verdict

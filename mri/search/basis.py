@@ -10,9 +10,9 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
+from mri.linalg.layout import Layout
+from mri.linalg.rows import multiply
 from mri.parallel import Array, on_root, total
-from mri.problems.layout import Layout
-from mri.problems.rows import multiply
 from mri.rational.loewner import right_singular
 
 _CACHE = 2**20

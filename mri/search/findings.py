@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mri.parallel import Array
+from mri.result import Rejected
 from mri.surrogate import Patch
 
 OUTSIDE = "outside the region"
@@ -45,13 +46,6 @@ class Eigenvalue(NamedTuple):
     value: complex
     multiplicity: int
     error: float
-
-
-class Rejected(NamedTuple):
-    """A pole of a rational fit that was not reported as an eigenvalue, and why not."""
-
-    value: complex
-    reason: str
 
 
 class Verdict(NamedTuple):

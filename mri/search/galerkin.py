@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mri.errors import SingularError
+from mri.linalg.factor import LU
 from mri.parallel import Array
-from mri.problems.factor import LU
 from mri.rational.loewner import svd
 from mri.search.approximation import Model
 from mri.search.piece import EPS, Piece

@@ -6,12 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from mri.linalg.layout import Layout
+from mri.linalg.rows import RowMatrix
+from mri.linalg.scaling import extremes
 from mri.parallel import on_root, total
 from mri.problems.callback import Solver
-from mri.problems.form import Separated
-from mri.problems.layout import Layout
-from mri.problems.rows import RowMatrix
-from mri.problems.scaling import extremes
+from mri.problems.fem.form import Separated
 from mri.problems.split import SplitRows
 from mri.regions import Region, describe
 from mri.search.piece import Piece

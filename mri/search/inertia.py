@@ -4,10 +4,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from mri.errors import InputError, SingularError
-from mri.problems.factor import Factor, serial_inertia
+from mri.linalg.factor import Factor, serial_inertia
+from mri.linalg.rows import RowMatrix
+from mri.linalg.scaling import balance
 from mri.problems.protocol import MatrixProblem
-from mri.problems.rows import RowMatrix
-from mri.problems.scaling import balance
 from mri.search.findings import Findings
 from mri.search.ledger import Ledger
 from mri.search.piece import Piece

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from mri.linalg.layout import Layout
 from mri.parallel import Array, together
-from mri.problems.layout import Layout
 from mri.search.findings import Findings, OutOfBudget, Verdict
 
 if TYPE_CHECKING:

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import qr
 
+from mri.linalg.condensation import Condensed, Whole
 from mri.parallel import Array, on_root
 from mri.rational.loewner import svd
 from mri.search.basis import Basis
-from mri.search.condensation import Condensed, Whole
 from mri.search.terms import Terms
 from mri.surrogate import Patch
 

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
+from mri.linalg.layout import Layout
+from mri.linalg.rows import Pattern
+from mri.linalg.subset import Stack
 from mri.parallel import Array
-from mri.problems.layout import Layout
-from mri.problems.rows import Pattern
-from mri.problems.subset import Stack
 from mri.search.basis import Basis
 from mri.search.part import Part
 

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from mri.linalg.layout import Layout
+from mri.linalg.rows import RowMatrix, multiply
+from mri.linalg.subset import Stack, Subset, touched
 from mri.parallel import Array, total
-from mri.problems.layout import Layout
-from mri.problems.rows import RowMatrix, multiply
-from mri.problems.subset import Stack, Subset, touched
 
 
 class Part:

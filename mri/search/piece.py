@@ -8,9 +8,8 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mri.errors import InputError, SingularError
+from mri.errors import InputError, NotFiniteError, SingularError
 from mri.parallel import Array
-from mri.problems.protocol import NotFiniteError
 from mri.regions import HalfPlane, Interval, Rectangle, Region
 
 T = TypeVar("T")

@@ -12,14 +12,14 @@ from typing import Any, Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from mri.errors import SingularError
+from mri.errors import NotFiniteError, SingularError
+from mri.linalg.factor import LU
+from mri.linalg.layout import Layout
+from mri.linalg.rows import Rows, dense, multiply
+from mri.linalg.scaling import Scales, condition
 from mri.parallel import SERIAL, Array, on_root
 from mri.problems.callback import Solver
-from mri.problems.factor import LU
-from mri.problems.layout import Layout
-from mri.problems.protocol import MatrixProblem, NotFiniteError, Rows, dense
-from mri.problems.rows import multiply
-from mri.problems.scaling import Scales, condition
+from mri.problems.protocol import MatrixProblem
 from mri.rational.loewner import svd
 from mri.search.piece import EPS
 

@@ -14,8 +14,8 @@ import numpy as np
 from mri.errors import Interrupted
 from mri.io.checkpoint import Checkpoint, Entry
 from mri.io.results import pack_patches, pack_rejected, unpack_patches, unpack_rejected
+from mri.linalg.layout import Layout
 from mri.parallel import total
-from mri.problems.layout import Layout
 from mri.search.findings import Eigenvalue, Findings, Verdict
 from mri.search.identity import objection
 from mri.search.ledger import Work

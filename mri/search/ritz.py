@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
+from mri.linalg.layout import Layout
 from mri.parallel import SERIAL, Array
-from mri.problems.layout import Layout
 from mri.search import tree
 from mri.search.direct import MARGIN, NEAR, Direct
 from mri.search.effort import Effort

@@ -6,8 +6,9 @@ from contextlib import suppress
 import numpy as np
 
 from mri.errors import SingularError
+from mri.linalg.rows import dense
 from mri.parallel import Array, together
-from mri.problems.protocol import MatrixProblem, dense
+from mri.problems.protocol import MatrixProblem
 from mri.problems.split import SplitRows
 from mri.rational.aaa import AAA
 from mri.search.approximation import fit_functions

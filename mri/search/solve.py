@@ -13,12 +13,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from mri.errors import IncompleteWarning, InputError
+from mri.linalg.graph import is_thin
+from mri.linalg.rows import Rows
 from mri.parallel import Comm
 from mri.problems.callback import Solver
-from mri.problems.form import Form
+from mri.problems.fem.form import Form
 from mri.problems.function import MatrixFunction
-from mri.problems.graph import is_thin
-from mri.problems.protocol import Rows
 from mri.problems.split import Split, SplitRows
 from mri.regions import HalfPlane, Interval, Region
 from mri.result import Result

@@ -5,13 +5,13 @@ from itertools import pairwise
 
 import numpy as np
 
+from mri.linalg.condensation import Condenser
+from mri.linalg.graph import is_thin
+from mri.linalg.groups import Groups
+from mri.linalg.rows import RowMatrix, multiply
+from mri.linalg.scaling import extremes
 from mri.parallel import Array, total
-from mri.problems.graph import is_thin
-from mri.problems.groups import Groups
-from mri.problems.rows import RowMatrix, multiply
-from mri.problems.scaling import extremes
 from mri.search.basis import Basis, Sketch
-from mri.search.condensation import Condenser
 from mri.search.findings import Findings
 from mri.search.krylov import Request
 from mri.search.ledger import Ledger, Work

@@ -12,19 +12,20 @@ import numpy as np
 import scipy.sparse as sp
 
 from mri.errors import SingularError
-from mri.parallel import Array, total
-from mri.problems.form import Separated
-from mri.problems.protocol import MatrixProblem, Rows
-from mri.problems.rows import (
+from mri.linalg.rows import (
     Pattern,
     RowMatrix,
+    Rows,
     entry_keys,
     same_pattern,
     with_values,
 )
-from mri.problems.scaling import Scales, condition
+from mri.linalg.scaling import Scales, condition
+from mri.linalg.subset import Stack
+from mri.parallel import Array, total
+from mri.problems.fem.form import Separated
+from mri.problems.protocol import MatrixProblem
 from mri.problems.split import SplitRows
-from mri.problems.subset import Stack
 from mri.snapshots import Snapshots
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from mri.errors import SingularError
+from mri.linalg.factor import LU
 from mri.parallel import Array, on_root
-from mri.problems.factor import LU
 from mri.problems.protocol import MatrixProblem
 from mri.search.ledger import Ledger
 

@@ -11,8 +11,8 @@ from petsc4py import PETSc
 from scipy.sparse.linalg import splu
 
 import mri
-from mri.problems.factor import Factor
-from mri.problems.layout import Layout
+from mri.linalg.factor import Factor
+from mri.linalg.layout import Layout
 
 comm = MPI.COMM_WORLD
 

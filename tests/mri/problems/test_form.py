@@ -16,7 +16,7 @@ import ufl
 from dolfinx import default_scalar_type, fem, mesh
 from ufl import avg, dS, ds, dx, grad, inner, jump
 
-from mri.problems import assembly
+from mri.problems.fem import assembly
 
 COMPLEX = np.issubdtype(default_scalar_type, np.complexfloating)
 real_build = pytest.mark.skipif(COMPLEX, reason="needs the real build")

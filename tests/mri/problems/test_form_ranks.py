@@ -15,7 +15,7 @@ import scipy.linalg as la
 from numpy.testing import assert_allclose
 
 import mri
-from mri.problems import form
+from mri.problems.fem import form
 from tests.support import needs_dolfinx, python
 
 pytestmark = needs_dolfinx

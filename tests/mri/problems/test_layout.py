@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from mri.linalg.layout import Layout
 from mri.parallel import SERIAL
-from mri.problems.layout import Layout
 
 
 @pytest.mark.parametrize("unit", [1, 1j])

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from mri.linalg.layout import Layout
+from mri.linalg.rows import Halo, with_values
 from mri.parallel import Array
-from mri.problems.layout import Layout
-from mri.problems.rows import Halo, with_values
 
 
 class Stack(NamedTuple):

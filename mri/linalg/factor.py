@@ -11,10 +11,9 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from mri.errors import SingularError
+from mri.linalg.layout import Layout
+from mri.linalg.rows import RowMatrix, Rows, common_type, dense
 from mri.parallel import Array, on_root, together, total
-from mri.problems.layout import Layout
-from mri.problems.protocol import Rows, common_type, dense
-from mri.problems.rows import RowMatrix
 
 SUPERLU_LIMIT = 5000
 """Up to this size a serial SuperLU is done before PETSc has been imported."""
@@ -182,7 +181,7 @@ def has_mumps() -> bool:
     """Whether PETSc is there, with MUMPS or with a package that the user chose. Imports PETSc."""
     if not all(importlib.util.find_spec(name) for name in ("mpi4py", "petsc4py")):
         return False
-    from mri.problems.mumps import AVAILABLE
+    from mri.linalg.mumps import AVAILABLE
 
     return AVAILABLE
 
@@ -191,7 +190,7 @@ def _choose(layout: Layout, rows: sp.csr_array, small: int) -> Backend:
     if layout.comm.size == 1 and (layout.size <= small or _is_dense(rows)):
         return _OnRoot(layout)
     if has_mumps():
-        from mri.problems.mumps import Mumps
+        from mri.linalg.mumps import Mumps
 
         return Mumps(layout)
     if layout.comm.size > 1 and layout.comm.rank == 0:

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from mri.linalg.factor import SUPERLU_LIMIT, Factor
+from mri.linalg.layout import Layout
 from mri.parallel import Array, together
-from mri.problems.factor import SUPERLU_LIMIT, Factor
-from mri.problems.layout import Layout
 
 
 class Groups:

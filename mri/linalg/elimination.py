@@ -6,9 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from mri.errors import SingularError, SolverError
+from mri.linalg.rows import multiply, narrowed, same_pattern
 from mri.parallel import Array
-from mri.problems.protocol import narrowed
-from mri.problems.rows import multiply, same_pattern
 
 _GROWTH = 100
 """A is too near singular if it magnifies vectors or rounding errors by more than this."""
@@ -45,7 +44,7 @@ class Elimination:
     """`complement` is −C A⁻¹ B. The owner must close `factors`."""
 
     def __init__(self, block: Block, symmetric: bool) -> None:
-        from mri.problems.schur import Interior
+        from mri.linalg.schur import Interior
 
         self.block, self._size = block, len(block.inner)
         self._upper, self._lower = block.matrix[:, self._size :], block.matrix[self._size :]

@@ -9,12 +9,12 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from mri.linalg.elimination import Block, Elimination, eliminate
+from mri.linalg.factor import SUPERLU_LIMIT, has_mumps
+from mri.linalg.layout import Layout
+from mri.linalg.rows import common_type
+from mri.linalg.subset import Stack, Subset, shared, touched
 from mri.parallel import Array, together, total
-from mri.problems.elimination import Block, Elimination, eliminate
-from mri.problems.factor import SUPERLU_LIMIT, has_mumps
-from mri.problems.layout import Layout
-from mri.problems.protocol import common_type
-from mri.problems.subset import Stack, Subset, shared, touched
 
 
 class Whole:

@@ -2,13 +2,16 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from mri.parallel import Array
-from mri.problems.layout import Layout
+from mri.linalg.layout import Layout
+from mri.parallel import Array, Comm
 
+Rows = Any
+"""A rank's rows of a matrix, with global columns: a NumPy array or a CSR array."""
 _RUN = 2**15
 """So many entries at a time stay in the cache, and need no temporary of a matrix's size."""
 
@@ -178,3 +181,27 @@ def entry_keys(matrix: sp.csr_array) -> Array:
     """One increasing integer for each stored entry."""
     starts = np.arange(matrix.shape[0], dtype=np.int64) * matrix.shape[1]
     return np.repeat(starts, np.diff(matrix.indptr)) + matrix.indices
+
+
+def narrowed(rows: Rows) -> Rows:
+    """In double precision, and real if no entry has an imaginary part."""
+    if sp.issparse(rows):
+        return with_values(rows, narrowed(rows.data))
+    if not np.iscomplexobj(rows):
+        return rows.astype(float, copy=False)
+    return rows.astype(complex, copy=False) if rows.imag.any() else rows.real.astype(float)
+
+
+def common_type(comm: Comm, rows: Rows) -> Rows:
+    """Complex on every rank if it is on any. Collective."""
+    if comm.size > 1 and comm.allreduce(int(np.iscomplexobj(rows))):
+        return rows.astype(complex, copy=False)
+    return rows
+
+
+def dense(rows: Rows) -> Array:
+    return rows.toarray() if sp.issparse(rows) else rows
+
+
+def stored(rows: Any) -> Array:
+    return rows.data if sp.issparse(rows) else rows

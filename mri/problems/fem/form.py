@@ -7,10 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from mri.errors import InputError, SingularError, SolverError
+from mri.linalg.factor import Factor
+from mri.linalg.rows import RowMatrix, Rows
 from mri.parallel import Array, Comm
-from mri.problems.factor import Factor
-from mri.problems.protocol import MatrixProblem, Rows
-from mri.problems.rows import RowMatrix
+from mri.problems.protocol import MatrixProblem
 
 if TYPE_CHECKING:
     from mri.result import Result
@@ -36,7 +36,7 @@ class Form:
     """
 
     def __init__(self, a: Any, z: Any, bcs: Sequence[Any] | None = None) -> None:
-        from mri.problems.assembly import Assembly
+        from mri.problems.fem.assembly import Assembly
 
         self._assembly = Assembly(a, z, bcs if isinstance(bcs, Sequence) else [bcs] if bcs else [])
         self.layout = self._assembly.layout

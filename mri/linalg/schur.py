@@ -13,10 +13,10 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from mri.errors import SolverError
+from mri.linalg.factor import serial_inertia
+from mri.linalg.layout import Layout
+from mri.linalg.mumps import Mumps
 from mri.parallel import SERIAL, Array
-from mri.problems.factor import serial_inertia
-from mri.problems.layout import Layout
-from mri.problems.mumps import Mumps
 
 
 class Interior(Mumps):

@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from mri.errors import SingularError, SolverError
+from mri.linalg.factor import SUPERLU_LIMIT, Factor
+from mri.linalg.graph import is_thin
+from mri.linalg.layout import Layout
+from mri.linalg.rows import RowMatrix
 from mri.parallel import Array, total
-from mri.problems.factor import SUPERLU_LIMIT, Factor
-from mri.problems.graph import is_thin
-from mri.problems.layout import Layout
-from mri.problems.rows import RowMatrix
 
 _WORTH = 30
 """Scales that differ, or improve the condition number, by less than this are not worth having."""

@@ -11,10 +11,10 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from mri.errors import InputError, SingularError, SolverError
+from mri.linalg.graph import is_thin
+from mri.linalg.layout import Layout
+from mri.linalg.rows import Pattern, same_pattern, with_values
 from mri.parallel import Array
-from mri.problems.graph import is_thin
-from mri.problems.layout import Layout
-from mri.problems.rows import Pattern, same_pattern, with_values
 
 REAL_BUILD = not np.issubdtype(PETSc.ScalarType, np.complexfloating)
 AVAILABLE = PETSc.Sys.hasExternalPackage("mumps") or "pc_factor_mat_solver_type" in PETSc.Options()

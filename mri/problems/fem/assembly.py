@@ -17,13 +17,13 @@ from petsc4py import PETSc
 from ufl.algorithms.check_arities import ArityMismatch
 
 from mri.errors import InputError
+from mri.linalg.layout import Layout
+from mri.linalg.mumps import REAL_BUILD
+from mri.linalg.rows import Halo, Pattern, common_type, narrowed, with_values
 from mri.parallel import Array, Comm, together, total
-from mri.problems.integrals import is_complex, separate
-from mri.problems.jit import compile_form
-from mri.problems.layout import Layout
-from mri.problems.mumps import REAL_BUILD
-from mri.problems.protocol import common_type, narrowed, require_finite
-from mri.problems.rows import Halo, Pattern, with_values
+from mri.problems.fem.integrals import is_complex, separate
+from mri.problems.fem.jit import compile_form
+from mri.problems.protocol import require_finite
 
 _REMEDY = (
     "but this DOLFINx has real scalars: install the `complex` extra in an environment of its own"

@@ -1,0 +1,1 @@
+"""Distributed rows, their scaling and factorization, and orthonormal bases."""
