@@ -1,7 +1,9 @@
 """MATLAB files: versions 4 to 7 through SciPy, and 7.3 through h5py."""
 
+import io
 import os
 import struct
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -20,8 +22,12 @@ Variables = dict[str, Callable[[], Any]]
 _V5_LIMIT = 2**31 - 2**10  # Bytes in one variable.
 
 # The codes of data types and array classes, from MathWorks' "MAT-File Format".
-_MATRIX, _COMPRESSED, _PLAIN_TYPES = 14, 15, {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
+_MATRIX, _COMPRESSED = 14, 15
 _SPARSE, _PLAIN_CLASSES = 5, range(4, 16)
+_NUMBER_TYPES = {
+    1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8",
+}  # fmt: skip
+_PLAIN_TYPES = {*_NUMBER_TYPES, 16, 17, 18}  # The last are for text.
 _Element = tuple[int, int, int]
 
 
@@ -30,11 +36,9 @@ def variables(file: IO[bytes]) -> Iterator[Variables]:
     """The variables of an open file."""
     version = scipy.io.matlab.matfile_version(file)[0]
     if version == 1:
-        file.seek(126)
-        order = "<" if file.read(2) == b"IM" else ">"
-        _check_tags(file, order, list(_elements(file, order, 128, file.seek(0, os.SEEK_END))))
+        _check_tags(file, *_top_level(file))
     if version < 2:
-        yield _classic(file)
+        yield _classic(file, version)
         return
     try:
         import h5py
@@ -52,13 +56,22 @@ def variables(file: IO[bytes]) -> Iterator[Variables]:
         yield found
 
 
+def _top_level(file: IO[bytes]) -> tuple[str, list[_Element]]:
+    """The byte order of a version 5 file, and its variables."""
+    file.seek(126)
+    order = "<" if file.read(2) == b"IM" else ">"
+    return order, list(_elements(file, order, 128, file.seek(0, os.SEEK_END)))
+
+
 def _elements(file: IO[bytes], order: str, start: int, end: int) -> Iterator[_Element]:
     """The type, start and end of each data element in a stretch of a version 5 file."""
     while start + 8 <= end:
         file.seek(start)
         kind, size = struct.unpack(f"{order}II", file.read(8))
         if kind >> 16:  # A small element is packed into its tag.
-            kind, size = kind & 0xFFFF, 0
+            yield kind & 0xFFFF, start + 4, start + 4 + min(kind >> 16, 4)
+            start += 8
+            continue
         if start + 8 + size > end:
             raise InputError(f"byte {start}: the file is truncated or damaged")
         yield kind, start + 8, start + 8 + size
@@ -82,9 +95,16 @@ def _check_tags(file: IO[bytes], order: str, elements: list[_Element]) -> None:
             raise InputError(f"byte {start - 8}: the variable that begins here is damaged")
 
 
-def _classic(file: IO[bytes]) -> Variables:
+def _classic(file: IO[bytes], version: int) -> Variables:
     def load(name: str) -> Any:
         return scipy.io.loadmat(file, variable_names=[name])[name]
+
+    def exact(name: str, record: Any = None, field: int | None = None) -> Any:
+        value = load(name) if field is None else record[record.dtype.names[field]].item()
+        # SciPy rounds to single precision if the real part is stored in four bytes, even as int32.
+        if version == 1 and isinstance(value, np.ndarray) and value.dtype == np.complex64:
+            return _complex_values(file, name, field).reshape(value.shape, order="F")
+        return value
 
     try:
         may_be_struct = {name: kind == "struct" for name, _, kind in scipy.io.whosmat(file)}
@@ -94,10 +114,38 @@ def _classic(file: IO[bytes]) -> Variables:
     for name, look_inside in may_be_struct.items():
         record = load(name) if look_inside and not name.startswith("__") else None
         if record is not None and record.size == 1 and record.dtype.names:
-            found |= {f"{name}.{field}": record[field].item for field in record.dtype.names}
+            for index, field in enumerate(record.dtype.names):
+                found[f"{name}.{field}"] = partial(exact, name, record, index)
         elif not name.startswith("__"):
-            found[name] = partial(load, name)
+            found[name] = partial(exact, name)
     return found
+
+
+def _complex_values(file: IO[bytes], name: str, field: int | None) -> Any:
+    """The entries of a full complex array in a version 5 file, or of a struct's nth field."""
+    order, elements = _top_level(file)
+    for element in elements:
+        source = file
+        if element[0] == _COMPRESSED:
+            source = io.BytesIO(zlib.decompressobj().decompress(_content(file, element)))
+            element = next(_elements(source, order, 0, source.seek(0, os.SEEK_END)))
+        # Flags, sizes and name come first. A struct then has two parts with its fields' names.
+        parts = list(_elements(source, order, *element[1:]))
+        if len(parts) > 3 and _content(source, parts[2]) == name.encode("latin1"):
+            if field is not None:
+                parts = list(_elements(source, order, *parts[5 + field][1:]))
+            real, imag = (
+                np.frombuffer(_content(source, part), order + _NUMBER_TYPES[part[0]]).astype(float)
+                for part in parts[3:5]
+            )
+            return real + 1j * imag
+    raise InputError("the variable is damaged")
+
+
+def _content(file: IO[bytes], element: _Element) -> bytes:
+    _, start, end = element
+    file.seek(start)
+    return file.read(end - start)
 
 
 def _node(node: Any) -> Any:

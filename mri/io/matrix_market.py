@@ -18,7 +18,7 @@ from mri.io.text import plain_minus, quote
 
 BANNER = re.compile(r"\s*%+ ?MatrixMarket\b(.*)", re.IGNORECASE)
 
-_VALUES = {"real": 1, "double": 1, "integer": 1, "complex": 2, "pattern": 0}
+_VALUES = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
 _SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
 _DATA_LINE = re.compile(r"^[ \t]*[^%\s].*", re.MULTILINE)
 _INDEX = r"\+?[0-9]{1,18}"

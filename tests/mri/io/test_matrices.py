@@ -1,7 +1,9 @@
 """NumPy and MATLAB files, and the checks that all formats share."""
 
 import gzip
+import struct
 import sys
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -77,6 +79,42 @@ def test_matlab(tmp_path, save):
         read_matrix(path, "K")
     with pytest.raises(InputError, match="choose one"):
         read_matrix(path)
+
+
+@pytest.mark.parametrize("size", [1, 2])  # One short number is packed into its tag.
+@pytest.mark.parametrize("order", "<>")
+@pytest.mark.parametrize(
+    ("code", "storage"), [(2, "u1"), (3, "i2"), (5, "i4"), (6, "u4"), (7, "f4")]
+)
+def test_matlab_stores_a_whole_real_part_in_fewer_bytes(tmp_path, size, order, code, storage):
+    def element(code, data):
+        if 0 < len(data) <= 4:
+            return struct.pack(f"{order}I4s", len(data) << 16 | code, data)
+        return struct.pack(f"{order}II", code, len(data)) + data + bytes(-len(data) % 8)
+
+    def numbers(code, dtype, values):
+        return element(code, np.array(values, order + dtype).tobytes("F"))
+
+    def array(name, flags, size, content):
+        head = numbers(6, "u4", [flags, 0]) + numbers(5, "i4", [size, size]) + element(1, name)
+        return element(14, head + content)
+
+    # Single precision holds neither the first integer nor the imaginary parts.
+    real = np.array([[2**24 + 1, 2], [3, 4]])[:size, :size].astype(storage)
+    imag, complex_double = np.pi * np.array([[1, 2], [5, 7]])[:size, :size], 0x806
+    parts = numbers(code, storage, real) + numbers(9, "f8", imag)
+    fields = numbers(5, "i4", [2]) + element(1, b"a\0b\0")
+    fields += array(b"", 6, 1, numbers(9, "f8", [0])) + array(b"", complex_double, size, parts)
+    zipped = zlib.compress(array(b"model", 2, 1, fields))
+    (tmp_path / "a.mat").write_bytes(
+        b"MATLAB 5.0 MAT-file".ljust(124)
+        + struct.pack(f"{order}HH", 0x100, 0x4D49)
+        + struct.pack(f"{order}II", 15, len(zipped))
+        + zipped
+        + array(b"K", complex_double, size, parts)
+    )
+    for name in ("K", "model.b"):
+        check(read_matrix(tmp_path / "a.mat", name), real + 1j * imag)
 
 
 def test_matlab_4(tmp_path):

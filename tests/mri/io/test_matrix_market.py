@@ -36,6 +36,14 @@ def test_every_kind_that_scipy_writes(tmp_path, layout, imaginary, symmetry):
     np.testing.assert_array_equal(read(tmp_path, (tmp_path / "b.mtx").read_bytes()), a)
 
 
+@pytest.mark.parametrize("layout", [np.array, sparse.coo_array])
+@pytest.mark.parametrize("dtype", [np.int64, np.uint32, np.uint64, np.float32])
+def test_every_type_of_number_that_scipy_writes(tmp_path, layout, dtype):
+    a = np.array([[1, 2], [0, 3]], dtype)
+    scipy.io.mmwrite(tmp_path / "b.mtx", layout(a))
+    np.testing.assert_array_equal(read(tmp_path, (tmp_path / "b.mtx").read_bytes()), a)
+
+
 SPELLINGS = {
     **{
         encoding: CLEAN.encode(encoding)
@@ -65,6 +73,7 @@ def test_spellings_give_the_same_matrix(tmp_path, name):
     ("rest", "values"),
     [
         ("integer general\n1 1 1\n1 1 1" + "0" * 24, [[1e24]]),
+        ("unsigned-integer general\n1 1 1\n1 1 18446744073709551615", [[2.0**64]]),
         ("pattern symmetric\n2 2 1\n2 1", [[0, 1], [1, 0]]),
         ("real symmetric\n2 2 1\n1 2 3", [[0, 3], [3, 0]]),
         ("real general\n2 2 0", [[0, 0], [0, 0]]),
