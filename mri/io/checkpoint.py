@@ -9,7 +9,6 @@ import json
 import os
 import re
 import secrets
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -18,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mri.errors import InputError
+from mri.io.lock import Lock
 from mri.linalg.layout import Layout
 from mri.parallel import Array, on_root, together
 
@@ -26,6 +26,7 @@ FORMAT_VERSION = 3
 Up to version 2 the identity has no "details", and no piece is "provisional"."""
 
 _MANIFEST = "checkpoint.json"
+_LOCK = "checkpoint.lock"
 _DATA = re.compile(r"data-[0-9a-f]{16}-\d+-\d+\.npz")
 
 
@@ -51,13 +52,13 @@ class Checkpoint:
         objection: Callable[[Any], str],
     ) -> None:
         self._folder, self._layout, self._comm = folder, layout, layout.comm
-        self._lock: int | None = None
+        self._lock = Lock(folder / _LOCK)
         try:
             self._content = on_root(self._comm, lambda: self._open(identity, objection))
             files = [item for e in self._content["entries"].values() for item in e["files"]]
             together(self._comm, lambda: self._verify(files[self._comm.rank :: self._comm.size]))
         except BaseException:
-            self.close()
+            self._lock.withdraw()
             raise
         self.notes: dict[str, Any] = self._content["notes"]
 
@@ -81,9 +82,7 @@ class Checkpoint:
         on_root(self._comm, lambda: self._commit(self._content))
 
     def close(self) -> None:
-        if self._lock is not None:
-            os.close(self._lock)
-            self._lock = None
+        self._lock.release()
 
     def _refusal(self, why: str) -> InputError:
         return InputError(f"the checkpoint in {self._folder} {why}; it was left untouched")
@@ -91,7 +90,8 @@ class Checkpoint:
     def _open(self, identity: dict[str, Any], objection: Callable[[Any], str]) -> dict[str, Any]:
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
-            self._take_lock()
+            if not self._lock.acquire():  # Two jobs would delete each other's files.
+                raise self._refusal("is in use by another run")
             if not (self._folder / _MANIFEST).exists():
                 if any(_DATA.fullmatch(path.name) for path in self._folder.iterdir()):
                     raise self._refusal(f"is damaged: {_MANIFEST} is missing")
@@ -119,21 +119,6 @@ class Checkpoint:
         if version == 1:
             manifest["content"]["notes"]["conditioned"] = False
         return manifest["content"]
-
-    def _take_lock(self) -> None:
-        """Two jobs in one folder would delete each other's files."""
-        with suppress(ImportError):
-            import fcntl
-
-            self._lock = os.open(self._folder, os.O_RDONLY)
-            for _ in range(50):  # The ranks of a job that was just killed may linger.
-                try:
-                    return fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                except BlockingIOError:
-                    time.sleep(0.1)
-                except OSError:  # Some network file systems have no locks.
-                    return None
-            raise self._refusal("is in use by another run")
 
     def _verify(self, files: list[tuple[str, str]]) -> None:
         for name, checksum in files:
@@ -182,13 +167,20 @@ class Checkpoint:
             file.flush()
             os.fsync(file.fileno())
         draft.replace(self._folder / _MANIFEST)
-        if self._lock is not None:
-            with suppress(OSError):  # The rename must be on disk before the old files go.
-                os.fsync(self._lock)
+        with suppress(OSError):  # The rename must be on disk before the old files go.
+            _sync(self._folder)
         live = {name for entry in content["entries"].values() for name, _ in entry["files"]}
         for path in self._folder.iterdir():
             if _DATA.fullmatch(path.name) and path.name not in live:
                 path.unlink()
+
+
+def _sync(folder: Path) -> None:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
 
 
 def _digest(content: Any) -> str:

@@ -118,7 +118,8 @@ def test_a_damaged_checkpoint_is_refused(tmp_path, pattern, damage):
     mri.solve(string(60), LINE, checkpoint=tmp_path)
     victim = min(tmp_path.glob(pattern))
     data = bytearray(victim.read_bytes())
-    data[len(data) // 2] ^= 1
+    # In the text it hits a name, since a float's last digit can change without changing the float.
+    data[data.index(b'"identity"') + 1 if victim.suffix == ".json" else len(data) // 2] ^= 1
     victim.write_bytes(data[: len(data) // 3] if damage == "cut" else data)
     if damage == "delete":
         victim.unlink()
