@@ -1,6 +1,7 @@
 """Collective helpers that make a serial run and an MPI run one code path."""
 
 import pickle
+import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -55,6 +56,24 @@ def total(comm: Comm, local: Any) -> Array:
     return result
 
 
+def unlimited(comm: Comm) -> Comm:
+    """The same ranks, for objects of any size: under Open MPI plain pickles end at 2 GiB."""
+    if comm.size == 1:
+        return SERIAL
+    from mpi4py.util import pkl5
+
+    return pkl5.Intracomm(comm)
+
+
+def completes(request: Any, seconds: float) -> bool:
+    """Wait for an MPI request. Naps are counted, so a suspended job loses none of its time."""
+    for _ in range(round(1000 * seconds)):
+        if request.Test():
+            return True
+        time.sleep(0.001)
+    return False
+
+
 def together(comm: Comm, work: Callable[[], T]) -> T:
     """Do rank-local work; if it raises on any rank, raise on all. Collective."""
     if comm.size == 1:
@@ -66,19 +85,23 @@ def together(comm: Comm, work: Callable[[], T]) -> T:
         raise
     except BaseException as caught:  # Some of UFL's errors are no Exceptions.
         error = caught
-    errors = [other for other in comm.allgather(_portable(error)) if other is not None]
-    if errors:
-        # Every rank must take the same `except` branch, so all raise the first rank's type.
-        first = error if error is not None and type(error) is type(errors[0]) else errors[0]
+    if (first := first_error(comm, error)) is not None:
         raise first
     return result
+
+
+def first_error(comm: Comm, error: BaseException | None) -> BaseException | None:
+    """What to raise, given this rank's error, if any rank has one. Collective."""
+    errors = [other for other in comm.allgather(_portable(error)) if other is not None]
+    # Every rank must take the same `except` branch, so all raise the first rank's type.
+    return errors[0] if errors and type(error) is not type(errors[0]) else error
 
 
 def on_root(comm: Comm, work: Callable[[], T]) -> T:
     """Do the work on rank 0 and give all ranks its result or its exception. Collective."""
     if comm.size == 1:
         return work()
-    return comm.bcast(together(comm, lambda: work() if comm.rank == 0 else None))
+    return unlimited(comm).bcast(together(comm, lambda: work() if comm.rank == 0 else None))
 
 
 def _portable(error: BaseException | None) -> BaseException | None:

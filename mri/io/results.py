@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mri.errors import InputError
-from mri.parallel import Array, on_root
+from mri.parallel import Array, on_root, unlimited
 from mri.regions import describe, from_description
 from mri.result import Rejected, Result
 from mri.surrogate import Patch, Surrogate
@@ -27,7 +27,7 @@ def save(result: Result, path: Path) -> None:
     comm = result.comm
     small, rows = pack_patches(result.surrogate.patches)
     rows |= {"eigenvectors": result.eigenvectors, "rhs": result.surrogate.rhs}
-    parts = {name: comm.gather(array) for name, array in rows.items()}
+    parts = {name: unlimited(comm).gather(array) for name, array in rows.items()}
     facts = {name: getattr(result, name) for name in _FACTS}
     facts |= {"region": describe(result.region), "rejected": pack_rejected(result.rejected)}
     small |= {name: getattr(result, name) for name in _SMALL}
