@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import mri
+from mri import signals
 
 try:
     import gmsh
@@ -39,7 +40,8 @@ def gmsh_model() -> Iterator[Any]:
     ours = not gmsh.isInitialized()
     if ours:
         # A user's Gmsh settings must not change the mesh, nor Gmsh our signal handlers.
-        gmsh.initialize(readConfigFiles=False, interruptible=False)
+        with signals.kept():
+            gmsh.initialize(readConfigFiles=False, interruptible=False)
         gmsh.option.setNumber("General.Terminal", 0)
     previous = gmsh.model.getCurrent()
     gmsh.model.add("helmholtz_resonator")

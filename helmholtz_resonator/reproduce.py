@@ -35,6 +35,7 @@ def reproduce(run: Run) -> None:
     images = [fine.sample(field) for field in data.fields]
 
     record: dict[str, Any] = {}
+    lines = []
     for budget, outcome in data.outcomes.items():
         record[str(budget)] = {
             "eigenvalues": outcome.poles,
@@ -43,11 +44,11 @@ def reproduce(run: Run) -> None:
             "poles_outside": len(outcome.fit.poles()) - len(outcome.poles),
             "samples": outcome.fit.points,
         }
-        run.say(
+        lines.append(
             f"{budget} samples: {len(outcome.poles)} poles inside, "
             f"median error {np.median(outcome.errors):.1e}"
         )
-    run.say(f"The full search on the same {truth.unknowns:,} unknowns:\n{truth.summary}")
+    lines.append(f"The full search on the same {truth.unknowns:,} unknowns:\n{truth.summary}")
     record |= {
         "true": {"eigenvalues": values, "symmetry": symmetries, "completeness": truth.completeness},
         "mesh_size": size,
@@ -66,6 +67,7 @@ def reproduce(run: Run) -> None:
         run.write_csv(f"figure{number}.csv", _stack(series))
 
     with run.output():
+        run.say("\n".join(lines))
         write(1, lambda: figures().indicators(examples), _indicator_series(examples))
         write(
             2,

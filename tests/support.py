@@ -17,17 +17,28 @@ needs_dolfinx = pytest.mark.skipif(
 )
 
 
-def start(*arguments, ranks=None, env=None, cwd=None):
-    """Start Python with these arguments, under mpirun if `ranks` is given."""
-    command = [sys.executable, *map(str, arguments)]
+def mpirun():
+    """The launcher that belongs to this Python."""
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    return shutil.which("mpirun", path=path)
+
+
+def start(*arguments, ranks=None, env=None, cwd=None, launcher=()):
+    """Start Python with these arguments, under mpirun if `ranks` is given, or under `launcher`."""
     if ranks is not None:
-        path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-        command = [shutil.which("mpirun", path=path), "-n", str(ranks), *command]
-    # With more ranks than cores, waiting ranks should sleep.
-    polite = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"}
+        launcher = [mpirun(), "-n", ranks]
+    usual = {
+        "PYTHONPATH": str(ROOT),
+        # With more ranks than cores, waiting ranks should sleep.
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+        # Hundreds of processes would each compile the sources again.
+        "PYTHONDONTWRITEBYTECODE": "",
+        # Output is buffered for users, so that a closed pipe shows late.
+        "PYTHONUNBUFFERED": "",
+    }
     return subprocess.Popen(
-        command,
-        env={**os.environ, "PYTHONPATH": str(ROOT), **polite, **(env or {})},
+        list(map(str, [*launcher, sys.executable, *arguments])),
+        env={**os.environ, **usual, **(env or {})},
         cwd=cwd,
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,

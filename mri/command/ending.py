@@ -7,11 +7,10 @@ import sys
 import time
 import traceback
 from collections.abc import Callable
-from contextlib import suppress
 from typing import NamedTuple
 
 from mri.errors import InputError, Interrupted, SolverError
-from mri.parallel import Comm
+from mri.parallel import Comm, completes
 
 COMPLETE, FAILED, BAD_INPUT, INCOMPLETE = 0, 1, 2, 3
 
@@ -60,11 +59,9 @@ def conclude(comm: Comm, outcome: Outcome, clean_up: Callable[[], None]) -> int:
     """
     if comm.size > 1:
         arrival = comm.Ibarrier()
-        deadline = time.monotonic() + _GRACE
-        while not arrival.Test():
-            if outcome.message and time.monotonic() > deadline:
-                _abort(comm, outcome, clean_up)
-            time.sleep(0.002)
+        while not completes(arrival, _GRACE):
+            if outcome.message:
+                abort(comm, outcome, clean_up)
     outcomes = comm.allgather(outcome)
     first = next((other for other in outcomes if other.message), max(outcomes))
     if comm.rank == 0:
@@ -78,12 +75,20 @@ def conclude(comm: Comm, outcome: Outcome, clean_up: Callable[[], None]) -> int:
 
 def tell(message: str) -> None:
     """Write a line to standard error, which may be closed or on the disk that is full."""
-    with suppress(OSError):
+    try:
         sys.stderr.write(message + "\n")
         sys.stderr.flush()
+    except OSError:
+        silence(2)  # Or Python would fail to flush it at exit, and change the exit code.
 
 
-def _abort(comm: Comm, outcome: Outcome, clean_up: Callable[[], None]) -> None:
+def silence(descriptor: int) -> None:
+    """Discard all further output to this file descriptor."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
+
+
+def abort(comm: Comm, outcome: Outcome, clean_up: Callable[[], None]) -> None:
+    """End the job from a failed rank, for which the others are waiting."""
     # Of several failed ranks the lowest speaks: each asks the higher ones to keep quiet.
     requests = [comm.isend(None, rank) for rank in range(comm.rank + 1, comm.size)]
     silenced = False
@@ -98,6 +103,6 @@ def _abort(comm: Comm, outcome: Outcome, clean_up: Callable[[], None]) -> None:
     # The launcher needs a moment to forward the message; MPI's own notice would add nothing.
     time.sleep(0.3)
     clean_up()
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+    silence(2)
     # On any other communicator MPICH only ends this rank, and the exit code is lost.
     sys.modules["mpi4py.MPI"].COMM_WORLD.Abort(outcome.code)

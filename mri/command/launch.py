@@ -1,16 +1,15 @@
-"""What a process must settle as it starts: its MPI world, its threads and PETSc's options."""
+"""What a process must settle as it starts: its launcher, its threads and PETSc's options."""
 
 import os
-import re
+import signal
 import sys
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from types import ModuleType
 from typing import NamedTuple
 
 from mri.parallel import SERIAL, Comm
+from mri.startup import NO_SIGNAL_HANDLER
 
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
@@ -29,57 +28,22 @@ _LAUNCHERS = (
     ("the launcher", "PMI_SIZE", "PMI_RANK"),
     ("srun", "SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
-_PMIX_PREFIXES = ("PMIX_", "OMPI_", "PRTE_")
+# Some launchers give a task only its number. SLURM_PROCID is not here, so that a user can farm
+# independent runs out by unsetting the size.
+_RANKS = ("PMIX_RANK", "PALS_RANKID", "PMI_RANK", "OMPI_COMM_WORLD_RANK", "MV2_COMM_WORLD_RANK")
 _FIRST_SPECIAL_STEP = 0xFFFFFFF0  # Slurm numbers its batch and interactive steps above this.
 
 
 class Mismatch(NamedTuple):
-    """This process is task number `task` of several that MPI has not connected."""
+    """This process is one of several tasks that MPI has not connected. One of them `speaks`."""
 
-    task: int
+    speaks: bool
     message: str
-
-
-def world() -> Comm:
-    """MPI's world, or a stand-in for one process if there is no MPI."""
-    pmix = {name: text for name, text in os.environ.items() if name.startswith(_PMIX_PREFIXES)}
-    try:
-        import mpi4py
-
-        if pmix and "mpi4py.MPI" not in sys.modules:
-            mpi4py.rc(initialize=False, finalize=True)
-        # mpi4py warns of a foreign launcher on every task; `mismatch` says it once.
-        with warnings.catch_warnings(action="ignore"):
-            from mpi4py import MPI
-
-            if not MPI.Is_initialized():
-                _initialize(MPI, pmix)
-    except (ImportError, RuntimeError):  # The latter: mpi4py found no MPI library.
-        return SERIAL
-    return MPI.COMM_WORLD
-
-
-def _initialize(mpi: ModuleType, pmix: dict[str, str]) -> None:
-    # An MPICH built without PMIx aborts under a PMIx launcher, even in a serial run. Kept unaware
-    # of it, each task starts alone, which is either right or for `mismatch` to explain.
-    built = re.search(r"^MPICH configure:.*", mpi.Get_library_version(), re.MULTILINE)
-    if built and "pmix" not in built[0].lower() and "MPIR_CVAR_PMI_VERSION" not in os.environ:
-        for name in pmix:
-            del os.environ[name]
-    mpi.Init_thread()
-    os.environ.update(pmix)
 
 
 def mismatch(comm: Comm) -> Mismatch | None:
     """Detect a launcher that started several tasks, each of which believes that it is alone."""
-    found = [launcher for launcher in _LAUNCHERS if launcher[1] in os.environ]
-    if comm.size > 1 or not found:
-        return None
-    name, size, rank = found[0]
-    # Tasks started from the shell of `srun --pty` inherit its variable, but not its terminal.
-    shell = "SLURM_PTY_PORT" in os.environ and any(map(os.isatty, range(3)))
-    shell |= _integer("SLURM_STEP_ID") >= _FIRST_SPECIAL_STEP
-    if _integer(size) <= 1 or (name == "srun" and shell):
+    if comm.size > 1 or (found := _several_tasks()) is None:
         return None
     if comm is SERIAL:
         remedy = "mpi4py or its MPI library is missing: install the 'real' extra, or start one task"
@@ -94,7 +58,27 @@ def mismatch(comm: Comm) -> Mismatch | None:
             f"{beside if beside.exists() else 'the mpirun of that library'} "
             f"or with srun --mpi={plugin}"
         )
-    return Mismatch(_integer(rank), f"{name} started {_integer(size)} tasks ({size}), but {remedy}")
+    return found._replace(message=f"{found.message}, but {remedy}")
+
+
+def _several_tasks() -> Mismatch | None:
+    for name, size, rank in _LAUNCHERS:
+        if size not in os.environ:
+            continue
+        if _integer(size) > 1 and not (name == "srun" and _in_slurm_shell()):
+            return Mismatch(_integer(rank) == 0, f"{name} started {_integer(size)} tasks ({size})")
+        if name != "srun":
+            return None
+    for rank in _RANKS:
+        if _integer(rank) > 0:  # Task 0 cannot know of the others, so task 1 speaks.
+            return Mismatch(_integer(rank) == 1, f"the launcher started several tasks ({rank})")
+    return None
+
+
+def _in_slurm_shell() -> bool:
+    # Tasks started from the shell of `srun --pty` inherit its variable, but not its terminal.
+    terminal = "SLURM_PTY_PORT" in os.environ and any(map(os.isatty, range(3)))
+    return terminal or _integer("SLURM_STEP_ID") >= _FIRST_SPECIAL_STEP
 
 
 def _integer(variable: str) -> int:
@@ -112,6 +96,14 @@ def limit_threads() -> None:
         from threadpoolctl import threadpool_limits
 
         threadpool_limits(1)
+
+
+def keep_signals_from_petsc() -> None:
+    """Have a closed pipe stay an error that can be ignored, however PETSc is started."""
+    if "petsc4py.PETSc" in sys.modules:
+        signal.signal(signal.SIGPIPE, signal.SIG_IGN)
+    else:
+        pass_to_petsc([NO_SIGNAL_HANDLER])
 
 
 def pass_to_petsc(words: Sequence[str]) -> None:

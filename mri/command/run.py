@@ -14,10 +14,11 @@ from pathlib import Path
 from typing import Any
 
 import mri
-from mri import folders
+from mri import folders, startup
 from mri.command import ending, files, launch
 from mri.command.arguments import Parser
 from mri.command.progress import Progress
+from mri.command.termination import Termination
 from mri.errors import IncompleteWarning, InputError
 from mri.parallel import Comm, on_root, together
 from mri.regions import Region, describe
@@ -36,7 +37,7 @@ class Run:
         All ranks; without mpi4py, a stand-in for one.
     """
 
-    def __init__(self, comm: Comm) -> None:
+    def __init__(self, comm: Comm, termination: Termination | None = None) -> None:
         self.options = Namespace()
         self.comm = comm
         self._code = ending.COMPLETE
@@ -45,15 +46,20 @@ class Run:
         self._staged: Path | None = None
         self._record: dict[str, Any] | None = None
         self._warned: set[str] = set()
+        self._unsaid: list[str] | None = None
+        self._termination = termination or Termination()
 
     def say(self, text: str) -> None:
-        """Print from rank 0, unless --quiet was given."""
-        if self._talks:
+        """Print from rank 0, unless --quiet was given. Inside `output` this waits for its end."""
+        if self._unsaid is not None:
+            # mpirun kills the job when it writes to a closed pipe, so the files come first.
+            self._unsaid.append(text)
+        elif self._talks:
             try:
                 print(text, flush=True)
             except OSError:
                 # A closed pipe, as after `| head`, is no reason to lose the files.
-                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+                ending.silence(sys.stdout.fileno())
 
     def warn(self, text: str) -> None:
         """Print a warning from rank 0, once, even with --quiet."""
@@ -73,7 +79,9 @@ class Run:
         """Call `mri.solve` with the search flags and `options`, and show progress. Collective.
 
         The time until this call counts as set-up. An incomplete result makes the exit code 3.
+        After the search SIGTERM is put off, so that a finished run is not lost.
         """
+        self._termination.allow()
         names = ("tol", "budget", "seed", "checkpoint", "groups")
         options = {name: getattr(self.options, name) for name in names} | options
         begun = time.perf_counter()
@@ -85,6 +93,7 @@ class Run:
                 show(p.fraction, f"found {found}, factorizations {p.factorizations}, {p.activity}")
 
             result = mri.solve(problem, region, progress=progress, **options)
+            self._termination.put_off()
         self._seconds = {"setup": begun - self._started, "solve": time.perf_counter() - begun}
         if result.completeness == "incomplete":
             self._code = ending.INCOMPLETE
@@ -96,11 +105,18 @@ class Run:
 
         `report`, `plot`, `write_csv` and `write_json` are called inside this block.
         """
+        self._termination.put_off()
         out = self.options.out
         self._staged = staged = self.on_root(lambda: files.stage(out))
-        yield staged
-        self.comm.barrier()
-        names = self.on_root(lambda: files.publish(staged, out, self._record))
+        self._unsaid = []
+        try:
+            yield staged
+            self.comm.barrier()
+            names = self.on_root(lambda: files.publish(staged, out, self._record))
+        finally:
+            unsaid, self._unsaid = self._unsaid, None
+            for text in unsaid:
+                self.say(text)
         self._staged = self._record = None
         self.say(f"Wrote to {out}: {', '.join(names)}")
 
@@ -219,23 +235,35 @@ def main(
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    comm = launch.world()
-    if mismatch := launch.mismatch(comm):
-        if mismatch.task == 0:
-            ending.tell(f"error: {mismatch.message}")
-        else:
-            time.sleep(2)  # Or the launcher might kill task 0 before it has spoken.
-        return ending.BAD_INPUT
-    last_words = comm.Dup() if comm.size > 1 else comm
-    run = Run(comm)
-    try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: run.warn(str(message))
-            _perform(run, parser, work, sys.argv[1:] if arguments is None else arguments)
-        outcome = ending.Outcome(run._code)
-    except BaseException as error:
-        outcome = ending.explain(error, reduce)
-    return ending.conclude(last_words, outcome, run._discard)
+    with Termination() as termination:
+        comm = startup.world()
+        if mismatch := launch.mismatch(comm):
+            if mismatch.speaks:
+                ending.tell(f"error: {mismatch.message}")
+            else:
+                time.sleep(2)  # Or the launcher might kill that task before it has spoken.
+            return ending.BAD_INPUT
+        last_words = comm.Dup() if comm.size > 1 else comm
+        run = Run(comm, termination)
+
+        def abort(_: Any, error: BaseException, __: Any) -> None:
+            ending.abort(last_words, ending.explain(error, reduce), run._discard)
+
+        # A search reports here an error on which it has to abort the job.
+        excepthook, sys.excepthook = sys.excepthook, abort
+        try:
+            termination.allow()
+            with warnings.catch_warnings():
+                warnings.showwarning = lambda message, *_, **__: run.warn(str(message))
+                _perform(run, parser, work, sys.argv[1:] if arguments is None else arguments)
+            termination.put_off()
+            outcome = ending.Outcome(run._code)
+        except BaseException as error:
+            termination.put_off()
+            outcome = ending.explain(error, reduce)
+        finally:
+            sys.excepthook = excepthook
+        return ending.conclude(last_words, outcome, run._discard)
 
 
 def _perform(
@@ -249,6 +277,7 @@ def _perform(
         return
     launch.pass_to_petsc(petsc)
     run.options.petsc_options = os.environ.get("PETSC_OPTIONS") or " ".join(petsc)
+    launch.keep_signals_from_petsc()
     together(run.comm, folders.provide_home)
     run.on_root(run._check)
     work(run)

@@ -148,7 +148,7 @@ class Condenser:
             if constant is None:
                 idle &= ~touched(layout, stack.pattern)
         left = total(layout.comm, np.sum(layout.free & ~idle))
-        if not (self._is_enough(idle.sum()) and left > self._least and has_mumps()):
+        if not (self._is_enough(idle.sum()) and left > self._least and has_mumps(layout.comm)):
             return None
         first, *others = (c * s.matrices[0] for s, c in zip(stacks, constants, strict=True) if c)
         fixed = sum(others, first)

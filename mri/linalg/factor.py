@@ -1,6 +1,5 @@
 """Checked direct solves with one matrix at a time, by the best solver at hand."""
 
-import importlib.util
 import warnings
 from typing import Any, Protocol
 
@@ -13,7 +12,8 @@ from scipy.sparse.linalg import splu
 from mri.errors import SingularError
 from mri.linalg.layout import Layout
 from mri.linalg.rows import RowMatrix, Rows, common_type, dense
-from mri.parallel import Array, on_root, together, total
+from mri.parallel import Array, Comm, on_root, together, total, unlimited
+from mri.startup import start_petsc
 
 SUPERLU_LIMIT = 5000
 """Up to this size a serial SuperLU is done before PETSc has been imported."""
@@ -154,14 +154,14 @@ class _OnRoot:
         self._layout, self._comm = layout, layout.comm
 
     def factorize(self, rows: sp.csr_array, symmetric: bool) -> None:
-        blocks = self._comm.gather(rows)
+        blocks = unlimited(self._comm).gather(rows)
         self._lu: Any = together(self._comm, lambda: blocks and LU(sp.vstack(blocks, "csr")))
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
-        blocks = self._comm.gather(rhs)
+        blocks = unlimited(self._comm).gather(rhs)
         cuts = self._layout.offsets[1:-1]
         parts = blocks and np.split(self._lu.solve(np.concatenate(blocks), transposed), cuts)
-        return common_type(self._comm, self._comm.scatter(parts))
+        return common_type(self._comm, unlimited(self._comm).scatter(parts))
 
     def pivot_more(self) -> bool:
         return False
@@ -177,9 +177,9 @@ class _OnRoot:
         self._lu = None
 
 
-def has_mumps() -> bool:
-    """Whether PETSc is there, with MUMPS or with a package that the user chose. Imports PETSc."""
-    if not all(importlib.util.find_spec(name) for name in ("mpi4py", "petsc4py")):
+def has_mumps(comm: Comm) -> bool:
+    """Whether PETSc is there, with MUMPS or with a package that the user chose. Collective."""
+    if not start_petsc(comm):
         return False
     from mri.linalg.mumps import AVAILABLE
 
@@ -189,7 +189,7 @@ def has_mumps() -> bool:
 def _choose(layout: Layout, rows: sp.csr_array, small: int) -> Backend:
     if layout.comm.size == 1 and (layout.size <= small or _is_dense(rows)):
         return _OnRoot(layout)
-    if has_mumps():
+    if has_mumps(layout.comm):
         from mri.linalg.mumps import Mumps
 
         return Mumps(layout)

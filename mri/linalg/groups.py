@@ -8,7 +8,8 @@ import scipy.sparse as sp
 
 from mri.linalg.factor import SUPERLU_LIMIT, Factor
 from mri.linalg.layout import Layout
-from mri.parallel import Array, together
+from mri.parallel import Array, together, unlimited
+from mri.startup import start_petsc
 
 
 class Groups:
@@ -23,11 +24,11 @@ class Groups:
     def __init__(self, layout: Layout, count: int, small: int = SUPERLU_LIMIT) -> None:
         self.count, self._comm = count, layout.comm
         if count > 1:
-            from mpi4py.util import pkl5
-
+            if layout.size > small or count < layout.comm.size:
+                # Now, while all ranks are here, so that PETSc reports once for all groups.
+                start_petsc(layout.comm)
             rank = layout.comm.rank
-            # Plain pickles would copy each array twice more, and fail beyond 2 GB.
-            self._team = pkl5.Intracomm(layout.comm.Split(rank // count, rank))
+            self._team = unlimited(layout.comm.Split(rank // count, rank))
             self._group = layout.comm.Split(rank % count, rank)
             sizes = self._team.allgather(layout.local)
             self._cuts = np.cumsum(sizes)[:-1]

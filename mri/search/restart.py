@@ -48,6 +48,7 @@ class Restart:
         with self._exit:
             if kind is None:
                 self._save()
+                self.pause()  # A signal since the last pause must not be lost.
 
     def finished(self) -> dict[str, Findings]:
         """The pieces that need no more work at this tolerance."""
@@ -95,7 +96,7 @@ class Restart:
 
     def pause(self) -> None:
         """Save if it is time to, and stop if any rank has had a signal."""
-        self._listen()  # PETSc takes SIGTERM over when it is first imported.
+        self._listen()  # Users' code may have started PETSc or Gmsh, which take SIGTERM over.
         wishes = [self._signal == signal.SIGTERM, self._signal == signal.SIGINT]
         wishes.append(self._comm.rank == 0 and time.monotonic() >= self._due)
         terminate, interrupt, due = total(self._comm, np.array(wishes, dtype=int))

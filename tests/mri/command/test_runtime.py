@@ -3,7 +3,6 @@
 import json
 import os
 import pty
-import shutil
 import subprocess
 import sys
 from contextlib import suppress
@@ -13,7 +12,7 @@ import pytest
 
 from mri.command import launch
 from mri.parallel import SERIAL
-from tests.support import ROOT, finish, needs_dolfinx, python, start
+from tests.support import ROOT, finish, mpirun, needs_dolfinx, python, start
 
 DRIVER = Path(__file__).with_name("driver.py")
 ONE_AND_TWO = [None, pytest.param(2, marks=needs_dolfinx)]
@@ -89,6 +88,15 @@ def test_a_foreign_launcher_is_refused_before_anything_is_written(tmp_path):
     assert os.listdir(tmp_path) == []
 
 
+@pytest.mark.parametrize("variable", ["PMIX_RANK", "PALS_RANKID"])
+def test_tasks_that_know_only_their_number_are_refused(tmp_path, variable):
+    tasks = [start(DRIVER, "write", cwd=tmp_path, env={variable: n}) for n in "12"]
+    first, second = map(finish, tasks)
+    assert (first.returncode, second.returncode, second.stderr) == (2, 2, "")
+    assert f"started several tasks ({variable})" in first.stderr
+    assert os.listdir(tmp_path) == []
+
+
 @needs_dolfinx
 @pytest.mark.parametrize(("tasks", "code"), [("1", 0), ("2", 2)])
 def test_a_pmix_launcher_does_not_crash_mpich(tmp_path, tasks, code):
@@ -111,6 +119,12 @@ def test_mpirun_without_mpi4py_is_refused(tmp_path):
     [
         ("OMPI_COMM_WORLD_SIZE=4", True),
         ("PMI_SIZE=4", True),
+        ("PMIX_RANK=1", True),
+        ("PALS_RANKID=3", True),
+        ("PMI_RANK=1", True),
+        ("PMIX_RANK=0 PALS_RANKID=0", False),
+        ("PALS_RANKID=1 PMI_SIZE=1", False),  # mpirun -n 1 inside a task
+        ("SLURM_NTASKS=4 SLURM_PROCID=2", False),  # A farm, with SLURM_STEP_NUM_TASKS unset.
         ("SLURM_NTASKS=4 SLURM_STEP_NUM_TASKS=4 SLURM_STEP_ID=0", True),
         ("SLURM_NTASKS=64 SLURM_PROCID=0", False),  # A batch script.
         ("SLURM_NTASKS=64 SLURM_STEP_NUM_TASKS=1", False),  # srun -n 1
@@ -165,8 +179,7 @@ def test_a_log_gets_a_few_plain_lines_from_one_rank(tmp_path, ranks):
 @pytest.mark.parametrize("ranks", ONE_AND_TWO)
 def test_a_terminal_gets_a_bar(tmp_path, ranks):
     pytest.importorskip("tqdm")
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    launcher = [shutil.which("mpirun", path=path), "-n", str(ranks)] if ranks else []
+    launcher = [mpirun(), "-n", str(ranks)] if ranks else []
     screen, terminal = pty.openpty()
     subprocess.run(
         [*launcher, sys.executable, DRIVER, "write", "--out", tmp_path],
