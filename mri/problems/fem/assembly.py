@@ -16,13 +16,14 @@ import ufl
 from petsc4py import PETSc
 from ufl.algorithms.check_arities import ArityMismatch
 
-from mri.errors import InputError
+from mri.errors import InputError, SolverError
 from mri.linalg.layout import Layout
 from mri.linalg.mumps import REAL_BUILD
 from mri.linalg.rows import Halo, Pattern, common_type, narrowed, with_values
-from mri.parallel import Array, Comm, together, total
-from mri.problems.fem.integrals import is_complex, separate
+from mri.parallel import Array, Comm, together, total, unlimited
+from mri.problems.fem.integrals import is_complex, separate, undivided
 from mri.problems.fem.jit import compile_form
+from mri.problems.fem.matrix import FormMatrix
 from mri.problems.protocol import require_finite
 
 _REMEDY = (
@@ -48,8 +49,9 @@ class Assembly:
                 "a term of the form is not linear in its trial and test functions"
                 + ("" if REAL_BUILD else ", or does not conjugate the second as ufl.inner does")
             ) from error
-        self._fixed = None if fixed is None else _Part(fixed, self.layout)
-        self._varying, self._varying_form = _Part(varying, self.layout), varying
+        self._fixed = None if fixed is None else FormMatrix(fixed, self.layout)
+        self._varying, self._varying_form = FormMatrix(varying, self.layout), varying
+        self._undivided: FormMatrix | None = FormMatrix(undivided(form), self.layout)
         self.varying_entries = int(total(self.layout.comm, self._varying.pattern.nnz))
         self._inputs = [] if fixed is None else [*fixed.constants(), *fixed.coefficients()]
         held = sp.diags_array(
@@ -77,7 +79,11 @@ class Assembly:
         with self._at(z):
             values = self._varying.values()
         together(self.layout.comm, lambda: require_finite(values.sum() + self._size, z))
-        return with_values(self._varying.pattern, values)
+        varying = with_values(self._varying.pattern, values)
+        if self._undivided is not None and z != 0:  # At 0 most terms that hold z vanish.
+            self._compare(self._undivided, varying, z)
+            self._undivided = None
+        return varying
 
     def varying_times(self, z: complex, vector: Array) -> Array:
         """varying(z) @ vector, without the matrix."""
@@ -105,6 +111,22 @@ class Assembly:
         function.x.array[: self.layout.local] = vector
         function.x.scatter_forward()
         return function
+
+    def _compare(self, matrix: FormMatrix, varying: sp.csr_array, z: complex) -> None:
+        """Make sure that the parts add up to the form as DOLFINx assembles it whole."""
+        with self._at(z):
+            whole = with_values(matrix.pattern, matrix.values())
+        fixed, layout = self.fixed(), self.layout
+        gaps = abs(fixed + varying - whole).sum(axis=1)[layout.free]
+        # Row by row, or a stiff material would hide a term that is lost in a soft one.
+        sizes = (abs(fixed).sum(axis=1) + abs(varying).sum(axis=1))[layout.free]
+        noise = 1e-14 * total(layout.comm, sizes.sum()) / layout.dimension
+        if wrong := int(total(layout.comm, np.sum(~(gaps <= 1e-11 * sizes + noise)))):
+            raise SolverError(
+                f"the form's terms with and without z do not add up to the whole in {wrong} rows "
+                f"at z = {z}, which is a fault in mri.Form: give mri.solve a function that "
+                "assembles the form instead"
+            )
 
     @cached_property
     def _action(self) -> tuple[Any, Any]:
@@ -146,36 +168,6 @@ class Assembly:
             self._constant = self._pattern.sum(
                 [np.zeros(self._varying.pattern.nnz), diagonal, *fixed]
             ).data
-
-
-class _Part:
-    """One compiled form and its matrix, without the Dirichlet rows and columns."""
-
-    def __init__(self, form: Any, layout: Layout) -> None:
-        self._form, self._comm = compile_form(form), layout.comm
-        # DOLFINx fills its own kind of matrix faster than PETSc's, and shows it without a copy.
-        self._matrix = matrix = dolfinx.fem.create_matrix(self._form, dolfinx.la.BlockMode.expanded)
-        starts = matrix.indptr[: layout.local + 1]
-        columns = matrix.index_map(1).local_to_global(matrix.indices[: starts[-1]])
-        halo = Halo(layout, columns)
-        keep = np.repeat(layout.free, np.diff(starts))
-        keep &= halo.extend(layout.free)[halo.renumber(columns)]
-        places = np.flatnonzero(keep)
-        index = np.int32 if max(layout.size, len(places)) < 2**31 else np.int64
-        structure = (
-            places,
-            columns[keep].astype(index),
-            np.searchsorted(places, starts).astype(index),
-        )
-        self.pattern = sp.csr_array(structure, shape=(layout.local, layout.size))
-        self.pattern.sort_indices()
-        self._places = self.pattern.data
-
-    def values(self) -> Array:
-        self._matrix.data[:] = 0
-        dolfinx.fem.assemble_matrix(self._matrix, self._form)
-        self._matrix.scatter_reverse()
-        return common_type(self._comm, narrowed(self._matrix.data.take(self._places)))
 
 
 def _check(form: Any, z: Any, bcs: Sequence[Any]) -> None:
@@ -242,8 +234,8 @@ def _cell_names(mesh: Any) -> Array:
     except RuntimeError:
         # A submesh has no such numbers, but its nodes keep theirs.
         nodes = np.asarray(mesh.geometry.input_global_indices)[mesh.geometry.dofmaps[0]]
-    blocks, names = mesh.comm.gather(np.sort(nodes, axis=1)), None
+    blocks, names = unlimited(mesh.comm).gather(np.sort(nodes, axis=1)), None
     if blocks:
         ranks = np.unique(np.concatenate(blocks), axis=0, return_inverse=True)[1].ravel()
         names = np.split(ranks, np.cumsum([len(block) for block in blocks[:-1]], dtype=int))
-    return np.asarray(mesh.comm.scatter(names), dtype=np.int64)
+    return np.asarray(unlimited(mesh.comm).scatter(names), dtype=np.int64)

@@ -8,6 +8,8 @@ from ffcx.analysis import analyze_ufl_objects
 from ufl import classes
 from ufl.corealg.traversal import traverse_unique_terminals
 
+from mri.errors import InputError
+
 _DEGREES: dict[tuple[str, Any], list[int]] = {}
 """By signature, since UFL never frees a form that it has analysed, nor its mesh's communicators."""
 
@@ -27,11 +29,36 @@ def separate(form: Any, z: Any, dtype: Any) -> tuple[Any, Any]:
     """The form as (the part free of z, the rest). The first is None if there is no such part."""
     fixed: list[Any] = []
     varying: list[Any] = []
-    for integral in _with_degrees(form, dtype):
+    for integral in _with_degrees(with_tags(form), dtype):
         for part, integrals in zip(_split(integral.integrand(), z), (fixed, varying), strict=True):
             if part is not None:
                 integrals.append(integral.reconstruct(integrand=part))
     return (ufl.Form(fixed) if fixed else None), ufl.Form(varying)
+
+
+def with_tags(form: Any) -> Any:
+    """The form with subdomain tags on every measure of a kind, such as dx, if one has them.
+
+    DOLFINx takes them from the first measure for all, which a part of the form might lack.
+    """
+    tags: dict[str, Any] = {}
+    for integral in form.integrals():
+        kind, own = integral.integral_type(), integral.subdomain_data()
+        if own is not None and tags.setdefault(kind, own) is not own:
+            raise InputError(
+                f"the form's {kind.replace('_', ' ')} integrals have different subdomain_data, "
+                "but DOLFINx takes only one: give them all the same tags"
+            )
+    return ufl.Form(
+        [i.reconstruct(subdomain_data=tags.get(i.integral_type())) for i in form.integrals()]
+    )
+
+
+def undivided(form: Any) -> Any:
+    """The form as it was given, unless DOLFINx would refuse it for an untagged first measure."""
+    kinds = [tags for domain in form.subdomain_data().values() for tags in domain.values()]
+    refused = any(tags[0] is None and any(t is not None for t in tags) for tags in kinds)
+    return with_tags(form) if refused else form
 
 
 def _with_degrees(form: Any, dtype: Any) -> list[Any]:

@@ -16,7 +16,7 @@ import ufl
 from dolfinx import default_scalar_type, fem, mesh
 from ufl import avg, dS, ds, dx, grad, inner, jump
 
-from mri.problems.fem import assembly
+from mri.problems.fem import assembly, integrals
 
 COMPLEX = np.issubdtype(default_scalar_type, np.complexfloating)
 real_build = pytest.mark.skipif(COMPLEX, reason="needs the real build")
@@ -87,6 +87,41 @@ def test_subdomain_boundary_and_interior_facet_integrals():
     assert_undivided(mri.Form(a, z), a, z)
 
 
+def halves(space, dim=1):
+    """Tags 1 and 2 on the left and right cells of `line`, or on its ends."""
+    space.mesh.topology.create_connectivity(dim, 1)
+    entities = np.arange(8) if dim else mesh.exterior_facet_indices(space.mesh.topology)
+    right = mesh.compute_midpoints(space.mesh, dim, entities.astype(np.int32))[:, 0] > 0.5
+    return mesh.meshtags(space.mesh, dim, entities, 1 + right.astype(np.int32))
+
+
+def partly_tagged():
+    """Only the first dx and the first ds have the tags, and each is in another part."""
+    space, u, v, z = line()
+    a = string(u, v, z) + inner(u, v) * dx(1, subdomain_data=halves(space))
+    a += z * inner(u, v) * ds(1, subdomain_data=halves(space, 0))
+    return a - 3 * z * inner(u, v) * dx(2) + 5 * inner(u, v) * ds(2), z
+
+
+def test_tags_on_one_measure_serve_both_parts():
+    a, z = partly_tagged()
+    assert_undivided(mri.Form(a, z), a, z)
+
+
+def test_tags_need_not_be_on_the_first_measure():
+    space, u, v, z = line()
+    tagged = dx(subdomain_data=halves(space))
+    stiffness, mass = inner(grad(u), grad(v)), z * inner(u, v)
+    problem = mri.Form(stiffness * dx(1) - mass * tagged(2), z)
+    assert_undivided(problem, stiffness * tagged(1) - mass * tagged(2), z)
+
+
+def test_parts_that_do_not_add_up_are_noticed(monkeypatch):
+    monkeypatch.setattr(integrals, "with_tags", lambda form: form)
+    with pytest.raises(mri.SolverError, match="do not add up"):
+        mri.solve(mri.Form(*partly_tagged()), mri.Interval(0, 20))
+
+
 def test_form_with_no_part_free_of_z():
     _, u, v, z = line()
     a = inner(grad(u) / z, grad(v)) * dx - z * inner(u, v) * dx
@@ -100,7 +135,7 @@ def test_part_free_of_z_is_assembled_again_only_after_a_change(monkeypatch):
     tension, spring = fem.Constant(space.mesh, default_scalar_type(1)), fem.Function(space)
     a = (tension * inner(grad(u), grad(v)) + (spring - z) * inner(u, v)) * dx
     problem, calls = mri.Form(a, z), []
-    fixed, values = problem._assembly._fixed, assembly._Part.values
+    fixed, values = problem._assembly._fixed, assembly.FormMatrix.values
     monkeypatch.setattr(fixed, "values", lambda: calls.append(1) or values(fixed))
 
     def lowest():
@@ -171,6 +206,9 @@ REFUSED = {
     "results of dolfinx.fem.dirichletbc": lambda s, u, v, z: mri.Form(string(u, v, z), z, [0]),
     "not on the form's space": lambda s, u, v, z: mri.Form(
         string(u, v, z), z, [everywhere(other(s))]
+    ),
+    "different subdomain_data": lambda s, u, v, z: mri.Form(
+        sum(z * inner(u, v) * dx(k, subdomain_data=halves(s)) for k in (1, 2)), z
     ),
     "fix every unknown": lambda s, u, v, z: mri.Form(string(u, v, z), z, [everywhere(s)]),
     "wrap a UFL form": lambda s, u, v, z: mri.solve(string(u, v, z), REGION),

@@ -19,6 +19,7 @@ from mri.problems.fem import form
 from tests.support import needs_dolfinx, python
 
 pytestmark = needs_dolfinx
+ONE_TO_THREE = [1, 2, pytest.param(3, marks=pytest.mark.slow)]
 
 if __name__ == "__main__":
     from mpi4py import MPI
@@ -135,6 +136,14 @@ def spectra():
     return found
 
 
+def wide():
+    """Ten strings, each pulled by the last: more components than DOLFINx's own matrices take."""
+    _, u, v, z, bcs = unknowns(mesh.create_unit_interval(WORLD, 42), ("Lagrange", 1, (10,)))
+    springs = sum(inner(20 * k * u[k] + u[k - 1], v[k]) for k in range(1, 10))
+    problem = mri.Form((inner(grad(u), grad(v)) + springs - z * inner(u, v)) * dx, z, bcs)
+    return mri.solve(problem, mri.Interval(0, 45)).eigenvalues.tolist()
+
+
 def resume(folder):
     found = {}
     for name, (make, cells) in RESUMED.items():
@@ -226,6 +235,7 @@ def refusals():
 
 def main(folder):
     tasks = {"spectra": spectra, "orphans": lambda: orphans(folder), "refusals": refusals}
+    tasks["wide"] = wide
     if WORLD.size == 1:
         tasks["dense"] = dense
     if WORLD.size < 3:
@@ -256,7 +266,7 @@ def seen(tmp_path_factory):
     return run
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3])
+@pytest.mark.parametrize("ranks", ONE_TO_THREE)
 def test_eigenvalues_are_lapacks_and_modes_are_functions(seen, ranks):
     for name, expected in seen(1)["dense"].items():
         found = seen(ranks)["spectra"][name]
@@ -266,6 +276,13 @@ def test_eigenvalues_are_lapacks_and_modes_are_functions(seen, ranks):
         images, modes = np.transpose(found["norms"])
         assert images.max() < 1e-6, name
         assert_allclose(modes, 1, err_msg=name)
+
+
+@pytest.mark.parametrize("ranks", ONE_TO_THREE)
+def test_a_vector_space_may_have_ten_components(seen, ranks):
+    cosines = np.cos(np.pi * np.array([1, 2]) / 42)
+    first, second = 6 * 42**2 * (1 - cosines) / (2 + cosines)
+    assert_allclose(seen(ranks)["wide"], [first, first + 20, second], rtol=1e-8)
 
 
 def test_each_kind_of_problem_takes_both_routes(seen):
@@ -282,19 +299,22 @@ def test_nothing_leaks(seen, ranks):
         assert objects < 2000, name
 
 
-def test_result_outlives_its_mesh(seen):
-    assert seen(3)["orphans"] == [[[41, 3]] * 2] * 3
+@pytest.mark.parametrize("ranks", ONE_TO_THREE)
+def test_result_outlives_its_mesh(seen, ranks):
+    assert seen(ranks)["orphans"] == [[[41, 3]] * 2] * ranks
 
 
-def test_every_rank_gets_the_message(seen):
-    for rank in range(3):
-        first, second = seen(3)["refusals"][rank]
+@pytest.mark.parametrize("ranks", ONE_TO_THREE)
+def test_every_rank_gets_the_message(seen, ranks):
+    for rank in range(ranks):
+        first, second = seen(ranks)["refusals"][rank]
         assert "does not contain z" in first
         assert "not linear" in second
 
 
 def assert_resumed(first, second):
     assert_allclose(second["values"], first["values"], rtol=1e-10)
+    assert len(first["values"]) > 1
     assert second["factorizations"] < first["factorizations"]
     assert second["residual"] < 1e-8
 
