@@ -11,13 +11,14 @@ from typing import Any
 
 from mpi4py import MPI  # noqa: F401  (it loads the MPI library that DOLFINx needs)
 
+import basix.ufl
 import dolfinx.plot
 import numpy as np
 from numpy.typing import NDArray
 
 from helmholtz_resonator import geometry
 from helmholtz_resonator.model import Resonator
-from mri.parallel import on_root
+from mri.parallel import on_root, unlimited
 
 Array = NDArray[Any]
 
@@ -26,8 +27,16 @@ _TYPES = {"<f4": "Float32", "<f8": "Float64", "<i4": "Int32", "<i8": "Int64", "|
 
 def write(folder: Path, resonator: Resonator, widths: Array, modes: Sequence[Array]) -> None:
     """Write `modes.pvd`, whose time steps are the modes, and `modes/*.vtu`. Collective."""
-    comm: Any = resonator.comm
-    pieces = comm.gather(dolfinx.plot.vtk_mesh(resonator.space))
+    comm = resonator.comm
+    # VTK takes a cell's nodes to be equispaced, which DOLFINx's are not from degree 3 on.
+    element = basix.ufl.element(
+        "Lagrange",
+        "triangle",
+        resonator.space.ufl_element().degree,
+        lagrange_variant=basix.LagrangeVariant.equispaced,
+    )
+    field = dolfinx.fem.Function(dolfinx.fem.functionspace(resonator.mesh, element))
+    pieces = unlimited(comm).gather(dolfinx.plot.vtk_mesh(field.function_space))
     if comm.rank == 0:
         starts = np.cumsum([0, *(len(points) for _, _, points in pieces)])
         # Each cell is listed as its number of nodes, then the nodes.
@@ -43,7 +52,9 @@ def write(folder: Path, resonator: Resonator, widths: Array, modes: Sequence[Arr
 
     names = [f"modes/mode_{number:03d}.vtu" for number in range(1, len(modes) + 1)]
     for name, z, mode in zip(names, widths, modes, strict=True):
-        parts = comm.gather(resonator.problem.function(mode).x.array.real)
+        field.interpolate(resonator.problem.function(mode))
+        field.x.scatter_forward()
+        parts = unlimited(comm).gather(field.x.array.real)
         on_root(comm, partial(save, name, z, parts))
     steps = "".join(f'<DataSet timestep="{i}" file="{name}"/>\n' for i, name in enumerate(names, 1))
     index = f'<VTKFile type="Collection" version="1.0"><Collection>\n{steps}</Collection></VTKFile>'

@@ -63,6 +63,7 @@ def test_default_run_finds_the_twenty_resonances(tmp_path, spectrum):
 
 
 @needs_dolfinx
+@pytest.mark.slow
 def test_degree_four_on_curved_cells_has_five_decimals(tmp_path, spectrum):
     run = resonator(tmp_path, "--degree", 4, "--mesh-size", 0.12, "--quiet")
     assert run.stdout + run.stderr == ""
@@ -92,6 +93,25 @@ def test_ranks_agree_on_eigenvalues_and_on_the_modes_for_paraview(tmp_path):
         assert_allclose(values, seen[0][0], rtol=0, atol=1e-8)
         assert symmetries == seen[0][1]
         assert moment == pytest.approx(seen[0][2], rel=1e-5)
+
+
+@needs_dolfinx
+@pytest.mark.parametrize("degree", [3, 4])
+def test_paraview_gets_equispaced_nodes_with_the_fields_values_there(tmp_path, degree):
+    from helmholtz_resonator import Resonator, paraview
+
+    model = Resonator(mesh_size=0.5, degree=degree)
+    x, y, _ = model.space.tabulate_dof_coordinates().T
+    paraview.write(tmp_path, model, np.array([2.0]), [x * y])
+    grid = read_vtu(tmp_path / "modes/mode_001.vtu")
+    cells = grid["connectivity"].reshape(len(grid["types"]), -1)
+    points = grid["points"].reshape(-1, 3)
+    straight = cells[points[cells, 0].min(axis=1) > 2.1]
+    # A cell lists its three corners, and then the nodes on the edge between the first two.
+    edges = points[straight[:, [0, *range(3, degree + 2), 1]]]
+    assert len(edges) > 10
+    assert_allclose(np.diff(edges, 2, axis=1), 0, atol=1e-5)
+    assert_allclose(grid["pressure"][straight], points[straight, :2].prod(axis=2), atol=1e-4)
 
 
 @needs_dolfinx
