@@ -9,7 +9,7 @@ import tomllib
 
 import pytest
 
-from tests.support import ROOT
+from tests.support import ROOT, needs_dolfinx
 
 pytestmark = pytest.mark.skipif(
     sys.platform != "linux" or sys.version_info < (3, 12), reason="the scripts need Linux and 3.12"
@@ -29,6 +29,23 @@ def test_every_requirement_is_pinned():
     pins = [re.fullmatch(r"([\w-]+)==[\w.]+", line) for line in lines if not line.startswith("#")]
     assert all(pins)
     assert required - {pin[1] for pin in pins} == {project["name"]}
+
+
+@needs_dolfinx
+def test_apptainers_environment_overrides_the_hosts_and_compiles_forms(tmp_path):
+    """Apptainer itself needs an image registry; this runs the section as its shell would."""
+    section = (ROOT / "docker/apptainer.def").read_text().split("%environment")[1].split("%")[0]
+    host = dict.fromkeys(["PYTHONPATH", "PYTHONHOME", "CC", "CFLAGS", "LDFLAGS"], "/of/the/host")
+    # Afterwards Apptainer gives each variable that is unset the host's value again.
+    section += "".join(f'\nexport {name}="${{{name}-{value}}}"' for name, value in host.items())
+    code = (
+        "from mpi4py import MPI; import dolfinx, mri, os, ufl; "
+        "mri.compile_form(1 * ufl.dx(dolfinx.mesh.create_unit_interval(MPI.COMM_SELF, 1))); "
+        "assert '/of/the/host' not in os.environ.values()"
+    )
+    script = f'{section}\nexec "$PYTHON" -c "{code}"'
+    done = run("sh", "-c", script, XDG_CACHE_HOME=str(tmp_path), **host)
+    assert done.returncode == 0, done.stderr
 
 
 def test_a_missing_compiler_is_named_with_its_install_command(tmp_path):
