@@ -5,21 +5,26 @@
 RANKS ?= $(shell [ "$$(nproc)" -ge 2 ] && echo 2 || echo 1)
 ARGS ?=
 RECIPE := pyproject.toml constraints.txt scripts/setup.sh
+PYTEST := -m pytest -n auto --dist worksteal
 
-.PHONY: run test test-complex test-bare lint bench setup clean
+.PHONY: run test test-slow test-complex test-bare lint bench setup clean
 
 run: .venv/.ready
 	.venv/bin/mpirun -n $(RANKS) .venv/bin/python -m helmholtz_resonator $(ARGS)
 
 test: .venv/.ready
-	.venv/bin/python -m pytest $(ARGS)
+	.venv/bin/python $(PYTEST) -m "not slow" $(ARGS)
+
+# The long sweeps, and the checks on two hosts and under Open MPI.
+test-slow: .venv/.ready
+	.venv/bin/python $(PYTEST) -m slow $(ARGS)
 
 test-complex: .venv-complex/.ready
-	.venv-complex/bin/python -m pytest $(ARGS)
+	.venv-complex/bin/python $(PYTEST) -m "not slow" $(ARGS)
 
 # NumPy and SciPy alone: the tests that need more skip themselves.
 test-bare: .venv-bare/.ready
-	.venv-bare/bin/python -m pytest $(ARGS)
+	.venv-bare/bin/python $(PYTEST) -m "not slow" $(ARGS)
 
 lint: .venv/.ready
 	.venv/bin/ruff check .

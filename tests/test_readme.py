@@ -2,6 +2,7 @@
 
 import re
 
+from mri.problems.fem.jit import COMPILE_FLAGS
 from tests.support import ROOT, python
 
 
@@ -10,6 +11,10 @@ def test_the_example_runs_as_written(tmp_path):
     (tmp_path / "example.py").write_text(code)
     done = python(tmp_path / "example.py")
     assert re.search(r"Found \d+ eigenvalues; counted", done.stdout), done.stderr
+
+
+def test_the_compiler_flags_are_those_documented():
+    assert f"`{' '.join(COMPILE_FLAGS)}`" in (ROOT / "docs/cluster.md").read_text()
 
 
 def test_links_lead_somewhere():

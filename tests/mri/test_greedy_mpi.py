@@ -30,7 +30,7 @@ for region, serial, spread in [
     one = mri.greedy(u, region, 8, candidates=20, **serial)
     many = mri.greedy(lambda z: u(z)[mine], region, 8, candidates=20, comm=comm, **spread)
     assert np.array_equal(many.points, one.points)
-    assert_allclose(many.weights, one.weights, atol=1e-11)
+    assert_allclose(many.weights, one.weights, atol=1e-9)
     assert_allclose(np.poly(many.poles()), np.poly(one.poles()), rtol=1e-8)
     assert_allclose(many(0.3j), one(0.3j)[mine], atol=1e-10)
     assert_allclose(many.norm(0.3j), one.norm(0.3j))

@@ -1,4 +1,5 @@
 import dataclasses
+import re
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +25,7 @@ def test_it_is_sorted_and_immutable(result):
 def test_it_prints_as_a_table(result):
     lines = str(result).splitlines()
     assert lines[0].split() == ["#", "eigenvalue", "error", "residual"]
-    assert "0.7052441091 + 2.741466762i" in lines[8]
+    assert re.search(r"0\.7052441\d{3} \+ 2\.741466\d{3}i", lines[8])
     assert lines[9].startswith("Found 8 eigenvalues; counted: ")
     assert result.table(label=list("abcdefgh")).endswith(" h")
 

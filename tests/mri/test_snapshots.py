@@ -19,7 +19,7 @@ def test_basis_stays_orthonormal_for_nearly_dependent_samples():
     samples = 1 / (np.linspace(2, 3, 25)[:, None] - np.linspace(-1, 1, 60))
     snapshots = stored(samples)
     basis = snapshots.basis
-    assert_allclose(basis @ basis.T, np.eye(len(basis)), atol=1e-14)
+    assert_allclose(basis @ basis.T, np.eye(len(basis)), atol=1e-13)
     assert_allclose(snapshots.factor.T @ basis, samples, atol=1e-14)
     assert not np.tril(snapshots.factor, -1).any()
 

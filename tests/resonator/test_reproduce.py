@@ -8,6 +8,7 @@ from tests.support import needs_dolfinx, python
 
 
 @needs_dolfinx
+@pytest.mark.slow
 def test_reproduce_on_two_ranks(tmp_path):
     flags = ["--mesh-size", 0.07, "--out", tmp_path]
     run = python("-m", "helmholtz_resonator", "reproduce", *flags, ranks=2, timeout=240)

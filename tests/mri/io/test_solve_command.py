@@ -119,7 +119,7 @@ def test_waveguide(tmp_path, ranks):
 
 
 @needs_dolfinx
-@pytest.mark.parametrize("ranks", [None, 2])
+@pytest.mark.parametrize("ranks", [None, pytest.param(2, marks=pytest.mark.slow)])
 def test_gun(tmp_path, ranks):
     terms = {"K": "1", "M": "-z", "W1": "1i * sqrt(z)", "W2": "1i * sqrt(z - 108.8774^2)"}
     path = reference_data("gun.mat")

@@ -20,9 +20,10 @@ def run(task, ranks, options=""):
     return json.loads(done.stdout.splitlines()[-1])
 
 
-@pytest.mark.parametrize("ranks", [2, 3, 4])
+@pytest.mark.parametrize("ranks", [2, *(pytest.param(n, marks=pytest.mark.slow) for n in (3, 4))])
 def test_every_kind_of_problem_is_the_same_on_any_ranks(ranks):
     serial, parallel = run("problems", 1), run("problems", ranks)
+    assert parallel.keys() == serial.keys() != set()
     for name, result in parallel.items():
         assert len(result["values"]) > 1, name
         assert np.allclose(result["values"], serial[name]["values"], rtol=0, atol=1e-9), name
@@ -44,6 +45,7 @@ def test_mumps_gets_more_workspace_and_survives_a_singular_matrix(ranks):
 def test_unstable_pivots_are_chosen_again(ranks):
     plain, reordered = run("pivots", ranks)
     assert reordered["completeness"] != "incomplete"
+    assert len(plain["values"]) > 1
     assert np.allclose(reordered["values"], plain["values"], rtol=0, atol=1e-9)
 
 
@@ -52,6 +54,7 @@ def test_mumps_out_of_memory_says_what_to_reduce():
     assert "reduce the number of unknowns" in outcome["hollow"]
 
 
+@pytest.mark.slow
 def test_another_direct_solver_can_be_chosen():
     outcome = run("problems", 2, "-pc_factor_mat_solver_type superlu_dist")
     assert np.allclose(
@@ -60,7 +63,7 @@ def test_another_direct_solver_can_be_chosen():
     unknown = python(
         SCRIPT, "problems", ranks=2, env={"PETSC_OPTIONS": "-pc_factor_mat_solver_type nothing"}
     )
-    assert "cannot factorize with 'nothing'" in unknown.stderr
+    assert unknown.returncode == 1 and "cannot factorize with 'nothing'" in unknown.stderr
 
 
 def test_an_exception_on_one_rank_ends_all():
