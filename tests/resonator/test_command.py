@@ -11,6 +11,7 @@ import mri
 from helmholtz_resonator import limits
 from tests.support import ROOT, needs_dolfinx, python
 
+OTHER_CASES = [(0.5, 0), (3, 1), (5, 3), (7.5, 4)]
 SMALL = ("--wavenumber", 5, "--mesh-size", 0.14)
 
 
@@ -115,7 +116,10 @@ def test_paraview_gets_equispaced_nodes_with_the_fields_values_there(tmp_path, d
 
 
 @needs_dolfinx
-@pytest.mark.parametrize(("wavenumber", "seed"), [(0.5, 0), (3, 1), (5, 2), (5, 3), (7.5, 4)])
+@pytest.mark.parametrize(
+    ("wavenumber", "seed"),
+    [(5, 2), *(pytest.param(*case, marks=pytest.mark.slow) for case in OTHER_CASES)],
+)
 def test_count_is_that_of_the_inertia_for_any_seed_and_wavenumber(wavenumber, seed):
     from helmholtz_resonator import Resonator
 

@@ -233,18 +233,16 @@ def refusals():
     return WORLD.allgather(messages)
 
 
-def main(folder):
+def everything(folder):
     tasks = {"spectra": spectra, "orphans": lambda: orphans(folder), "refusals": refusals}
     tasks["wide"] = wide
     if WORLD.size == 1:
         tasks["dense"] = dense
     if WORLD.size < 3:
-        tasks |= {"leaks": leaks, "resume": lambda: resume(folder)}
+        tasks["resume"] = lambda: resume(folder)
     if WORLD.size == 2:
         tasks |= {"write": lambda: resume(f"{folder}/2"), "again": lambda: resume(f"{folder}/2")}
-    found = {name: task() for name, task in tasks.items()}
-    if WORLD.rank == 0:
-        print(json.dumps(found))
+    return {name: task() for name, task in tasks.items()}
 
 
 @pytest.fixture(scope="module")
@@ -253,9 +251,7 @@ def seen(tmp_path_factory):
 
     @functools.cache
     def launch(ranks):
-        # One huge page is more than `test_nothing_leaks` allows memory to grow.
-        env = {"NUMPY_MADVISE_HUGEPAGE": "0"}
-        return python("-m", "mpi4py", __file__, folder, ranks=ranks, timeout=200, env=env)
+        return python("-m", "mpi4py", __file__, folder, ranks=ranks, timeout=200)
 
     def run(ranks):
         launch(1)  # It writes the checkpoints that two ranks resume.
@@ -291,9 +287,14 @@ def test_each_kind_of_problem_takes_both_routes(seen):
         assert small <= 400 < large
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 2])
-def test_nothing_leaks(seen, ranks):
-    for name, (communicators, kilobytes, objects) in seen(ranks)["leaks"].items():
+def test_nothing_leaks(ranks):
+    # One huge page is more than memory may grow.
+    env = {"NUMPY_MADVISE_HUGEPAGE": "0"}
+    done = python("-m", "mpi4py", __file__, ranks=ranks, timeout=200, env=env)
+    assert done.returncode == 0, done.stderr
+    for name, (communicators, kilobytes, objects) in json.loads(done.stdout).items():
         assert communicators <= 0, name
         assert kilobytes < 2000, name
         assert objects < 2000, name
@@ -331,4 +332,6 @@ def test_nedelec_checkpoint_resumes_on_the_same_ranks_only(seen):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    found = everything(sys.argv[1]) if sys.argv[1:] else leaks()
+    if WORLD.rank == 0:
+        print(json.dumps(found))

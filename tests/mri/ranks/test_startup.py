@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from tests import strings
-from tests.support import needs_dolfinx, python
+from tests.support import mpirun, needs_dolfinx, python
 
 pytestmark = needs_dolfinx
 LARGE = 5001
@@ -44,9 +44,12 @@ assert PETSc.COMM_WORLD.size == 2
 ones = PETSc.Vec().createMPI((1, None))
 ones.set(1)
 assert ones.sum() == 2
+ones.destroy()
 """
-    done = python("-m", "mpi4py", "-c", script, ranks=2, timeout=60)
-    assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
+    done = python("-m", "mpi4py", "-c", script, launcher=[mpirun(), "-v", "-n", 2], timeout=60)
+    assert (done.returncode, done.stderr) == (0, "")
+    # If a rank exits without this, mpirun kills whichever has yet to exit.
+    assert done.stdout.count("cmd=finalize\n") == 2
 
 
 def test_tasks_that_never_started_mpi_solve_alone():
