@@ -4,13 +4,12 @@ from mri._version import __version__
 from mri.errors import IncompleteWarning, InputError, Interrupted, SolverError
 from mri.greedy import greedy, interpolate
 from mri.interpolant import Interpolant
-from mri.io.results import load
 from mri.problems.callback import Solver
 from mri.problems.fem.form import Form
 from mri.problems.fem.jit import compile_form
 from mri.problems.split import Polynomial, Split
 from mri.regions import Disk, Ellipse, HalfPlane, Interval, Polygon, Rectangle, Region
-from mri.result import Result
+from mri.result import Result, load
 from mri.search.solve import solve
 
 __all__ = [

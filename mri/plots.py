@@ -7,12 +7,11 @@ from matplotlib.figure import Figure
 
 from mri.parallel import Array
 from mri.regions import HalfPlane, Interval, Region
-from mri.result import Result
 
 _RED, _BLUE = "#c0392b", "#1f5fa8"
 
 
-def overview(result: Result) -> Figure:
+def overview(result: Any) -> Figure:
     """The plane with the region, samples and eigenvalues, and the size of the response."""
     region = _visible(result)
     figure = Figure(figsize=(10, 4.4), layout="constrained", dpi=110)
@@ -34,7 +33,7 @@ def overview(result: Result) -> Figure:
     return figure
 
 
-def _visible(result: Result) -> Region:
+def _visible(result: Any) -> Region:
     if not isinstance(region := result.region, HalfPlane):
         return region
     corners = np.concatenate([result.eigenvalues, *(p.corners for p in result.surrogate.patches)])
@@ -42,7 +41,7 @@ def _visible(result: Result) -> Region:
     return region.within(np.abs([offsets.real, offsets.imag]).max(initial=0) or 1.0)
 
 
-def _plane(axes: Any, result: Result, region: Region) -> None:
+def _plane(axes: Any, result: Any, region: Region) -> None:
     rim = region.boundary(np.linspace(0, 1, 1000))
     axes.fill(rim.real, rim.imag, color=_BLUE, alpha=0.08, linewidth=0)
     axes.plot(rim.real, rim.imag, color=_BLUE, linewidth=1, label="region")
@@ -60,7 +59,7 @@ def _plane(axes: Any, result: Result, region: Region) -> None:
     axes.locator_params(nbins=6)
 
 
-def _response_on_segment(axes: Any, result: Result, region: Interval) -> None:
+def _response_on_segment(axes: Any, result: Any, region: Interval) -> None:
     peaks = ((result.eigenvalues - region.a) / (region.b - region.a)).real
     flanks = np.add.outer(peaks, [-1e-3, -2e-4, 2e-4, 1e-3]).ravel()
     t = np.unique(np.clip(np.append(np.linspace(1e-4, 1 - 1e-4, 600), flanks), 1e-4, 1 - 1e-4))
@@ -75,7 +74,7 @@ def _response_on_segment(axes: Any, result: Result, region: Interval) -> None:
     )
 
 
-def _response_on_area(axes: Any, result: Result, region: Region) -> None:
+def _response_on_area(axes: Any, result: Any, region: Region) -> None:
     lower, upper = region.bounds()
     x, y = np.linspace(lower.real, upper.real, 70), np.linspace(lower.imag, upper.imag, 50)
     grid = region.nearest(x + 1j * y[:, None])

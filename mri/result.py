@@ -3,20 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from mri.io import results
 from mri.parallel import SERIAL, Array, Comm
 from mri.regions import Region
-from mri.surrogate import Surrogate
-
-
-class Rejected(NamedTuple):
-    """A pole of a rational fit that was not reported as an eigenvalue, and why not."""
-
-    value: complex
-    reason: str
+from mri.surrogate import Rejected, Surrogate
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,11 +24,12 @@ class Result:
         They are floats if the region is real.
     eigenvectors
         This rank's rows of one unit column for each eigenvalue. Those of a multiple eigenvalue
-        span its eigenspace; if it is defective, some repeat.
+        are an orthonormal basis of its eigenspace; if it is `defective`, some repeat.
     residuals
         ‖T(λ)w‖₂ for each pair.
     errors
-        An estimate of each eigenvalue's absolute error.
+        An estimate of each eigenvalue's absolute error. For a multiple one it is the radius within
+        which its copies cannot be told apart.
     completeness
         "counted", "probable" or "incomplete".
     reason
@@ -47,6 +42,8 @@ class Result:
         The points at which T was factorized.
     factorizations, solves
         How many factorizations this call made, and for how many right-hand sides it solved.
+    defective
+        For each eigenvalue, whether it has fewer independent eigenvectors than copies.
     """
 
     eigenvalues: Array
@@ -63,8 +60,11 @@ class Result:
     solves: int
     unknowns: int
     comm: Comm = field(default=SERIAL)
+    defective: Array = field(default_factory=lambda: np.zeros(0, dtype=bool))
 
     def __post_init__(self) -> None:
+        if not len(self.defective):
+            object.__setattr__(self, "defective", np.zeros(len(self.eigenvalues), dtype=bool))
         for value in (getattr(self, f.name) for f in fields(self)):
             if isinstance(value, np.ndarray):
                 value.setflags(write=False)
@@ -106,14 +106,17 @@ class Result:
 
     def save(self, path: str | Path) -> None:
         """Write one .npz file with whole vectors, for `mri.load` or `numpy.load`. Collective."""
-        from mri.io.results import save
+        results.save(self, Path(path))
 
-        save(self, Path(path))
+
+def load(path: str | Path) -> Result:
+    """Read what `Result.save` wrote. The caller gets whole vectors, on every rank that calls."""
+    return Result(**results.read(path))
 
 
 def _digits(z: complex, error: float) -> str:
     """Ten digits, and 0 for a part that is smaller than its error."""
-    real, imag = (0.0 if abs(part) <= 10 * error else part for part in (z.real, z.imag))
+    real, imag = (0.0 if abs(part) <= error else part for part in (z.real, z.imag))
     if not isinstance(z, complex):
         return f"{real:#.10g}"
     return f"{real:#.10g} {'-' if imag < 0 else '+'} {abs(imag):<#15.10g}".rstrip() + "i"

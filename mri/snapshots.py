@@ -7,94 +7,65 @@ import numpy as np
 import scipy.sparse
 
 from mri.errors import InputError
+from mri.linalg.basis import Basis
+from mri.linalg.rows import common_type, narrowed
 from mri.parallel import Array, Comm, together, total
 
 
 class Snapshots:
-    """The factorization [u_1 … u_S] = QR, grown by one sample at a time.
+    """The factorization [u_1 … u_S] = QR of a user's samples, which are checked as they come.
 
-    Each rank holds its own rows of Q and all of R. Blocks are flattened, so that their products
-    are Frobenius products. `inner` is the matrix of the inner product, or a function applying it.
-    There is `room` for that many samples from the start.
+    Blocks are flattened, so that their products are Frobenius products. `inner` is the matrix of
+    the inner product, or a function applying it.
     """
 
-    def __init__(self, comm: Comm, inner: Any = None, room: int = 0) -> None:
-        self.comm, self._room = comm, room
+    def __init__(self, comm: Comm, inner: Any = None) -> None:
+        self.comm, self._inner = comm, inner
         self.shape: tuple[int, ...] = ()
-        self.factor: Array = np.empty((0, 0))
-        self._inner = inner
         self._weigh: Callable[[Array], Any] | None = None
-        self._store: Array = np.empty((0, 0))
+        self._basis = Basis(comm, 0)
 
     @property
     def basis(self) -> Array:
         """This rank's part of Q, one vector to a row. Later samples never change it."""
-        return self._store[: len(self.factor)]
+        return self._basis.vectors().T
+
+    @property
+    def factor(self) -> Array:
+        return self._basis.factor
 
     def append(self, value: Any, name: str) -> None:
         """Add a sample, which error messages call `name`. Collective."""
         value = together(self.comm, lambda: self._checked(value, name))
-        facts = self.comm.allgather(
-            (np.abs(value).max(initial=0), value.size, np.iscomplexobj(value) and value.imag.any())
-        )
-        peaks, sizes, complexes = zip(*facts, strict=True)
-        rank, count = self.factor.shape
-        if count == 0:
-            if not any(sizes):
+        if not self.factor.shape[1]:
+            if not self.comm.allreduce(value.size):
                 raise InputError(f"{name} is empty")
-            self.shape, self._store = value.shape, np.empty((0, value.size))
+            self.shape = value.shape
             self._weigh = together(self.comm, lambda: _operator(self._inner, self.shape))
-            # A Hermitian matrix need not be real, though the samples are.
-            if self.comm.allreduce(int(np.iscomplexobj(self._weighed(value.real.ravel())))):
-                self._store = self._store.astype(complex)
-        dtype = np.result_type(self._store, complex if any(complexes) else float)
-        if rank == len(self._store) or dtype != self._store.dtype:
-            larger = np.empty((max(2 * rank + 4, self._room), value.size), dtype)
-            larger[:rank] = self.basis
-            self._store = larger
-
-        # Dividing by the largest entry keeps the squares within floating-point range.
-        peak = max(peaks) or 1.0
-        rest = np.divide(value if any(complexes) else value.real, peak, dtype=dtype).ravel()
-        first, square = self._products(rest)
-        if max(peaks) and not square.real > 1e6 * abs(square.imag):
-            raise InputError(f"inner must be Hermitian positive definite, but is not on {name}")
-        rest -= first @ self.basis
-        second, before = self._products(rest)
-        rest -= second @ self.basis
-        after = total(self.comm, np.vdot(rest, self._weighed(rest))).real
-        if after < -1e-12 * square.real:
-            raise InputError(f"inner must be positive definite, but is not on {name}")
-        # If the second pass removed much as well, the rest is rounding error within the span.
-        grows = self.comm.bcast(bool(after > max(before.real / 4, 1e-40 * square.real)))
-
-        factor = np.zeros((rank + grows, count + 1), dtype)
-        factor[:rank, :count] = self.factor
-        factor[:rank, count] = peak * (first + second)
-        if grows:
-            factor[rank, count] = peak * np.sqrt(after)
-            np.divide(rest, np.sqrt(after), out=self._store[rank])
-        self.factor = factor
-
-    def _products(self, x: Array) -> tuple[Array, Any]:
-        """The products of x with the basis and with itself, in one reduction."""
-        weighed = self._weighed(x)
-        local = np.append((self.basis @ weighed.conj()).conj(), np.vdot(x, weighed))
-        products = total(self.comm, local)
-        return products[:-1], products[-1]
+            self._basis = Basis(self.comm, value.size, weigh=self._weighed)
+        column = common_type(self.comm, narrowed(value.reshape(-1, 1)))
+        peak = max(self.comm.allgather(np.abs(column).max(initial=0)))
+        if self._weigh is not None and peak:
+            square = total(self.comm, np.vdot(column / peak, self._weighed(column / peak)))
+            if not square.real > 1e6 * abs(square.imag):
+                raise InputError(f"inner must be Hermitian positive definite, but is not on {name}")
+        try:
+            self._basis.extend(column)
+        except np.linalg.LinAlgError:
+            raise InputError(f"inner must be positive definite, but is not on {name}") from None
 
     def _weighed(self, x: Array) -> Array:
         weigh = self._weigh
-        if weigh is None:
+        if weigh is None or not x.shape[1]:
             return x
 
         def work() -> Array:
             y = np.asarray(weigh(x.reshape(self.shape).copy()))
             if y.size != x.size or not np.isfinite(y).all():
                 raise InputError(f"inner must return finite values of shape {self.shape}")
-            return y.ravel()
+            return y.reshape(x.shape)
 
-        return together(self.comm, work)
+        return common_type(self.comm, together(self.comm, work))
 
     def _checked(self, value: Any, name: str) -> Array:
         array = as_numbers(value, name)

@@ -1,13 +1,22 @@
 """The rational approximation of the response u(z) = T(z)⁻¹v that a search leaves behind."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, matrix_balance, schur, solve_triangular
 
 from mri.errors import InputError
 from mri.parallel import Array
+
+
+class Rejected(NamedTuple):
+    """A pole of a rational fit that was not reported as an eigenvalue, and why not."""
+
+    value: complex
+    reason: str
 
 
 @dataclass(frozen=True)
@@ -15,6 +24,7 @@ class Patch:
     """u(z) ≈ basis · outputs · (I − (z − anchor) dynamics)⁻¹ · inputs in one box.
 
     `basis` holds this rank's rows of orthonormal columns; the rest is small and on every rank.
+    Where T grows exponentially, the whole is divided by exp(`rate` (z − anchor)).
     """
 
     corners: Array
@@ -23,13 +33,25 @@ class Patch:
     inputs: Array
     outputs: Array
     basis: Array
+    rate: complex = 0.0
 
     def coordinates(self, z: complex) -> Array:
-        pencil = np.eye(len(self.dynamics)) - (z - self.anchor) * self.dynamics
+        triangle, inputs, outputs = self._schur
+        pencil = np.eye(len(triangle)) - (z - self.anchor) * triangle
         try:
-            return self.outputs @ np.linalg.solve(pencil, self.inputs)
+            response = outputs @ solve_triangular(pencil, inputs, check_finite=False)
         except np.linalg.LinAlgError:
-            return np.full(len(self.outputs), np.inf)
+            return np.full(len(outputs), np.inf)
+        response = response * np.exp(-self.rate * (z - self.anchor))
+        parts = z, self.anchor, self.rate, self.dynamics, self.inputs, self.outputs
+        return response if np.result_type(*parts).kind == "c" else response.real
+
+    @cached_property
+    def _schur(self) -> tuple[Array, Array, Array]:
+        """The same system with triangular dynamics, since a plot takes thousands of points."""
+        balanced, similarity = matrix_balance(self.dynamics, permute=False)
+        scales, (triangle, turn) = similarity.diagonal(), schur(balanced, "complex")
+        return triangle, turn.conj().T @ (self.inputs / scales), self.outputs * scales @ turn
 
     def distance(self, z: complex) -> float:
         x, y = np.sort(self.corners.real), np.sort(self.corners.imag)
@@ -64,7 +86,10 @@ class Surrogate:
 
     def norm(self, z: ArrayLike) -> Array:
         """The Euclidean norm of the whole response at each z."""
-        norms = [np.linalg.norm(self._patch(x).coordinates(x)) for x in np.ravel(z).tolist()]
+        norms = [
+            np.hypot.reduce(np.abs(self._patch(x).coordinates(x)), initial=0)
+            for x in np.ravel(z).tolist()
+        ]
         return np.reshape(norms, np.shape(z))
 
     def _patch(self, z: complex) -> Patch:

@@ -54,7 +54,7 @@ def tridiagonal(n, side, middle):
     ).tolil()
 
 
-def cantilever(elements):
+def cantilever(elements, clamped=True):
     """K and M of a unit beam with cubic elements. Its frequencies are 3.516, 22.03, 61.70, …"""
     h = 1 / elements
     k = np.array([[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]])
@@ -62,7 +62,7 @@ def cantilever(elements):
     units, nodes = np.outer([1, h, 1, h], [1, h, 1, h]), 2 * np.arange(elements)[:, None] + range(4)
     places = np.repeat(nodes, 4, axis=1).ravel(), np.tile(nodes, 4).ravel()
     return [
-        sp.csr_array((np.tile(a.ravel(), elements), places))[2:, 2:]
+        sp.csr_array((np.tile(a.ravel(), elements), places))[2 * clamped :, 2 * clamped :]
         for a in (k * units / h**3, m * units * h / 420)
     ]
 

@@ -71,10 +71,11 @@ class Parser(argparse.ArgumentParser):
         self.add_argument("--version", action="version", version=f"mri-eigensolver {__version__}")
 
     def add_output_flags(self) -> None:
-        """Add --out and --quiet."""
+        """Add --out, --quiet and --verbose."""
         add = self.add_argument_group("output").add_argument
         add("--out", type=_folder, default="results", metavar="DIR", help="default: %(default)s")
         add("--quiet", action="store_true", help="print only warnings and errors")
+        add("--verbose", action="store_true", help="tell what becomes of each piece of the region")
 
     def add_search_flags(self) -> None:
         """Add the flags that `Run.solve` passes to `mri.solve`."""
@@ -84,6 +85,8 @@ class Parser(argparse.ArgumentParser):
         add("--budget", type=natural, metavar="N", help="make at most N factorizations")
         add("--seed", type=_whole, default=0, help="of the random probes (default: %(default)s)")
         add("--checkpoint", type=_folder, metavar="DIR", help="save the search here, and resume it")
+        methods = ("auto", "interpolation", "projection")
+        add("--method", choices=methods, default="auto", help="the finder (default: %(default)s)")
         add("--groups", type=natural, metavar="G", help="factorize at G points at once")
 
     def error(self, message: str) -> NoReturn:

@@ -1,9 +1,11 @@
 """Progress of a long step: a bar on a terminal, and a few plain lines in a log."""
 
+import logging
 import os
 import sys
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -45,6 +47,26 @@ class Progress:
         """Take the bar off the screen."""
         if self._bar is not None:
             self._bar.close()
+
+
+class _Teller(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        tell(record.getMessage())
+
+
+@contextmanager
+def logged(verbose: bool) -> Iterator[None]:
+    """If `verbose`, show the search's log, which only rank 0 writes."""
+    log, handler = logging.getLogger("mri"), _Teller()
+    level = log.level
+    if verbose:
+        log.addHandler(handler)
+        log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
 
 
 def _terminal_width() -> int:

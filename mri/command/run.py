@@ -17,7 +17,7 @@ import mri
 from mri import folders, startup
 from mri.command import ending, files, launch
 from mri.command.arguments import Parser
-from mri.command.progress import Progress
+from mri.command.progress import Progress, logged
 from mri.command.termination import Termination
 from mri.errors import IncompleteWarning, InputError
 from mri.parallel import Comm, on_root, together
@@ -82,10 +82,14 @@ class Run:
         After the search SIGTERM is put off, so that a finished run is not lost.
         """
         self._termination.allow()
-        names = ("tol", "budget", "seed", "checkpoint", "groups")
-        options = {name: getattr(self.options, name) for name in names} | options
+        names = ("tol", "budget", "seed", "checkpoint", "groups", "method")
+        options = {
+            name: value for name, value in vars(self.options).items() if name in names
+        } | options
+        verbose = getattr(self.options, "verbose", False)
         begun = time.perf_counter()
-        with self.progress("Searching") as show, warnings.catch_warnings():
+        shown = closing(Progress("Searching", self._talks and not verbose))
+        with shown as show, logged(verbose), warnings.catch_warnings():
             warnings.simplefilter("ignore", IncompleteWarning)
 
             def progress(p: Any) -> None:

@@ -21,9 +21,10 @@ from mri.io.lock import Lock
 from mri.linalg.layout import Layout
 from mri.parallel import Array, on_root, together
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 """In version 1 snapshots are orthonormal and have no offsets, and T is never "conditioned".
-Up to version 2 the identity has no "details", and no piece is "provisional"."""
+Up to version 2 the identity has no "details", and no piece is "provisional".
+Up to version 3 verdicts are lists, and a small problem's surrogate has a "scaled probe"."""
 
 _MANIFEST = "checkpoint.json"
 _LOCK = "checkpoint.lock"
@@ -118,6 +119,8 @@ class Checkpoint:
             raise self._refusal(why)
         if version == 1:
             manifest["content"]["notes"]["conditioned"] = False
+        if version <= 3:
+            manifest["content"]["notes"]["scaled probe"] = True
         return manifest["content"]
 
     def _verify(self, files: list[tuple[str, str]]) -> None:

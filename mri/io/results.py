@@ -10,19 +10,19 @@ from typing import Any
 import numpy as np
 
 from mri.errors import InputError
-from mri.parallel import Array, on_root, unlimited
+from mri.parallel import SERIAL, Array, Comm, on_root, unlimited
 from mri.regions import describe, from_description
-from mri.result import Rejected, Result
-from mri.surrogate import Patch, Surrogate
+from mri.surrogate import Patch, Rejected, Surrogate
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 1 has no "defective", and its patches have no rate."""
 
-_SMALL = ("eigenvalues", "residuals", "errors", "samples")
+_SMALL = ("eigenvalues", "residuals", "errors", "samples", "defective")
 _FACTS = ("completeness", "reason", "factorizations", "solves", "unknowns")
-_PATCH = ("corners", "anchor", "dynamics", "inputs", "outputs")
+_PATCH = ("corners", "anchor", "dynamics", "inputs", "outputs", "rate")
 
 
-def save(result: Result, path: Path) -> None:
+def save(result: Any, path: Path) -> None:
     """Replace the file only once the new one is whole. Collective."""
     comm = result.comm
     small, rows = pack_patches(result.surrogate.patches)
@@ -46,15 +46,20 @@ def save(result: Result, path: Path) -> None:
     on_root(comm, write)
 
 
-def load(path: str | Path) -> Result:
-    """Read what `Result.save` wrote. The caller gets whole vectors, on every rank that calls."""
+def read(path: str | Path) -> dict[str, Any]:
+    """The fields of the saved `Result`."""
     try:
         with open(path, "rb") as file:
             arrays: dict[str, Any] = dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
         version = int(arrays["format_version"])
-        if version == FORMAT_VERSION:
+        if version == 1:
+            _, which, copies = np.unique(arrays["eigenvalues"], False, True, True)
+            order = np.argsort(which, kind="stable")
+            flags = repeats(SERIAL, arrays["eigenvectors"][:, order], copies.tolist())
+            arrays["defective"] = np.array(flags, dtype=bool)[which]
+        if version in (1, FORMAT_VERSION):
             facts = json.loads(str(arrays["facts"]))
-            return Result(
+            return dict(
                 eigenvectors=arrays["eigenvectors"],
                 rejected=tuple(unpack_rejected(facts["rejected"])),
                 surrogate=Surrogate(tuple(unpack_patches(arrays)), arrays["rhs"]),
@@ -82,9 +87,20 @@ def pack_patches(patches: Iterable[Patch]) -> tuple[dict[str, Array], dict[str, 
 def unpack_patches(arrays: Mapping[str, Array]) -> list[Patch]:
     patches: list[Patch] = []
     while (prefix := f"patch{len(patches)}_") + "basis" in arrays:
-        corners, anchor, *rest = (arrays[prefix + name] for name in (*_PATCH, "basis"))
-        patches.append(Patch(corners, anchor.item(), *rest))
+        corners, anchor, *rest = (arrays[prefix + name] for name in _PATCH[:-1])
+        dynamics, inputs, outputs = rest
+        basis, rate = arrays[prefix + "basis"], arrays.get(prefix + "rate", np.array(0.0)).item()
+        patches.append(Patch(corners, anchor.item(), dynamics, inputs, outputs, basis, rate))
     return patches
+
+
+def repeats(comm: Comm, vectors: Array, multiplicities: list[int]) -> list[bool]:
+    """Whether each eigenvalue's first vector comes again, which is how old files show a defect."""
+    flags = []
+    for block in np.split(vectors, np.cumsum(multiplicities, dtype=int), axis=1)[:-1]:
+        differences = comm.allreduce(np.abs(block[:, 1:] - block[:, :1]).sum(axis=0))
+        flags.append(bool(np.any(differences == 0)))
+    return flags
 
 
 def pack_rejected(rejected: Iterable[Rejected]) -> list[tuple[float, float, str]]:

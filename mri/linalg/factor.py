@@ -122,6 +122,11 @@ class LU:
             return self._sparse.solve(rhs, "T" if transposed else "N")
         return self._getrs(self._lu, self._pivots, rhs, int(transposed))[0]
 
+    def inverse(self) -> Array:
+        """Of a dense matrix."""
+        getri = la.get_lapack_funcs("getri", (self._lu,))
+        return getri(self._lu, self._pivots, lwork=64 * len(self._lu))[0]
+
     def log_determinant(self) -> complex:
         if self._sparse is None:
             pivots, swaps = self._lu.diagonal(), np.sum(self._pivots != np.arange(len(self._lu)))

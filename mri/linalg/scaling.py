@@ -1,6 +1,6 @@
 """Row and column scales that make the units of T's equations and unknowns irrelevant."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from mri.linalg.factor import SUPERLU_LIMIT, Factor
 from mri.linalg.graph import is_thin
 from mri.linalg.layout import Layout
 from mri.linalg.rows import RowMatrix
-from mri.parallel import Array, total
+from mri.parallel import SERIAL, Array, Comm, total
 
 _WORTH = 30
 """Scales that differ, or improve the condition number, by less than this are not worth having."""
@@ -52,12 +52,24 @@ def balance(weights: RowMatrix, start: Scales | None = None) -> Scales:
     This is Ruiz's iteration, which keeps a symmetric matrix symmetric.
     """
     layout = weights.layout
-    left, right = start or np.ones((2, layout.local))
+    start = start or Scales(*np.ones((2, layout.local)))
+    return _ruiz(layout.comm, weights.__matmul__, weights.transposed, start)
+
+
+def balance_dense(weights: Array) -> Scales:
+    """`balance` for a whole array. The scales are powers of two, which multiply exactly."""
+    scales = _ruiz(SERIAL, weights.dot, weights.T.dot, Scales(*np.ones((2, len(weights)))))
+    return Scales(*2.0 ** np.round(np.log2(scales)))
+
+
+def _ruiz(
+    comm: Comm, times: Callable[[Array], Array], transposed: Callable[[Array], Array], start: Scales
+) -> Scales:
+    left, right = start
     for _ in range(20):
-        rows = _positive(left * (weights @ right))
-        columns = _positive(right * weights.transposed(left))
+        rows, columns = _positive(left * times(right)), _positive(right * transposed(left))
         left, right = left / np.sqrt(rows), right / np.sqrt(columns)
-        if not total(layout.comm, np.count_nonzero(np.abs(np.log2([rows, columns])) > 1)):
+        if not total(comm, np.count_nonzero(np.abs(np.log2([rows, columns])) > 1)):
             break
     return Scales(left, right)
 

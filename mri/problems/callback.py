@@ -1,6 +1,7 @@
 """A problem known only through a function that solves with T(z)."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -8,10 +9,10 @@ from mri.errors import InputError, SingularError
 from mri.linalg.layout import Layout
 from mri.linalg.rows import common_type, narrowed
 from mri.parallel import SERIAL, Array, Comm, together
-from mri.problems.protocol import call, require_finite
+from mri.problems.protocol import Problem, call, require_finite
 
 
-class Solver:
+class Solver(Problem):
     """A problem with no matrix: `solve(z, rhs)` returns T(z)⁻¹ rhs. Collective.
 
     Parameters
@@ -23,26 +24,47 @@ class Solver:
         The number of rows that this rank holds.
     comm
         The communicator over which the rows are spread, if they are.
+    apply
+        `apply(z, x)` returns T(z)x for a two-dimensional x. With it, checking an eigenpair of a
+        large problem needs no solve.
     """
 
+    has_matrix = False
+
     def __init__(
-        self, solve: Callable[[complex, Array], Array], size: int, comm: Comm | None = None
+        self,
+        solve: Callable[[complex, Array], Array],
+        size: int,
+        comm: Comm | None = None,
+        apply: Callable[[complex, Array], Array] | None = None,
     ) -> None:
         if not callable(solve) or not isinstance(size, int | np.integer) or size < 0:
             raise InputError("Solver needs a function solve(z, rhs) and a number of rows")
-        self._solve = solve
+        if not (apply is None or callable(apply)):
+            raise InputError("Solver's apply must be a function apply(z, x), or None")
+        self._solve, self._apply, self.applies = solve, apply, apply is not None
         self.layout = Layout.of(SERIAL if comm is None else comm, int(size))
         if self.layout.size == 0:
             raise InputError("Solver needs at least one row")
 
     def solve(self, z: complex, rhs: Array) -> Array:
         """T(z)⁻¹ rhs, checked for its shape and for NaN. Collective."""
-        comm = self.layout.comm
-        return common_type(comm, together(comm, lambda: self._checked(z, rhs)))
+        return self._call(self._solve, "the solver", z, rhs)
 
-    def _checked(self, z: complex, rhs: Array) -> Array:
+    def apply(self, z: complex, x: Array) -> Array:
+        """T(z) x, if `apply` was given. Collective."""
+        if self._apply is None:
+            raise InputError("this Solver was given no apply(z, x)")
+        return self._call(self._apply, "apply", z, x)
+
+    def _call(self, function: Callable[..., Any], name: str, z: complex, block: Array) -> Array:
+        comm = self.layout.comm
+        return common_type(comm, together(comm, lambda: self._checked(function, name, z, block)))
+
+    @staticmethod
+    def _checked(function: Callable[..., Any], name: str, z: complex, rhs: Array) -> Array:
         try:
-            solution = np.array(call(lambda z: self._solve(z, rhs.copy()), z))
+            solution = np.array(call(lambda z: function(z, rhs.copy()), z))
         except (np.linalg.LinAlgError, RuntimeError) as error:
             # SuperLU reports a singular matrix with a plain RuntimeError.
             if isinstance(error, RuntimeError) and "singular" not in str(error):
@@ -52,7 +74,7 @@ class Solver:
             solution = solution[:, None]
         if solution.shape != rhs.shape or solution.dtype.kind not in "iufc":
             raise InputError(
-                f"the solver must return numbers in the shape {rhs.shape} of its right-hand side, "
+                f"{name} must return numbers in the shape {rhs.shape} of the block that it gets, "
                 f"but at z = {z} returned {solution.dtype} in the shape {solution.shape}"
             )
         require_finite(solution, z)

@@ -6,10 +6,10 @@ from typing import Any
 from mri.errors import NotFiniteError
 from mri.linalg.rows import Rows, common_type, stored
 from mri.parallel import Comm, together
-from mri.problems.protocol import call, is_petsc, layout_of, local_rows, require_finite
+from mri.problems.protocol import Problem, call, is_petsc, layout_of, local_rows, require_finite
 
 
-class MatrixFunction:
+class MatrixFunction(Problem):
     """Adapts `function`, which is called at `z` to learn the size. All is collective."""
 
     def __init__(self, function: Callable[[complex], Any], z: complex, comm: Comm | None) -> None:

@@ -1,8 +1,9 @@
 """What the search asks of a problem, and the checks on what users' code returns."""
 
 import sys
-from collections.abc import Callable
-from typing import Any, Protocol, TypeVar
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,14 +16,51 @@ from mri.parallel import SERIAL, Array, Comm
 T = TypeVar("T")
 
 
-class MatrixProblem(Protocol):
-    """A problem whose matrix can be evaluated."""
+class Separated(NamedTuple):
+    """T(z) as a part that is known to be free of z, if there is one, and the rest.
 
-    @property
-    def layout(self) -> Layout: ...
+    `times`, if given, is quicker than `rest` for one product. All is collective.
+    """
+
+    fixed: sp.csr_array | None
+    rest: Callable[[complex], Rows]
+    times: Callable[[complex, Array], Array] | None = None
+
+
+class Problem:
+    """All that the search knows of a problem. A new kind sets `layout`, and defines `rows`.
+
+    The rest has defaults, and tells the search of structure that saves it work.
+    """
+
+    layout: Layout
+    has_matrix = True
+    """If not, `solve` takes the place of `rows`; `applies` says whether there is an `apply`."""
+    applies = False
+    terms: Sequence[sp.csr_array] | None = None
+    """This rank's rows of the A_k, if T(z) = Σ `coefficients(z)[k]` A_k."""
+    degree: int | None = None
+    """Set if those coefficients are 1, z, z², …"""
+    single = False
+    """Whether T's values come in single precision."""
 
     def rows(self, z: complex) -> Rows:
         """This rank's rows of T(z), finite and of one type on all ranks. Collective."""
+        raise NotImplementedError
+
+    def coefficients(self, z: complex) -> Array:
+        raise NotImplementedError
+
+    def separated(self) -> Separated:
+        return Separated(None, self.rows)
+
+    def solve(self, z: complex, rhs: Array) -> Array:
+        """T(z)⁻¹ rhs. Collective."""
+        raise NotImplementedError
+
+    def apply(self, z: complex, x: Array) -> Array:
+        """T(z) x. Collective."""
+        raise NotImplementedError
 
 
 def call(function: Callable[[complex], T], z: complex) -> T:
@@ -103,12 +141,33 @@ def petsc_rows(matrix: Any, name: str) -> sp.csr_array:
     return sp.csr_array((data, indices, indptr), shape=(len(indptr) - 1, matrix.getSize()[1]))
 
 
-def _as_array(matrix: Any, name: str) -> Rows:
+def as_complex(value: Any) -> Array | None:
+    """As an array of numbers whatever `complex` accepts, such as mpmath's and SymPy's; or None."""
     try:
-        array = matrix if sp.issparse(matrix) else np.asarray(matrix)
-    except ValueError as error:
-        raise InputError(f"{name} is not a matrix: {error}") from error
-    if array.dtype.kind not in "biufc":
+        array = np.asarray(value.tolist() if hasattr(value, "rows") else value)
+    except ValueError:
+        return None
+    if array.dtype.kind == "O" and not any(isinstance(item, str | bytes) for item in array.flat):
+        with suppress(TypeError, ValueError):
+            return narrowed(np.reshape([_number(item) for item in array.flat], array.shape))
+    return array if array.dtype.kind in "biufc" else None
+
+
+def _number(item: Any) -> complex:
+    try:
+        return complex(item)
+    except OverflowError:
+        return complex(np.inf)
+
+
+def _as_array(matrix: Any, name: str) -> Rows:
+    if hasattr(matrix, "matvec"):
+        raise InputError(
+            f"{name} is a LinearOperator, which cannot be factorized: give mri.Solver a function "
+            "that solves with it"
+        )
+    array: Any = matrix if sp.issparse(matrix) else as_complex(matrix)
+    if array is None:
         raise InputError(
             f"{name} must be a NumPy, SciPy-sparse or PETSc matrix of numbers, "
             f"not {type(matrix).__name__}"

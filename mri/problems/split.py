@@ -11,7 +11,15 @@ import scipy.sparse as sp
 from mri.errors import InputError
 from mri.linalg.rows import Pattern, common_type
 from mri.parallel import Array, Comm, together
-from mri.problems.protocol import call, is_petsc, layout_of, local_rows, require_finite
+from mri.problems.protocol import (
+    Problem,
+    as_complex,
+    call,
+    is_petsc,
+    layout_of,
+    local_rows,
+    require_finite,
+)
 
 
 class Split:
@@ -36,9 +44,7 @@ class Split:
                 f"are {len(self.matrices)} matrices and {len(self.functions)} functions"
             )
         for k, function in enumerate(self.functions):
-            if not callable(function) and not isinstance(
-                function, int | float | complex | np.number
-            ):
+            if not callable(function) and (np.ndim(function) or as_complex(function) is None):
                 raise InputError(f"function {k} must be callable or a number: {function!r}")
 
     def __call__(self, z: complex) -> Any:
@@ -64,22 +70,26 @@ class Polynomial(Split):
         super().__init__(listed, [partial(pow, exp=k) for k in range(len(listed))])
 
 
-class SplitRows:
+class SplitRows(Problem):
     """A `Split` with its matrices spread over the ranks. All is collective."""
 
     def __init__(self, split: Split, comm: Comm | None) -> None:
         first = next((m for m in split.matrices if is_petsc(m)), split.matrices[0])
         self.layout = layout = layout_of(first, comm, "matrix 0")
-        self.coefficients, self.polynomial = split.coefficients, isinstance(split, Polynomial)
-        self.terms = [
+        self._split = split
+        self.degree = len(split.matrices) - 1 if isinstance(split, Polynomial) else None
+        self.terms = self._terms = [
             common_type(layout.comm, together(layout.comm, partial(self._term, k, matrix)))
             for k, matrix in enumerate(split.matrices)
         ]
         self.pattern = Pattern(self.terms)
 
+    def coefficients(self, z: complex) -> Array:
+        return self._split.coefficients(z)
+
     def rows(self, z: complex) -> sp.csr_array:
         values = together(self.layout.comm, lambda: self.coefficients(z))
-        return self.pattern.combine(values[:, None], [term.data[None] for term in self.terms])
+        return self.pattern.combine(values[:, None], [term.data[None] for term in self._terms])
 
     def _term(self, k: int, matrix: Any) -> sp.csr_array:
         term = sp.csr_array(local_rows(matrix, self.layout, f"matrix {k}"))
@@ -98,9 +108,9 @@ def _listed(items: Iterable[Any], name: str) -> tuple[Any, ...]:
 def _value(k: int, function: Callable[[complex], Any] | complex, z: complex) -> complex:
     result = function(z) if callable(function) else function
     if not isinstance(result, int | float | complex):
-        if np.size(result) != 1 or np.asarray(result).dtype.kind not in "biufc":
+        if (number := as_complex(result)) is None or number.size != 1:
             raise InputError(f"function {k} must return one number, but at z = {z} gave {result!r}")
-        result = np.asarray(result).item()
+        result = number.item()
     value = complex(result)
     if cmath.isnan(value) and not isinstance(z, complex):
         # NumPy's sqrt and log of a negative float are NaN; the user means the complex ones.

@@ -8,6 +8,7 @@ import scipy.linalg
 
 from mri.parallel import Array
 from mri.rational.barycentric import Barycentric, Nodes
+from mri.rational.loewner import Realization, svd
 
 NORMALIZATIONS = ("euclidean", "sum")
 _EPS = np.finfo(float).eps
@@ -31,6 +32,33 @@ def minimal_interpolant(points: Array, factor: Array, normalization: str) -> Bar
     else:
         weights = _unit_norm(unit, sizes, nodes)
     return Barycentric(nodes, weights * nodes.powers)
+
+
+def minimal_realization(points: Array, factor: Array, anchor: complex) -> Realization:
+    """The minimal interpolant of blocks of m columns, whose weights Q_j are m × m matrices.
+
+    It is (Σ U_j Q_j/(x − x_j)) D(x)⁻¹ with D(x) = Σ Q_j/(x − x_j), and its poles are those of the
+    block arrowhead pencil. `anchor` is any point that is not near one.
+    """
+    count, size = len(points), factor.shape[1]
+    width = size // count
+    square = np.zeros((size, size), factor.dtype)
+    square[: len(factor)] = factor if len(factor) <= size else np.linalg.qr(factor, "r")
+    sizes = norms(square.T.reshape(count, -1)).repeat(width)
+    _, values, right = svd(square / sizes)
+    inverse = right.conj().T / (sizes / sizes.min())[:, None] / np.maximum(values, _EPS * values[0])
+    weights = np.split(np.linalg.qr(_dominant(inverse, width))[0], count)
+    # The states are D⁻¹/(x − x_j): times x − x_j they are all alike.
+    differences = np.diff(np.eye(count), axis=0)
+    shifted = np.vstack(
+        [np.hstack(weights), np.kron(differences * (points - anchor), np.eye(width))]
+    )
+    mass = np.vstack([np.zeros((width, size)), np.kron(differences, np.eye(width))])
+    dynamics, inputs = np.hsplit(
+        np.linalg.solve(shifted, np.hstack([mass, np.eye(size, width)])), [size]
+    )
+    mix = scipy.linalg.block_diag(*weights)
+    return Realization(anchor, np.arange(count), mix, dynamics, inputs, factor @ mix)
 
 
 def norms(rows: Array) -> Array:
@@ -63,12 +91,17 @@ def _unit_norm(unit: Array, sizes: Array, nodes: Nodes) -> Array:
     if null.any():
         weights = _lowest_degree(vectors[:, null], nodes)
     else:
-        # The first left singular vector of the inverse. The product restores the relative
-        # accuracy of tiny weights, which multiply huge samples.
-        inverse = vectors / values
-        weights = inverse @ scipy.linalg.svd(inverse, lapack_driver="gesvd")[2][0].conj()
+        weights = _dominant(vectors / values, 1)[:, 0]
     weights = weights / weights[np.abs(weights).argmax()]
     return weights / np.linalg.norm(weights)
+
+
+def _dominant(inverse: Array, count: int) -> Array:
+    """The leading left singular vectors of R⁻¹, not normalised: the q that minimise ‖Rq‖/‖q‖.
+
+    The product restores the relative accuracy of tiny weights, which multiply huge samples.
+    """
+    return inverse @ svd(inverse)[2][:count].conj().T
 
 
 def _lowest_degree(null: Array, nodes: Nodes) -> Array:

@@ -6,12 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mri.errors import SingularError
 from mri.parallel import Array
-from mri.result import Rejected
-from mri.surrogate import Patch
+from mri.surrogate import Patch, Rejected
 
 OUTSIDE = "outside the region"
 SINGULAR = "T(z) seems singular for every z, or too ill-conditioned for double precision"
+
+
+def crowded(copies: int, place: complex) -> str:
+    """The flaw of a multiplicity beyond the number of probes."""
+    return f"over {copies} eigenvalues coincide at z = {place:.6g}; keep it out of the region"
 
 
 class Unresolved(Exception):
@@ -19,20 +24,21 @@ class Unresolved(Exception):
 
 
 class Rough(Unresolved):
-    """No rational function fits the samples."""
+    """No rational function fits T, or its inverse, near `place`."""
 
-    def __init__(self, z: complex) -> None:
+    def __init__(self, place: complex, what: str = "T") -> None:
         super().__init__(
-            f"no answer could be trusted near z = {z:.6g}: T may have a branch cut, a kink or "
-            "infinitely many eigenvalues there, not be analytic, or lose its digits to rounding"
+            f"no rational function fits {what} near z = {place:.6g}, as at a branch cut, a kink "
+            "or infinitely many eigenvalues; keep that point out of the region"
         )
+        self.place = place
 
 
 class Stuck(Exception):
     """Neither this piece nor its halves can give a complete answer, but other pieces may."""
 
 
-class Hopeless(Stuck):
+class Hopeless(Exception):
     """No further work can complete the search."""
 
 
@@ -40,27 +46,39 @@ class OutOfBudget(Hopeless):
     """The budget of factorizations is spent."""
 
 
+FAILURES = (Unresolved, Stuck, Hopeless, SingularError, np.linalg.LinAlgError)
+"""All that ends a piece with a `Verdict` in place of an error."""
+
+
 class Eigenvalue(NamedTuple):
-    """An eigenvalue with its algebraic multiplicity and estimated error."""
+    """`error` estimates how far from `value` each of its `multiplicity` copies may be."""
 
     value: complex
     multiplicity: int
     error: float
+    defective: bool = False
 
 
 class Verdict(NamedTuple):
-    """How the search of a piece ended: with no `flaw`, it holds no other eigenvalue."""
+    """How the search of a piece ended. With no `flaw`, `evidence` shows that nothing is missing.
+
+    That is "inertia", "winding", "model" (a segment of a model of T) or "probes".
+    """
 
     flaw: str = ""
     split: bool = False
     hopeless: bool = False
-    rough: bool = False
-    counted: bool = False
+    evidence: str = ""
+    place: complex | None = None
+    """Where T is rough, if that is the flaw."""
+    poles: bool = False
+    """Whether T has poles in the piece."""
 
     @classmethod
     def of(cls, error: Exception) -> "Verdict":
-        stuck, hopeless, rough = (isinstance(error, kind) for kind in (Stuck, Hopeless, Rough))
-        return cls(str(error), not stuck, hopeless, rough)
+        stuck, hopeless = isinstance(error, Stuck | Hopeless), isinstance(error, Hopeless)
+        cause = "a dense computation broke down: " * isinstance(error, np.linalg.LinAlgError)
+        return cls(cause + str(error), not stuck, hopeless, place=getattr(error, "place", None))
 
 
 @dataclass(frozen=True)
@@ -87,12 +105,6 @@ class Findings:
         """The columns of `vectors` that belong to these eigenvalues."""
         starts = np.cumsum([0, *(e.multiplicity for e in self.eigenvalues)])
         return [column for i in indices for column in range(starts[i], starts[i + 1])]
-
-    def rank(self, index: int) -> int:
-        """How many distinct vectors an eigenvalue has. Only for vectors that are not spread."""
-        if self.eigenvalues[index].multiplicity == 1:
-            return 1
-        return np.unique(self.vectors[:, self.columns([index])], axis=1).shape[1]
 
     def select(self, indices: Sequence[int]) -> "Findings":
         """With only these eigenvalues, in this order."""

@@ -1,24 +1,68 @@
-"""How much of a half-plane holds all its eigenvalues, by winding numbers round half rings."""
+"""How much of a half-plane holds all its eigenvalues.
 
+Half rings are passed inwards for as long as they are empty, from radius 1e15 or from where rounding
+errors first leave det T some digits. A ring is empty if the
+winding number of det T round it is 0 and T has no pole in it, which would cancel an eigenvalue in
+that count. Poles are looked for by fits of T on disks that the ring holds, which locate them well
+beyond the disk, and each is confirmed by a fit round it.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, partial
 
 import numpy as np
+import scipy.sparse as sp
 
-from mri.errors import SingularError
-from mri.parallel import Array
-from mri.regions import HalfPlane
-from mri.search.winding import Determinant, winding_number
+from mri.errors import NotFiniteError, SingularError
+from mri.linalg.rows import RowMatrix
+from mri.parallel import Array, together, total
+from mri.problems.protocol import Problem
+from mri.regions import Disk, HalfPlane
+from mri.search.check.determinant import Determinant, winding_number
+from mri.search.findings import Unresolved
+from mri.search.ledger import Ledger
+from mri.search.model.fit import first_points, fit_functions
+from mri.search.model.noise import polynomial_misfits
+from mri.search.piece import Piece
 
 _NEAREST, _FARTHEST = 1e-14, 1e15
+_CLEAR_UP_TO = 1e14
+"""det T must be clear of its noise out to this multiple of the `_natural_scale`."""
 _RATIO = 16.0
+_MOST_POINTS = 3000
+"""For one ring. Near an infinite chain of eigenvalues no number would do."""
 
 
-def reach(determinant: Determinant, region: HalfPlane) -> tuple[float, str]:
+class Entries:
+    """A few functions that have all of T's poles. Collective."""
+
+    def __init__(self, problem: Problem, ledger: Ledger) -> None:
+        self._problem, self._ledger, self.polynomial = problem, ledger, problem.degree is not None
+
+    def weigh(self, z: complex) -> None:
+        """Take each row relative to its size at z, so that a small equation's pole shows too."""
+        if not self._problem.terms:
+            sizes = abs(sp.csr_array(self._problem.rows(z))).sum(axis=1)
+            self._sizes = np.where(sizes > 0, sizes, 1)
+
+    def at(self, z: complex) -> Array:
+        """A `Split`'s own functions, or else random linear functions of the entries."""
+        self._ledger.pause()
+        problem, layout = self._problem, self._problem.layout
+        if problem.terms:
+            return together(layout.comm, lambda: problem.coefficients(z))
+        left, right = np.hsplit(layout.gaussian(0, 4, range(3)), [2])
+        image = RowMatrix(layout, sp.csr_array(problem.rows(z))) @ right[:, 0]
+        return total(layout.comm, image / self._sizes @ left)
+
+
+def reach(region: HalfPlane, determinant: Determinant, entries: Entries) -> tuple[float, str]:
     """A radius beyond which no half ring holds an eigenvalue; or a guess, and the flaw."""
     logarithm = cache(determinant.logarithm)
     floor = _natural_scale(determinant, region)
 
-    def is_empty(inner: float, outer: float) -> bool:
+    def turns(inner: float, outer: float) -> int | None:
         try:
             far, near = (logarithm(region.point + r * region.normal).real for r in (outer, inner))
         except SingularError:
@@ -29,19 +73,83 @@ def reach(determinant: Determinant, region: HalfPlane) -> tuple[float, str]:
         def deflated(z: complex) -> complex:
             return logarithm(z) - power * np.log(z - region.point)
 
-        return winding_number(deflated, partial(_half_ring, region, inner, outer), 3000) == 0
+        return winding_number(deflated, partial(_half_ring, region, inner, outer), _MOST_POINTS)
 
     radius = _FARTHEST * max(1.0, abs(region.point))
-    if not is_empty(radius / _RATIO, radius):
+    # Where rows that grow are mixed with rows that do not, the second drown far out.
+    while radius > _CLEAR_UP_TO * floor and _is_noise(logarithm, region, radius):
+        radius /= _RATIO
+    if turns(radius / _RATIO, radius) != 0:
         return 1e6 * floor, (
             "far out in the half-plane det T does not settle: it may hold infinitely many "
-            "eigenvalues, or T may overflow there"
+            "eigenvalues, or T may overflow there; search a Rectangle"
         )
-    radius /= _RATIO
+    farthest = radius = radius / _RATIO
+    last: int | None = 0
     for ratio in (_RATIO, 2.0):
-        while radius > ratio * floor and is_empty(radius / ratio, radius):
+        while radius > ratio * floor and (last := turns(radius / ratio, radius)) == 0:
             radius /= ratio
+    # Near a multiple eigenvalue on the edge, noise ends the rings. A search needs room beyond that.
+    if not last and _is_smooth(entries, Piece.whole(region.within(1e3 * radius))):
+        radius *= 1e3
+    while not entries.polynomial and farthest > radius / 4:
+        if poles := _poles(entries, region, farthest):
+            # The eigenvalue that a pole has cancelled is in the same ring.
+            return max(radius, _RATIO * max(poles)), ""
+        farthest /= 4
     return radius, ""
+
+
+def _is_noise(logarithm: Callable[[complex], complex], region: HalfPlane, radius: float) -> bool:
+    """Whether det T has under two correct digits this far out, by its second differences."""
+    points = region.point + radius * region.normal * (0.9 + 0.3j) * (1 + 1e-7 * np.arange(5))
+    try:
+        return bool(np.abs(np.diff([logarithm(z).real for z in points.tolist()], 2)).max() > 1e-2)
+    except SingularError as error:
+        return not isinstance(error, NotFiniteError)
+
+
+def _is_smooth(entries: Entries, piece: Piece) -> bool:
+    points = first_points(piece, 12)
+    try:
+        entries.weigh(points[0])
+        values = np.array([entries.at(z) for z in points])
+    except SingularError:
+        return False
+    typical = polynomial_misfits(piece.scaled(points), values, np.ones(len(points)), 8)[1]
+    return bool(typical[-1] < 1e-3 * typical[0])
+
+
+def _poles(entries: Entries, region: HalfPlane, distance: float) -> list[float]:
+    """How far out those poles of T are that lie in the half-plane at about this distance."""
+
+    def fitted(center: complex, radius: float) -> Array:
+        piece = Piece.whole(Disk(center, radius))
+        points = first_points(piece, 5)
+        piece.near(points[0], radius / 20, entries.weigh)
+        norms = np.ones(len(piece.near(points[0], radius / 20, entries.at)[1]))
+        return fit_functions(entries.at, norms, piece, points)[0].functions.poles
+
+    found = []
+    with suppress(Unresolved, SingularError):
+        poles = fitted(region.point + distance * region.normal, 0.7 * distance)
+        reaches = np.abs(poles - region.point)
+        near = (
+            (region.distance(poles) < 0.02 * distance)
+            & (reaches > distance / 4)
+            & (reaches < 3 * distance)
+        )
+        # A fit of a delay's exponential has poles too, but a closer fit has other ones.
+        for pole in poles[near][np.argsort(-reaches[near])]:
+            radius = 0.05 * distance
+            center = (
+                region.nearest(pole - 1.1 * radius * region.normal) + 1.1 * radius * region.normal
+            )
+            again = fitted(complex(center), radius)
+            if np.abs(again - pole).min(initial=np.inf) < radius / 2:
+                found.append(abs(pole - region.point))
+                break
+    return found
 
 
 def _natural_scale(determinant: Determinant, region: HalfPlane) -> float:

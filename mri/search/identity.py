@@ -10,9 +10,6 @@ from mri.linalg.layout import Layout
 from mri.linalg.rows import RowMatrix
 from mri.linalg.scaling import extremes
 from mri.parallel import on_root, total
-from mri.problems.callback import Solver
-from mri.problems.fem.form import Separated
-from mri.problems.split import SplitRows
 from mri.regions import Region, describe
 from mri.search.piece import Piece
 
@@ -23,7 +20,7 @@ _NOISE = 1e-7
 def identify(problem: Any, region: Region, seed: int) -> dict[str, Any]:
     """The identity as JSON data. For a bare solver it costs one solve. Collective."""
     layout, whole = problem.layout, Piece.sampling(region)
-    bare = isinstance(problem, Solver)
+    bare = not problem.has_matrix
 
     def signature(z: complex) -> list[float]:
         if not bare:
@@ -78,7 +75,7 @@ def _details(problem: Any, whole: Piece, inside: complex) -> dict[str, list[list
     steps = half * signs if whole.flat else half.real * signs + 1j * half.imag * signs[:, None]
     edge = whole.region.nearest(whole.center + steps.ravel())
     points = layout.comm.bcast([whole.point(z + np.e / 1e4 * (inside - z)) for z in edge])
-    if isinstance(problem, SplitRows):
+    if problem.terms:
         values = on_root(
             layout.comm,
             lambda: np.array([whole.near(z, step, problem.coefficients)[1] for z in points]),
@@ -88,7 +85,7 @@ def _details(problem: Any, whole: Piece, inside: complex) -> dict[str, list[list
             "terms": [_project(layout, term, abs(term), _NOISE) for term in problem.terms],
             "functions": [_floats(row) for row in [*values / sizes, np.log(sizes)]],
         }
-    separated = Separated.of(problem)
+    separated = problem.separated()
     first = sp.csr_array(separated.rest(inside))
 
     def change(z: complex) -> list[float]:

@@ -1,15 +1,14 @@
 """The running account of a search: its cost, its findings, and when to report or save them."""
 
+import logging
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from mri.linalg.layout import Layout
 from mri.parallel import Array, together
 from mri.search.findings import Findings, OutOfBudget, Verdict
 
-if TYPE_CHECKING:
-    from mri.search.restart import Restart
+log = logging.getLogger("mri")
 
 Work = tuple[dict[str, Array], dict[str, Array]]
 """What a piece has cost factorizations to compute: (small arrays, arrays of this rank's rows)."""
@@ -25,6 +24,18 @@ class Progress(NamedTuple):
     activity: str
 
 
+class Store(Protocol):
+    """Where a search is saved; see `restart.Restart`."""
+
+    notes: dict[str, Any]
+
+    def finished(self) -> dict[str, Findings]: ...
+    def work(self, path: str) -> Work | None: ...
+    def offer(self, path: str, work: Callable[[], Work]) -> None: ...
+    def record(self, path: str, findings: Findings, work: Callable[[], Work]) -> None: ...
+    def pause(self) -> None: ...
+
+
 class Ledger:
     """Kept alike on every rank. All methods are collective."""
 
@@ -33,7 +44,7 @@ class Ledger:
         layout: Layout,
         budget: int | None = None,
         progress: Callable[[Progress], None] | None = None,
-        restart: "Restart | None" = None,
+        restart: Store | None = None,
     ) -> None:
         self.layout, self.budget, self._progress, self._restart = layout, budget, progress, restart
         self.samples: list[complex] = []
@@ -62,21 +73,6 @@ class Ledger:
     def note(self, name: str, value: Any) -> None:
         """Remember a small fact that cost factorizations; it must be fit for JSON."""
         self.notes[name] = value
-
-    @property
-    def provisional(self) -> list[str]:
-        """The paths of the unsplit pieces whose findings hold only if a count agrees."""
-        paths = self.findings.keys() & self.notes.get("provisional", [])
-        return sorted(path for path in paths if not self.findings[path].verdict.split)
-
-    def mark_provisional(self) -> None:
-        self.note("provisional", sorted({*self.notes.get("provisional", []), self._path}))
-
-    def reopen(self) -> None:
-        """Have the provisional pieces split after all."""
-        for path in self.provisional:
-            verdict = Verdict("no count confirms the fit", split=True)
-            self.findings[path] = replace(self.findings[path], verdict=verdict)
 
     def expect(self, count: int) -> None:
         self.expected = count

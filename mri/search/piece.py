@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mri.errors import InputError, NotFiniteError, SingularError
+from mri.errors import NotFiniteError, SingularError
 from mri.parallel import Array
 from mri.regions import HalfPlane, Interval, Rectangle, Region
 
@@ -68,11 +68,6 @@ class Piece:
         """The step in z that is 1 in the scaled variable."""
         return (self.upper - self.lower) / 2 if self.flat else self.radius
 
-    @property
-    def grain(self) -> float:
-        """The rounding error of z, relative to the radius."""
-        return EPS * (abs(self.center) / self.radius + 1)
-
     def scaled(self, z: ArrayLike) -> Array:
         """Points of the region in the scaled variable, which is real on a segment."""
         x = (np.asarray(z) - self.center) / self.unit
@@ -90,18 +85,47 @@ class Piece:
         """Random numbers that do not depend on the order in which pieces are searched."""
         return np.random.default_rng([seed, *self.path.encode()])
 
-    def detail(self, center: complex, share: float, name: str) -> "Piece":
-        """A piece of `share` times the size round a point."""
-        half = share * (self.upper - self.lower) / 2
+    def window(self, center: complex, radius: float) -> "Piece":
+        """A small piece that reaches `radius` from the point of the region nearest to `center`."""
+        center = self.point(center)
+        radius = max(radius, 1e4 * EPS * abs(center))  # Its points must differ by many roundings.
+        half = radius * (self.unit / self.radius if self.flat else 1 + 1j)
         lower, upper = center - half, center + half
         if self.flat:
             lower, upper = self.point(lower), self.point(upper)
-        return Piece(self.region, lower, upper, self.path + name)
+        return Piece(self.region, lower, upper, self.path + "w")
 
-    def accuracy(self, z: complex, tol: float) -> float:
+    def accuracy(self, z: Any, tol: float) -> Any:
         """The error that `tol` allows an eigenvalue at z."""
-        size = self.region.size
-        return max(tol * min(size, max(abs(z), size / 100)), 8 * EPS * abs(z))
+        return np.maximum(tol * np.minimum(np.abs(z), self.region.size), 8 * EPS * np.abs(z))
+
+    @cached_property
+    def outline(self) -> Array:
+        """Many points along the segment, or once round the piece, anticlockwise. Maybe none."""
+        if self.flat:
+            return self.region.nearest(np.linspace(self.lower, self.upper, 65))
+        a, b = self.lower, self.upper
+        corners = np.array([a, complex(b.real, a.imag), b, complex(a.real, b.imag), a])
+        # Projecting the box's edge on the region keeps its winding number round points inside.
+        points = self.region.nearest(np.interp(np.arange(256) / 64, np.arange(5), corners))
+        points = points[self.box.distance(points) <= 0.1 * self.radius]
+        return points[np.abs(points - np.roll(points, 1)) > 1e-13 * self.radius]
+
+    def between(self, a: Array, b: Array) -> Array:
+        """Points of the outline between those at `a` and the next ones at `b`."""
+        middle = a + (np.sqrt(2) - 1) * (b - a)  # No regular oscillation hides from this ratio.
+        if self.flat:
+            return middle
+        pushed = self.region.nearest(self.box.nearest(middle - 0.25j * (b - a)))
+        # Across a notch of the region the outline is the chord.
+        on_curve = np.maximum(np.abs(pushed - a), np.abs(pushed - b)) < 0.9 * np.abs(b - a)
+        return np.where(on_curve, pushed, middle)
+
+    def reaches_boundary(self, reach: float) -> bool:
+        """Whether the region's boundary, or a segment's end, is within `reach` of the centre."""
+        turns = np.array([1, -1]) if self.flat else np.exp(2j * np.pi * np.arange(16) / 16)
+        ring = self.center + reach * turns * self.unit / self.radius
+        return bool(self.region.distance(ring).max() > reach / 100)
 
     def halves(self) -> list["Piece"]:
         """The halves that meet the region."""
@@ -176,37 +200,6 @@ class Piece:
         )
         return leja(self.candidates, count, taken, -pull * np.log(distances).sum(axis=1))
 
-    def feet(self, poles: Array, taken: list[complex]) -> list[complex]:
-        """The point under the nearest pole close outside, unless one was taken there already.
-
-        A fit mimics a kink with such poles, and errs only between the candidate points.
-        """
-        distances = self.distance(poles)
-        for i in np.argsort(distances):
-            if 1e-7 < distances[i] / self.radius < 0.02:
-                foot = self.point(self.box.nearest(poles[i]).item())
-                return [foot] * bool(np.abs(np.array(taken) - foot).min() > distances[i] / 3)
-        return []
-
-    def blind_spots(self, poles: Array, doublets: Array, taken: ArrayLike) -> list[complex]:
-        """Where on a segment a fit to the `taken` points would err if it mimicked a kink.
-
-        It does that with `poles` beside the kink, or with `doublets`, which lie at single samples
-        and have no residue.
-        """
-        if not self.flat:
-            return []
-        x, y = np.sort(self.scaled(taken)), (poles - self.center) / self.unit
-        y = y[(np.abs(y.imag) > 1e-7) & (np.abs(y.imag) < 0.2) & (y.real > x[0]) & (y.real < x[-1])]
-        gaps = dict.fromkeys(np.searchsorted(x, y[np.argsort(np.abs(y.imag))].real).tolist())
-        spots = [self.center + self.unit * (x[i - 1] + 0.45 * (x[i] - x[i - 1])) for i in gaps]
-        reach = self.box.distance(self.candidates).max() + 1e-3 * self.radius
-        near = (self.box.distance(doublets) <= reach) & (
-            self.region.distance(doublets) <= 1e-3 * self.radius
-        )
-        beside = [self.around(self.point(z), 1e-4 * self.radius, 1)[0] for z in doublets[near]]
-        return [self.point(z) for z in spots[:4]] + beside[:4]
-
     def around(self, center: complex, radius: float, count: int) -> list[complex]:
         """Points of the region up to `radius` from `center`, and none very near it."""
         ring = center + radius * np.exp(2j * np.pi * (np.arange(8 * count) + 0.3) / (8 * count))
@@ -232,7 +225,7 @@ class Piece:
             except SingularError as error:
                 failure = error
         if isinstance(failure, NotFiniteError):
-            raise InputError(f"{failure}, and at {len(tried) - 1} more points nearby") from failure
+            raise NotFiniteError(f"{failure}, and at {len(tried) - 1} more points nearby")
         raise SingularError(f"T(z) is singular at z = {z:.6g} and at every point tried near it")
 
 

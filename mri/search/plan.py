@@ -1,37 +1,33 @@
-"""Rank 0's decisions for a whole search: how to examine the pieces, and what to conclude."""
+"""Rank 0's decisions for a whole search: which route examines the pieces, and what to conclude."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mri.regions import HalfPlane, Interval, Region
-from mri.search import halfplane, tree
-from mri.search.direct import Direct
-from mri.search.effort import Effort
-from mri.search.findings import OUTSIDE, Findings, OutOfBudget, Verdict
-from mri.search.inertia import Inertia, agrees
+from mri.search import halfplane, loop
+from mri.search.check import inertia
+from mri.search.check.determinant import Determinant, unexplained
+from mri.search.findings import FAILURES, OUTSIDE, Findings, OutOfBudget, Verdict
 from mri.search.ledger import Ledger, recall
 from mri.search.piece import Piece
-from mri.search.projected import Projected
-from mri.search.sampler import Sampler
-from mri.search.singularities import Entries, beside_poles, is_holomorphic
-from mri.search.subspace import Subspace
-from mri.search.terms import Terms
-from mri.search.winding import Determinant, unexplained
+from mri.search.routes.dense import Dense
+from mri.search.routes.interpolation import Interpolation
+from mri.search.routes.projection import Projection
 
-_PROBABLE = "fresh random probes show no further eigenvalue"
-_SECOND_TRY = 200
-"""The most new pieces when provisional fits are made again; thousands might not be enough."""
+_GROUNDS = {
+    "model": "a rational model of T has no further eigenvalue",
+    "probes": "fresh random probes show no further eigenvalue",
+}
 
 
 class Conclusion(NamedTuple):
     chosen: list[tuple[str, int]]
     completeness: str
     reason: str
-    wound: bool = False
-    """Whether it rests on the winding number, be that the number found or not."""
 
 
 @dataclass(frozen=True)
@@ -41,129 +37,121 @@ class Plan:
     tol: float
     seed: int
     count: str
+    route: str
 
-    def bound(
-        self, region: HalfPlane, ledger: Ledger, determinant: Determinant
-    ) -> tuple[Region, str]:
+    def bound(self, region: HalfPlane, ledger: Ledger, *workers: Any) -> tuple[Region, str]:
         """The part of a half-plane to search, and the flaw if it may not hold every eigenvalue."""
         try:
-            radius, flaw = recall(ledger, "reach", lambda: halfplane.reach(determinant, region))
-        except OutOfBudget as error:
-            radius, flaw = 1.0, str(error)
+            radius, flaw = recall(ledger, "reach", lambda: halfplane.reach(region, *workers))
+        except FAILURES as error:
+            radius, flaw = 1.0, Verdict.of(error).flaw
         return region.within(radius), flaw
 
     def search(
         self,
         region: Region,
         ledger: Ledger,
-        space: Sampler | Subspace,
-        terms: Terms | None,
-        inertia: Inertia | None,
+        counter: inertia.Inertia | None,
         determinant: Determinant | None,
-        entries: Entries | None,
+        *workers: Any,
     ) -> Conclusion:
         whole = Piece.whole(region)
-        one_way = inertia is not None and self._crosses_one_way(whole, ledger, inertia, terms)
-        wanted = self.count == "winding" or (self.count == "auto" and terms is None)
-        determinant = determinant if wanted and not isinstance(region, Interval) else None
-        if terms is not None:
-            examine = Projected(terms, space, ledger, self.tol, self.seed, one_way).examine  # type: ignore[arg-type]
-            flaw = tree.search(whole, examine, ledger)
-            return self._conclude(whole, flaw, ledger, None, determinant)
+        one_way = counter is not None and self._crosses_one_way(whole, ledger, counter)
 
-        checks = [] if entries is None else beside_poles(entries, whole)
+        def count(piece: Piece) -> int | None:
+            if counter is None or not one_way:
+                return None
+            return inertia.count(piece, ledger, lambda points: [counter.negatives(points[0])])
 
-        def attempt(lenient: bool, most: int) -> Conclusion:
-            effort = Effort(lenient=lenient, checks=checks)
-            direct = Direct(space, ledger, self.tol, self.seed, effort)  # type: ignore[arg-type]
-            flaw = tree.search(whole, direct.examine, ledger, most)
-            return self._conclude(whole, flaw, ledger, inertia if one_way else None, determinant)
-
-        conclusion = attempt(determinant is not None, tree.MOST_PIECES)
-        if entries is None or not (conclusion.wound and ledger.provisional):
-            return conclusion
-        # In the count, a pole of T would cancel an eigenvalue that a provisional fit has missed.
-        if conclusion.completeness == "counted" and is_holomorphic(entries, whole):
-            return conclusion
-        ledger.reopen()
-        return attempt(False, len(ledger.findings) + _SECOND_TRY)
-
-    def _conclude(
-        self,
-        whole: Piece,
-        flaw: str,
-        ledger: Ledger,
-        inertia: Inertia | None,
-        determinant: Determinant | None,
-    ) -> Conclusion:
-        """Unless the search had a flaw, count with whichever of the two means is given."""
-        chosen = tree.choose(ledger.findings, not flaw)
+        route: Any
+        if self.route == "dense":
+            route = Dense(*workers, ledger, self.tol, self.seed)  # type: ignore[call-arg]
+        elif self.route == "projection":
+            route = Projection(*workers, ledger, self.tol, self.seed, one_way)  # type: ignore[call-arg]
+        else:
+            route = Interpolation(*workers, ledger, self.tol, self.seed, count)  # type: ignore[call-arg]
+        flaw, left_out = loop.search(whole, route.examine, ledger)
+        chosen = loop.choose(ledger.findings, not flaw)
         if flaw:
             return Conclusion(chosen, "incomplete", flaw)
-        found = tree.merge(ledger.findings, chosen, Verdict())
-        total = len(found.residuals)
-        counted = Conclusion(
-            chosen, "counted", f"the inertia of T at the two ends counts {total} as well"
+        found = loop.merge(ledger.findings, chosen, Verdict())
+        completeness, reason = self._verdict(
+            whole, found, ledger, count, None if left_out else determinant
         )
-        if all(f.verdict.counted for f in ledger.findings.values() if not f.verdict.split):
-            return counted
-        try:
-            if inertia is not None:
-                ends = [
-                    recall(ledger, f"inertia at {z!r}", partial(inertia.negatives, z.real))
-                    for z in (whole.lower, whole.upper)
-                ]
-                if None not in ends and agrees(found, whole, self.tol, abs(ends[1] - ends[0])):
-                    return counted
-                if None not in ends and total < abs(ends[1] - ends[0]):
-                    return Conclusion(
-                        chosen, "incomplete", f"inertia counts {abs(ends[1] - ends[0])} eigenvalues"
-                    )
-            if determinant is not None:
-                verdict = self._wind(whole.region, found, ledger, determinant)
-                return Conclusion(chosen, *verdict, wound=True)
-        except OutOfBudget as error:
-            if ledger.provisional:
-                return Conclusion(chosen, "incomplete", str(error))
-            return Conclusion(
-                chosen, "probable", f"{_PROBABLE}; the budget left no room for a count"
-            )
-        asked = "; inertia did not confirm the count" * (self.count == "inertia")
-        return Conclusion(chosen, "probable", _PROBABLE + asked)
+        if left_out and completeness != "incomplete":
+            reason += f", leaving out {_neighbourhoods(left_out)}, where T is not analytic"
+        return Conclusion(chosen, completeness, reason)
 
-    def _crosses_one_way(
-        self, whole: Piece, ledger: Ledger, inertia: Inertia, terms: Terms | None
-    ) -> bool:
+    def _verdict(
+        self,
+        whole: Piece,
+        found: Findings,
+        ledger: Ledger,
+        count: Callable[[Piece], int | None],
+        determinant: Determinant | None,
+    ) -> tuple[str, str]:
+        """The strongest that the pieces' evidence, or a count of the whole, allows."""
+        verdicts = [f.verdict for f in ledger.findings.values() if not f.verdict.split]
+        evidence, total = {verdict.evidence for verdict in verdicts}, len(found.residuals)
+        probable = _GROUNDS["model" if evidence <= {"model", "winding"} else "probes"]
+        by_inertia = "counted", f"the inertia of T at the two ends counts {total} as well"
+        by_winding = "counted", f"the winding number of det T counts {total} as well"
+        if evidence == {"inertia"}:
+            return by_inertia
+        if evidence == {"winding"} and self.count != "probes":
+            return by_winding
+        # The pieces of a small problem in an old checkpoint have no evidence of their own.
+        wanted = self.count == "winding" or (self.count == "auto" and self.route == "dense")
+        try:
+            if (number := count(whole)) is not None:
+                if inertia.agrees(found.eigenvalues, whole, self.tol, number):
+                    return by_inertia
+                if total < number and not _is_on_an_end(whole, found):
+                    return "incomplete", f"inertia counts {number} eigenvalues"
+            if determinant is None or not wanted or isinstance(whole.region, Interval):
+                return "probable", probable + "; inertia did not confirm the count" * (
+                    self.count == "inertia"
+                )
+            known = np.append(found.values, [z for z, why in found.rejected if why == OUTSIDE])
+            ledger.report("counting", 0, 1.0)
+            excess = recall(
+                ledger,
+                f"winding beyond {total}",
+                partial(unexplained, determinant, whole.region.boundary, known),
+            )
+        except OutOfBudget:
+            return "probable", f"{probable}; the budget left no room for a count"
+        if excess is None:
+            return "probable", f"{probable}; the winding number of det T could not be resolved"
+        if excess > 0:
+            return "incomplete", f"the winding number of det T counts {total + excess} eigenvalues"
+        if excess < 0 or any(verdict.poles for verdict in verdicts):
+            return "probable", f"{probable}; T has poles in the region, so det T gives no count"
+        return by_winding
+
+    def _crosses_one_way(self, whole: Piece, ledger: Ledger, counter: inertia.Inertia) -> bool:
         inside = [z.real for z in whole.generic(3, np.random.default_rng(self.seed))]
         if self.count == "inertia":
-            if terms is None or not terms.hermitian:
-                whole.near(
-                    inside[0], whole.radius / 20, lambda z: inertia.require_hermitian(z.real)
-                )
+            whole.near(inside[0], whole.radius / 20, lambda z: counter.require_hermitian(z.real))
             return True
         if self.count != "auto" or not whole.region.is_real:
             return False
         ends = whole.lower.real, whole.upper.real
-        return recall(ledger, "definite pencil", lambda: inertia.is_definite_pencil(*ends, inside))
+        return recall(ledger, "definite pencil", lambda: counter.is_definite_pencil(*ends, inside))
 
-    def _wind(
-        self, region: Region, found: Findings, ledger: Ledger, determinant: Determinant
-    ) -> tuple[str, str]:
-        values = found.values
-        known = np.append(values, [z for z, why in found.rejected if why == OUTSIDE])
-        ledger.report("counting", 0, 1.0)
-        excess = recall(
-            ledger,
-            f"winding beyond {len(values)}",
-            lambda: unexplained(determinant, region.boundary, known),
-        )
-        if excess is None:
-            return "probable", f"{_PROBABLE}; the winding number of det T could not be resolved"
-        if excess < 0:
-            return "probable", f"{_PROBABLE}; T has poles in the region, so det T gives no count"
-        if excess > 0:
-            return (
-                "incomplete",
-                f"the winding number of det T counts {len(values) + excess} eigenvalues",
-            )
-        return "counted", f"the winding number of det T counts {len(values)} as well"
+
+def _is_on_an_end(whole: Piece, found: Findings) -> bool:
+    """Whether an eigenvalue that was put just outside may be inside for the inertia."""
+    ends = np.array([whole.lower, whole.upper])
+    return any(np.abs(ends - z).min() <= 1e-12 * abs(z) for z, _ in found.rejected)
+
+
+def _neighbourhoods(pieces: list[Piece]) -> str:
+    places: dict[complex, float] = {}
+    for piece in pieces:
+        near = [z for z in places if abs(z - piece.center) < 20 * piece.radius]
+        z = near[0] if near else piece.point(piece.center)
+        places[z] = max(places.get(z, 0), abs(z - piece.center) + piece.radius)
+    return " and ".join(
+        f"the points within {1.5 * r:.1e} of z = {z:.10g}" for z, r in places.items()
+    )

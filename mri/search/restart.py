@@ -13,7 +13,7 @@ import numpy as np
 
 from mri.errors import Interrupted
 from mri.io.checkpoint import Checkpoint, Entry
-from mri.io.results import pack_patches, pack_rejected, unpack_patches, unpack_rejected
+from mri.io.results import pack_patches, pack_rejected, repeats, unpack_patches, unpack_rejected
 from mri.linalg.layout import Layout
 from mri.parallel import total
 from mri.search.findings import Eigenvalue, Findings, Verdict
@@ -25,14 +25,23 @@ _REST = 4
 
 
 class Restart:
-    """A context in which SIGTERM and SIGINT are put off until a save. All is collective."""
+    """A context in which SIGTERM and SIGINT are put off until a save. All is collective.
+
+    A `small` problem's pairs are as good as its eigenvalues' errors say, whatever `tol` was.
+    """
 
     def __init__(
-        self, folder: Path, layout: Layout, identity: dict[str, Any], tol: float, count: str
+        self,
+        folder: Path,
+        layout: Layout,
+        identity: dict[str, Any],
+        tol: float,
+        count: str,
+        small: bool,
     ) -> None:
         self._store = Checkpoint(folder, layout, identity, partial(objection, identity))
         self._folder, self._comm, self._tol, self._count = folder, layout.comm, tol, count
-        self.notes = self._store.notes
+        self.notes, self._small = self._store.notes, small
         self._unsaved: dict[str, Entry] = {}
         self._ongoing: tuple[str, Callable[[], Work]] | None = None
         self._due, self._signal = 0.0, 0
@@ -53,20 +62,37 @@ class Restart:
     def finished(self) -> dict[str, Findings]:
         """The pieces that need no more work at this tolerance."""
         findings = {}
+        # A fit that format 3 calls provisional held only if the winding number agreed.
+        agreed = any(k.startswith("winding beyond") and v == 0 for k, v in self.notes.items())
+        doubtful = [] if agreed else self.notes.get("provisional", [])
         for name, facts in self._store.facts().items():
             kind, _, path = name.partition(":")
-            if kind != "findings" or facts["tol"] > self._tol or facts["count"] != self._count:
+            if kind != "findings" or facts["count"] != self._count:
                 continue
-            if not (verdict := Verdict(*facts["verdict"])).hopeless:
-                _, small, rows = self._store.read(name)
-                findings[path] = Findings(
-                    [Eigenvalue(complex(x, y), *rest) for x, y, *rest in facts["eigenvalues"]],
-                    rows["vectors"],
-                    small["residuals"],
-                    unpack_rejected(facts["rejected"]),
-                    unpack_patches(small | rows),
-                    verdict,
+            verdict = _verdict(facts["verdict"])
+            eigenvalues = [Eigenvalue(complex(x, y), *rest) for x, y, *rest in facts["eigenvalues"]]
+            sharp = self._small and all(e.error <= self._tol * abs(e.value) for e in eigenvalues)
+            old = isinstance(facts["verdict"], list)
+            if verdict.hopeless or (facts["tol"] > self._tol and not sharp):
+                continue
+            if old and not verdict.split and (verdict.flaw or path in doubtful):
+                continue
+            _, small, rows = self._store.read(name)
+            if old:
+                repeated = repeats(
+                    self._comm, rows["vectors"], [e.multiplicity for e in eigenvalues]
                 )
+                eigenvalues = [
+                    e._replace(defective=r) for e, r in zip(eigenvalues, repeated, strict=True)
+                ]
+            findings[path] = Findings(
+                eigenvalues,
+                rows["vectors"],
+                small["residuals"],
+                unpack_rejected(facts["rejected"]),
+                unpack_patches(small | rows),
+                verdict,
+            )
         return findings
 
     def work(self, path: str) -> Work | None:
@@ -80,11 +106,15 @@ class Restart:
         self.pause()
 
     def record(self, path: str, findings: Findings, work: Callable[[], Work]) -> None:
+        place = findings.verdict.place
         facts = {
             "tol": self._tol,
             "count": self._count,
-            "verdict": list(findings.verdict),
-            "eigenvalues": [[z.real, z.imag, int(n), float(e)] for z, n, e in findings.eigenvalues],
+            "verdict": findings.verdict._asdict()
+            | {"place": None if place is None else [place.real, place.imag]},
+            "eigenvalues": [
+                [z.real, z.imag, int(n), float(e), bool(d)] for z, n, e, d in findings.eigenvalues
+            ],
             "rejected": pack_rejected(findings.rejected),
         }
         small, rows = pack_patches(findings.patches)
@@ -124,7 +154,7 @@ class Restart:
         if self._ongoing is not None:
             path, work = self._ongoing
             small, rows = work()
-            if rows:
+            if small or rows:
                 self._unsaved[f"work:{path}"] = Entry({}, small, rows)
         self._ongoing = None
 
@@ -134,3 +164,10 @@ class Restart:
         self._store.write(self._unsaved)
         self._unsaved = {}
         self._due = time.monotonic() + _REST * (time.monotonic() - start)
+
+
+def _verdict(saved: Any) -> Verdict:
+    if isinstance(saved, list):  # Up to format 3.
+        flaw, split, hopeless, _, counted = saved
+        return Verdict(flaw, split, hopeless, "inertia" if counted else "")
+    return Verdict(**saved | {"place": saved["place"] and complex(*saved["place"])})

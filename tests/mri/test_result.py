@@ -47,6 +47,13 @@ def test_format_version_1_still_opens():
     assert loaded.surrogate(0.5) == pytest.approx(loaded.surrogate.rhs * np.tan(np.pi / 4))
 
 
+def test_format_version_2_still_opens():
+    loaded = mri.load(Path(__file__).parent.parent / "formats" / "result-2.npz")
+    assert loaded.eigenvalues == pytest.approx([-0.5, 0.5, 0.5], abs=1e-6)
+    assert loaded.defective.tolist() == [False, True, True]
+    assert loaded.surrogate(0.1) == pytest.approx(loaded.surrogate.rhs / (0.6 * 0.16 * np.exp(2)))
+
+
 def test_a_bad_file_is_named(result, tmp_path):
     path = tmp_path / "saved.npz"
     with pytest.raises(mri.InputError, match="No such file"):
@@ -55,8 +62,8 @@ def test_a_bad_file_is_named(result, tmp_path):
     path.write_bytes(path.read_bytes()[:-200])
     with pytest.raises(mri.InputError, match=r"saved\.npz is damaged"):
         mri.load(path)
-    np.savez(path, format_version=2)
-    with pytest.raises(mri.InputError, match="format version 2"):
+    np.savez(path, format_version=99)
+    with pytest.raises(mri.InputError, match="format version 99"):
         mri.load(path)
 
 

@@ -64,6 +64,20 @@ def test_default_run_finds_the_twenty_resonances(tmp_path, spectrum):
 
 
 @needs_dolfinx
+def test_the_papers_finder_agrees_with_the_default_one(tmp_path):
+    from helmholtz_resonator import Resonator
+
+    flags = "--mesh-size", 0.1, "--method", "interpolation", "--verbose"
+    run = resonator(tmp_path, *flags, ranks=2)
+    record, found = results(tmp_path)
+    default = mri.solve(Resonator(mesh_size=0.1).problem, mri.Interval(1, 3), count="inertia")
+    assert record["completeness"] == "counted"
+    assert_allclose(found["re"], default.eigenvalues, rtol=1e-9)
+    assert default.factorizations < record["factorizations"] < 40
+    assert run.stderr.count("complete by inertia") == 1
+
+
+@needs_dolfinx
 @pytest.mark.slow
 def test_degree_four_on_curved_cells_has_five_decimals(tmp_path, spectrum):
     run = resonator(tmp_path, "--degree", 4, "--mesh-size", 0.12, "--quiet")

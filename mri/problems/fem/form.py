@@ -1,16 +1,16 @@
 """A problem given as a UFL form."""
 
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from mri.errors import InputError, SingularError, SolverError
 from mri.linalg.factor import Factor
-from mri.linalg.rows import RowMatrix, Rows
+from mri.linalg.rows import RowMatrix
 from mri.parallel import Array, Comm
-from mri.problems.protocol import MatrixProblem
+from mri.problems.protocol import Problem, Separated
 
 if TYPE_CHECKING:
     from mri.result import Result
@@ -19,7 +19,7 @@ _WORTH_COMPILING = 100_000
 """With more entries than this that depend on z, a form's action is compiled as well."""
 
 
-class Form:
+class Form(Problem):
     """T(z) as the matrix of a bilinear UFL form. Collective, as are all its methods.
 
     Vectors are NumPy arrays of the rows that this rank owns, Dirichlet rows included.
@@ -97,21 +97,8 @@ class Form:
             raise SolverError("in parallel only MUMPS with real scalars gives the inertia")
         return negative
 
-
-class Separated(NamedTuple):
-    """T(z) as a part that is known to be free of z, if there is one, and the rest.
-
-    `times`, if given, is quicker than `rest` for one product. All is collective.
-    """
-
-    fixed: sp.csr_array | None
-    rest: Callable[[complex], Rows]
-    times: Callable[[complex, Array], Array] | None = None
-
-    @classmethod
-    def of(cls, problem: MatrixProblem) -> "Separated":
-        if not isinstance(problem, Form):
-            return cls(None, problem.rows)
-        parts = problem._assembly
+    def separated(self) -> Separated:
+        """For the search."""
+        parts = self._assembly
         large = parts.varying_entries > _WORTH_COMPILING
-        return cls(parts.fixed(), parts.varying, parts.varying_times if large else None)
+        return Separated(parts.fixed(), parts.varying, parts.varying_times if large else None)

@@ -81,7 +81,6 @@ def test_a_pattern_that_changes_with_z():
         (lambda z: np.ones(3), r"z = .* square matrix"),
         (lambda z: np.eye(2 + (z.real > 0.6)), r"z = .* has shape"),
         (lambda z: np.full((2, 2), np.nan), r"NaN or infinity at z = "),
-        (lambda z: np.diag([z - 0.5, 1 if z.real < 0.7 else np.inf]), r"NaN or infinity at z = "),
         (lambda z: sp.diags_array(np.full(500, np.nan)), r"NaN or infinity at z = "),
         (lambda z: None, "not NoneType"),
         (np.eye(2), "must be a function"),

@@ -18,11 +18,18 @@ pytestmark = [needs_dolfinx, pytest.mark.slow]
 
 
 @pytest.mark.parametrize(
-    ("size", "ranks", "seed"), list(itertools.product([400, 401, 5000, 5001], [1, 2, 3], [0, 1]))
+    ("size", "ranks", "seed"),
+    [
+        *itertools.product([400, 401, 5000, 5001], [1, 2, 3], [0, 1]),
+        (400, 2, 2),
+        (401, 3, 2),
+        (5001, 2, 2),
+    ],
 )
 def test_a_run_and_its_resume_end_with_the_answer(tmp_path, size, ranks, seed):
     draw, exact = random.Random(f"{size} {ranks} {seed}"), strings.spectrum(size)
     solve = (*strings.write(tmp_path, size), "--seed", seed, "--checkpoint", tmp_path / "saved")
+    solve += ("--method", "interpolation") * (seed == 2)
 
     def run(ranks, groups, budget):
         flags = ["--groups", groups] * bool(groups) + ["--budget", budget] * bool(budget)

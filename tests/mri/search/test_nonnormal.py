@@ -5,7 +5,6 @@ import pytest
 import scipy.linalg as la
 
 import mri
-from mri.search.ledger import Ledger
 from tests.gallery import mismatch
 
 SQUARE = mri.Rectangle(0j, 25 + 25j)
@@ -44,14 +43,6 @@ def pencil(A):
     return mri.Polynomial([A, -np.eye(len(A))])
 
 
-@pytest.fixture
-def reopened(monkeypatch):
-    """The provisional pieces that were searched again."""
-    paths, reopen = [], Ledger.reopen
-    monkeypatch.setattr(Ledger, "reopen", lambda s: paths.extend(s.provisional) or reopen(s))
-    return paths
-
-
 def test_a_complex_oscillator():
     result = mri.solve(pencil(oscillator()), SQUARE, budget=2000)
     assert result.completeness == "counted"
@@ -66,23 +57,22 @@ def test_plane_poiseuille_flow():
     assert mismatch(result.eigenvalues, inside(region, la.solve(B, A)), 1e-6) is None
 
 
-def test_an_eigenvalue_that_a_lenient_fit_hides_is_not_lost_silently(reopened):
-    A = la.block_diag(oscillator(130), 27 + 29j)
-    with pytest.warns(mri.IncompleteWarning):
-        mri.solve(pencil(A), mri.Rectangle(0j, 30 + 30j), budget=1500)
-    assert reopened
+def test_a_normal_eigenvalue_among_ill_conditioned_ones_is_not_lost():
+    A, region = la.block_diag(oscillator(130), 27 + 29j), mri.Rectangle(0j, 30 + 30j)
+    result = mri.solve(pencil(A), region)
+    assert result.completeness == "counted"
+    assert mismatch(result.eigenvalues, inside(region, A), 1e-4) is None
 
 
-def test_a_pole_of_t_spoils_the_count_so_the_fits_are_made_again(reopened):
+def test_a_pole_of_t_among_ill_conditioned_eigenvalues():
     A, region = oscillator(), mri.Rectangle(0j, 22 + 22j)
     result = mri.solve(lambda z: la.block_diag(A - z * np.eye(99), 1 / (z - 3 - 9j)), region)
-    assert reopened
-    assert result.completeness == "probable"
+    assert result.completeness == "counted"
     assert mismatch(result.eigenvalues, inside(region, A), 1e-6) is None
 
 
-def test_a_pole_in_an_entry_of_small_units_does_not_cancel_a_missed_eigenvalue(reopened):
-    n, pole, gap = 20, 0.2 + 0.4j, 1e-6
+def test_a_pole_in_an_entry_of_small_units_does_not_cancel_an_eigenvalue():
+    n, pole, gap, disk = 20, 0.2 + 0.4j, 1e-6, mri.Disk(0.3, 1)
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(n, n)))[0]
     A = turn @ (np.eye(n, k=1) / 0.4 + np.eye(n, k=-1) * 0.4) @ turn.T
 
@@ -91,29 +81,18 @@ def test_a_pole_in_an_entry_of_small_units_does_not_cancel_a_missed_eigenvalue(r
         matrix[n, 0] = 1
         return matrix
 
-    with pytest.warns(mri.IncompleteWarning):
-        mri.solve(T, mri.Disk(0.3, 1), budget=1500)
-    assert reopened
+    values = np.append(2 * np.cos(np.pi * np.arange(1, n + 1) / (n + 1)), pole - gap)
+    result = mri.solve(T, disk)
+    assert result.completeness == "counted"
+    assert mismatch(result.eigenvalues, values[disk.contains(values)], 1e-7) is None
 
 
 @pytest.mark.parametrize("black_box", [False, True])
 @pytest.mark.parametrize("gap", [1e-8, 2e-9])
-def test_an_eigenvalue_too_near_a_pole_of_t_for_a_strict_fit_is_found(gap, black_box):
+def test_an_eigenvalue_very_near_a_pole_of_t_is_found(gap, black_box):
     (A, B), pole, region = poiseuille(50, 4000), -0.3 - 0.6j, mri.Rectangle(-0.6 - 1j, 0.1 - 0.1j)
     terms = la.block_diag(A, 1), la.block_diag(B, 0), la.block_diag(0 * A, gap)
     T = mri.Split(terms, [1, lambda z: -z, lambda z: 1 / (pole - z)])
     result = mri.solve(T.__call__ if black_box else T, region, budget=5000)
-    assert result.completeness == "probable"
+    assert result.completeness == "counted"
     assert mismatch(result.eigenvalues, [*inside(region, la.solve(B, A)), pole + gap], 1e-6) is None
-
-
-def test_a_count_that_the_budget_cuts_short_leaves_the_search_incomplete(tmp_path):
-    T = pencil(oscillator())
-    budget = mri.solve(T, SQUARE).factorizations - 5
-    with pytest.warns(mri.IncompleteWarning, match="budget"):
-        mri.solve(T, SQUARE, budget=budget, checkpoint=tmp_path)
-    with pytest.warns(mri.IncompleteWarning, match="budget"):
-        mri.solve(T, SQUARE, budget=5, checkpoint=tmp_path)
-    resumed = mri.solve(T, SQUARE, budget=200, checkpoint=tmp_path)
-    assert resumed.completeness == "counted"
-    assert mismatch(resumed.eigenvalues, inside(SQUARE, oscillator()), 1e-6) is None

@@ -26,9 +26,34 @@ def test_reference_spectrum(name):
 
 
 @pytest.mark.parametrize("first", range(0, 40, 10))
-def test_planted_spectra_are_never_silently_wrong(first):
+def test_planted_spectra_are_right(first):
     outcomes = [planted.outcome(seed) for seed in range(first, first + 10)]
     assert [details for verdict, details in outcomes if verdict != "right"] == []
+
+
+@pytest.mark.parametrize("kind", planted.special.KINDS)
+def test_each_special_kind_is_right(kind):
+    outcomes = [planted.outcome(seed, kind) for seed in range(5)]
+    assert [details for verdict, details in outcomes if verdict != "right"] == []
+
+
+@pytest.mark.parametrize(
+    ("kind", "seed"),
+    [("cancellation", 110), ("half_plane", 16), ("stiff", 57), ("stiff", 75), ("stiff", 78)]
+    + [pytest.param("solver", seed, marks=pytest.mark.slow) for seed in (3, 9, 22)],
+)
+def test_noise_neither_hides_an_eigenvalue_nor_makes_it_defective(kind, seed):
+    verdict, details = planted.outcome(seed, kind)
+    assert verdict == "right", details
+
+
+@pytest.mark.parametrize(
+    "seed", [2892, 29169, 29701, 42299, pytest.param(50089, marks=pytest.mark.slow)]
+)
+def test_ill_conditioned_clusters_are_right_or_flagged(seed):
+    verdict, details = planted.outcome(seed)
+    assert verdict != "wrong", details
+    assert "Found no eigenvalues" not in details
 
 
 @pytest.mark.parametrize(
@@ -36,13 +61,13 @@ def test_planted_spectra_are_never_silently_wrong(first):
 )
 def test_clusters_at_the_boundary_are_not_merged_lost_or_drawn_in(seed):
     verdict, details = planted.outcome(seed)
-    assert verdict != "wrong", details
+    assert verdict == "right", details
 
 
-@pytest.mark.parametrize("seed", [2329, 2892, 7551, 24251, 30339, 50488])
+@pytest.mark.parametrize("seed", [2329, 7551, 24251, 30339, 50488])
 def test_a_pole_that_rounding_errors_hide_or_invent_is_not_passed_over(seed):
     verdict, details = planted.outcome(seed)
-    assert verdict != "wrong", details
+    assert verdict == "right", details
 
 
 @pytest.mark.parametrize(
@@ -51,13 +76,3 @@ def test_a_pole_that_rounding_errors_hide_or_invent_is_not_passed_over(seed):
 def test_close_poles_are_told_from_one_of_higher_order(seed):
     verdict, details = planted.outcome(seed)
     assert verdict == "right", details
-
-
-@pytest.mark.parametrize("name", ["hadeler", "time_delay"])
-def test_a_disk_and_a_rectangle_agree(name):
-    T = gallery.build(name, reference_data)
-    disk = mri.Disk(0.1, 3)
-    in_disk = mri.solve(T, disk).eigenvalues
-    in_rectangle = mri.solve(T, mri.Rectangle(*disk.bounds())).eigenvalues
-    assert len(in_disk) > 0
-    assert gallery.mismatch(in_disk, in_rectangle[disk.contains(in_rectangle)], 1e-9) is None

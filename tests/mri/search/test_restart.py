@@ -130,12 +130,14 @@ def test_a_damaged_checkpoint_is_refused(tmp_path, pattern, damage):
 
 
 def test_a_newer_format_is_refused(tmp_path):
-    (tmp_path / "checkpoint.json").write_text('{"format_version": 4}')
-    with pytest.raises(mri.InputError, match="format version 4"):
+    (tmp_path / "checkpoint.json").write_text('{"format_version": 99}')
+    with pytest.raises(mri.InputError, match="format version 99"):
         mri.solve(string(60), LINE, checkpoint=tmp_path)
 
 
-@pytest.mark.parametrize(("version", "n"), [(1, 20), (1, 410), (2, 410), (3, 20)])
+@pytest.mark.parametrize(
+    ("version", "n"), [(1, 20), (1, 410), (2, 410), (3, 20), (4, 20), (4, 410)]
+)
 def test_released_formats_still_open(tmp_path, version, n):
     folder = shutil.copytree(
         HERE.parent.parent / "formats" / f"checkpoint-{version}-{n}", tmp_path / "saved"
@@ -146,6 +148,19 @@ def test_released_formats_still_open(tmp_path, version, n):
     assert result.solves == 0
     sharper = mri.solve(string(n), region, tol=1e-11, checkpoint=folder)
     assert sharper.solves < mri.solve(string(n), region, tol=1e-11).solves
+
+
+@pytest.mark.parametrize("kind", ["dense", "projection", "solver"])
+def test_an_unfinished_search_of_format_3_is_continued(tmp_path, kind):
+    saved = HERE.parent.parent / "formats" / f"checkpoint-3-unfinished-{kind}"
+    n, region = 20 if kind == "dense" else 410, mri.Interval(0, 0.02)
+    T = string(n)
+    problem = mri.Solver(lambda z, b: splu(T(z).tocsc()).solve(b), n) if kind == "solver" else T
+    result = mri.solve(problem, region, checkpoint=shutil.copytree(saved, tmp_path / "saved"))
+    assert result.completeness != "incomplete"
+    assert result.eigenvalues == pytest.approx(spectrum(n)[spectrum(n) <= 0.02])
+    if kind != "dense":
+        assert result.solves < mri.solve(problem, region).solves
 
 
 def launch(folder, n, ranks, moment="never", nth=0, name="SIGKILL"):
@@ -161,7 +176,7 @@ def launch(folder, n, ranks, moment="never", nth=0, name="SIGKILL"):
         (900, "search", 4, 2, 1),
         (900, "data", 31, 2, 3),
         (900, "commit", 15, 1, 2),
-        (60, "commit", 40, 2, 1),
+        (60, "commit", 12, 2, 1),
     ],
 )
 def test_a_killed_search_resumes_on_other_ranks(tmp_path, n, moment, nth, before, after):

@@ -4,24 +4,16 @@ import numpy as np
 import pytest
 
 import mri
-from mri.problems.function import MatrixFunction
-from mri.problems.split import SplitRows
-from mri.search.ledger import Ledger
-from mri.search.piece import Piece
-from mri.search.singularities import Entries, beside_poles
 from tests.gallery import mismatch
 
 
 @pytest.mark.parametrize("black_box", [False, True])
 @pytest.mark.parametrize("region", [mri.Interval(0, 1), mri.Rectangle(0j, 1 + 1j)], ids=str)
-def test_a_faint_pole_is_found_beside_a_strong_one_on_the_boundary(region, black_box):
-    matrices = np.random.default_rng(0).normal(size=(3, 5, 5)) * [[[1]], [[1]], [[1e-9]]]
-    T = mri.Split(matrices, [np.exp, lambda z: 1 / z, lambda z: 1 / (z - 0.6)])
-    problem = MatrixFunction(T, 0.5, None) if black_box else SplitRows(T, None)
-    points = np.array(beside_poles(Entries(problem, Ledger(problem.layout)), Piece.whole(region)))
-    assert region.contains(points).all()
-    for pole in (0, 0.6):
-        assert 0 < np.abs(points - pole).min() < 2e-8
+def test_a_faint_pole_has_its_eigenvalue_beside_a_strong_pole_on_the_boundary(region, black_box):
+    T, values = resonances(np.diag([0.3, 2]), np.array([[1, 1e-4], [0.5, 0]]), [0, 0.6])
+    result = mri.solve(T.__call__ if black_box else T, region)
+    assert result.completeness != "incomplete"
+    assert mismatch(result.eigenvalues, values[region.contains(values)], 1e-11) is None
 
 
 def resonances(stiffness, couplings, poles):
@@ -36,16 +28,22 @@ def resonances(stiffness, couplings, poles):
 def test_each_of_two_close_poles_has_its_eigenvalue(black_box):
     T, values = resonances(np.array([[0.3]]), np.sqrt([[1e-5, 1e-6]]), [-0.5, -0.49999])
     result = mri.solve(T.__call__ if black_box else T, mri.Disk(0, 1))
-    assert result.completeness == "probable"
+    assert result.completeness == "counted"
     assert mismatch(result.eigenvalues, values, 1e-9) is None
 
 
-def test_more_poles_than_one_fit_can_hold_are_all_located():
-    poles, region = np.linspace(-0.95, 0.95, 48), mri.Interval(-1, 1)
-    T, _ = resonances(np.eye(2), np.random.default_rng(0).normal(size=(2, 48)) / 10, poles)
-    problem = MatrixFunction(T, 0.0, None)
-    points = beside_poles(Entries(problem, Ledger(problem.layout)), Piece.whole(region))
-    assert np.abs(poles[:, None] - points).min(axis=1).max() < 2e-8
+def test_more_poles_than_one_fit_can_hold():
+    poles = np.linspace(-0.95, 0.95, 48)
+    T, values = resonances(np.eye(2), np.random.default_rng(0).normal(size=(2, 48)) / 10, poles)
+    result = mri.solve(T.__call__, mri.Interval(-1, 1))
+    assert result.completeness == "probable"
+    assert mismatch(result.eigenvalues, values[np.abs(values) < 1], 1e-9) is None
+
+
+@pytest.mark.parametrize("region", [mri.Disk(0, 2), mri.HalfPlane()], ids=str)
+def test_a_pole_does_not_cancel_an_eigenvalue_in_the_count(region):
+    result = mri.solve(lambda s: (s - 0.7) / (s - 1.3), region)
+    assert (result.eigenvalues, result.completeness) == (pytest.approx([0.7]), "counted")
 
 
 def test_cancellation_at_a_removable_singularity_is_no_pole():

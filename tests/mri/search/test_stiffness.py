@@ -8,10 +8,6 @@ import scipy.sparse as sp
 from scipy.optimize import brentq
 
 import mri
-from mri.problems.function import MatrixFunction
-from mri.search.approximation import approximate
-from mri.search.piece import Piece
-from mri.search.terms import Terms
 from tests.gallery import cantilever, mismatch, tridiagonal
 
 MODES = np.array(
@@ -49,12 +45,25 @@ def test_a_pole_that_is_barely_above_rounding_is_no_eigenvalue():
     )
 
 
-def test_the_fit_of_a_stiff_polynomial_has_no_pole_in_the_region():
+def test_a_stiff_polynomial_as_a_black_box():
     n = 511
     K = (n + 1) ** 4 * (tridiagonal(n, -1, 2) @ tridiagonal(n, -1, 2)).tocsr()
-    problem = MatrixFunction(lambda z: K + (2 * z + z * z) * sp.eye_array(n), 1j, None)
-    terms = Terms(problem, problem.rows(1j), {})
-    for radius in np.random.default_rng(0).uniform(20, 200, 40):
-        piece = Piece.whole(mri.Disk(-1 + (40 + radius) * 1j, radius))
-        poles = piece.center + piece.unit * approximate(terms, piece, 1e-10).fit.poles()
-        assert not piece.region.contains(poles).any()
+    squares = (2 * (n + 1) * np.sin(np.pi * np.arange(1, 9) / (2 * n + 2))) ** 4
+    values = -1 + 1j * np.sqrt(squares - 1)
+    for radius in np.random.default_rng(0).uniform(20, 200, 4):
+        disk = mri.Disk(-1 + (40 + radius) * 1j, radius)
+        result = mri.solve(lambda z: K + (2 * z + z * z) * sp.eye_array(n), disk)
+        assert result.completeness == "probable"
+        assert mismatch(result.eigenvalues, values[disk.contains(values)], 1e-4) is None
+
+
+@pytest.mark.parametrize("elements", [20, 300])
+def test_the_rigid_modes_of_free_beams_are_independent_and_mass_orthogonal(elements):
+    K, M = (sp.block_diag([A, 3 * A], "csr") for A in cantilever(elements, clamped=False))
+    result = mri.solve(mri.Polynomial([K, -M]), mri.Interval(-1, 600))
+    assert mismatch(result.eigenvalues, [0] * 4 + [4.7300407**4] * 2, 0.05) is None
+    assert result.eigenvectors.dtype == float
+    assert not result.defective.any()
+    gramian = result.eigenvectors.T @ M @ result.eigenvectors
+    sizes = np.sqrt(gramian.diagonal())
+    assert np.allclose(gramian / np.outer(sizes, sizes), np.eye(6), atol=1e-5)

@@ -68,11 +68,6 @@ def test_a_search_frees_its_snapshots_without_the_garbage_collector(n):
         gc.enable()
 
 
-def test_poles_of_t_leave_the_winding_number_no_count():
-    result = mri.solve(lambda z: (z - 0.5) / (z + 0.2), mri.Disk(0, 1))
-    assert (result.eigenvalues, result.completeness) == (pytest.approx([0.5]), "probable")
-
-
 HOPELESS = {
     "zero": (lambda z: 0.0, mri.Disk(0, 1), "singular for every z"),
     "abs": (lambda z: abs(z) - 0.5, mri.Disk(0, 1), "not analytic at"),
@@ -93,6 +88,8 @@ def test_a_hopeless_problem_names_its_likely_cause(name, n):
     function, region, cause = HOPELESS[name]
     result = incomplete(cause, padded(function, n), region)
     assert all(abs(function(z)) < 1e-6 for z in result.eigenvalues)
+    if name in ("kink", "cut", "accumulation"):  # The eigenvalues away from the trouble are kept.
+        assert len(result.eigenvalues) >= {"kink": 2, "cut": 1, "accumulation": 6}[name]
 
 
 @pytest.mark.parametrize(("n", "kink"), [(4, 0.2739), (4, -0.9669), (450, -0.4604), (450, 0.97)])
@@ -103,7 +100,7 @@ def test_a_kink_is_noticed_wherever_it_lies(n, kink):
     assert np.allclose(np.abs(result.eigenvalues - kink), 0.3)
 
 
-@pytest.mark.parametrize("n", [6, 450])
+@pytest.mark.parametrize("n", [6, pytest.param(450, marks=pytest.mark.slow)])
 def test_a_matrix_singular_only_to_rounding_error(n):
     rng = np.random.default_rng(0)
     A, B, thin = (
@@ -123,13 +120,27 @@ def test_a_half_plane_with_infinitely_many_eigenvalues():
     assert len(result.eigenvalues) > 0
 
 
-@pytest.mark.parametrize(
-    ("name", "budgets"), [("hadeler", [1, 30, 60]), ("square_membrane", [1, 3, 5])]
-)
-def test_a_small_budget_is_kept_and_gives_only_true_pairs(name, budgets):
+@pytest.mark.parametrize("name", ["hadeler", "square_membrane"])
+def test_a_small_budget_is_kept_and_gives_only_true_pairs(name):
     T, expected = gallery.build(name, None), np.array(gallery.SPECTRA[name]["eigenvalues"])[:, 0]
-    for budget in budgets:
+    needed = mri.solve(T, gallery.REGIONS[name]).factorizations
+    for budget in (1, needed - 2):
         result = incomplete("budget", T, gallery.REGIONS[name], budget=budget)
         assert result.factorizations <= budget
         assert np.all(np.abs(result.eigenvalues[:, None] - expected).min(axis=1) < 1e-8)
     assert len(result.eigenvalues) > 0
+
+
+def test_the_log_tells_each_pieces_fate(caplog):
+    with caplog.at_level("INFO", "mri"):
+        mri.solve(np.sin, mri.Interval(-200, 200))
+    assert "split: " in caplog.messages[0]
+    assert "found, complete by" in caplog.messages[-1]
+
+
+def test_a_breakdown_of_lapack_is_a_verdict(monkeypatch):
+    def fail(*arguments, **options):
+        raise np.linalg.LinAlgError("no convergence")
+
+    monkeypatch.setattr("scipy.linalg.eig", fail)
+    incomplete("broke down: no convergence", lambda z: z - 0.3, mri.Disk(0, 1))

@@ -1,0 +1,1 @@
+"""The finder for large matrices: Galerkin projection on a rational Krylov space."""

@@ -1,0 +1,59 @@
+"""Σ f_k A_k on the unknowns that a search works with."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from mri.linalg.basis import Basis
+from mri.linalg.layout import Layout
+from mri.linalg.rows import Pattern
+from mri.linalg.subset import Stack
+from mri.parallel import Array
+from mri.search.finders.projection.part import Part
+
+
+class Operator:
+    """The terms, with a part for each stack. All is collective.
+
+    A fitted term may be mostly rounding error, which is harmless but not symmetric. So with
+    `symmetric_fit` real terms count as self-adjoint without a test.
+    """
+
+    def __init__(self, layout: Layout, stacks: list[Stack], symmetric_fit: bool | None) -> None:
+        self._layout, self._stacks = layout, stacks
+        self.pattern = Pattern([stack.pattern for stack in stacks])
+        self._cuts = np.cumsum([len(stack.values) for stack in stacks])[:-1]
+        self.parts = [
+            Part(layout, stack, symmetric_fit and not np.iscomplexobj(stack.values))
+            for stack in stacks
+        ]
+
+    def assemble(self, coefficients: Array) -> sp.csr_array:
+        """Σ coefficients[k] A_k, always on the same pattern."""
+        values = [stack.values for stack in self._stacks]
+        return self.pattern.combine(np.split(coefficients, self._cuts), values)
+
+    def images(self, coefficients: Array, block: Array) -> Iterator[Array]:
+        """Σ_k f[k] A_k block, for each row f of the coefficients."""
+        products = [np.array(list(part.products(block[part.rows]))) for part in self.parts]
+        for f in coefficients:
+            image = np.zeros(block.shape, np.result_type(f, *products))
+            for part, mine, stack in zip(
+                self.parts, np.split(f, self._cuts), products, strict=True
+            ):
+                image[part.rows] += np.tensordot(mine, stack, 1)
+            yield image
+
+    def apply(self, basis: Basis, states: Array) -> Array:
+        """Σ_k A_k Q states[k], where Q is a basis with a subset for each part."""
+        result = np.zeros((self._layout.local, states.shape[2]))
+        for i, (part, mine) in enumerate(
+            zip(self.parts, np.split(states, self._cuts), strict=True)
+        ):
+            if mine.any():
+                blocks = basis.combine(np.hstack(list(mine)), i)
+                image = part.sum(blocks.reshape(len(blocks), len(mine), states.shape[2]))
+                result = result.astype(np.result_type(result, image), copy=False)
+                result[part.rows] += image
+        return result

@@ -1,0 +1,244 @@
+"""The span of the snapshots, and the projection of T on it."""
+
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from mri.linalg.basis import Sketch, SketchedBasis
+from mri.linalg.condensation import Condenser
+from mri.linalg.graph import is_thin
+from mri.linalg.groups import Groups
+from mri.linalg.rows import RowMatrix, multiply
+from mri.linalg.scaling import extremes
+from mri.parallel import Array, total
+from mri.search.finders.projection.krylov import Request
+from mri.search.finders.projection.lift import Lift
+from mri.search.finders.projection.operator import Operator
+from mri.search.findings import Findings
+from mri.search.ledger import Ledger, Work
+from mri.search.model.large import Large, Measured
+from mri.search.model.terms import Terms
+
+_CAPACITY = 600
+"""The most snapshots held at once, however many probes there are."""
+
+
+class Subspace:
+    """The trial basis Q, a test basis W and the probes V. All methods are collective.
+
+    Rank 0 steers by small arrays, which `project` brings up to date: `projected[k]` = Wᴴ A_k Q,
+    `loads` = Wᴴ V and, with a sketch S, `images[k]` = S A_k Q and `sketched_probes` = S V.
+    What rank 0 keeps in `state` is saved with Q.
+    """
+
+    def __init__(
+        self, terms: Terms, large: Large, groups: int, ledger: Ledger, seed: int, real: bool
+    ) -> None:
+        self._terms, self._large, self._ledger, self._seed = terms, large, ledger, seed
+        self.groups, self.real = groups, real
+        self._condenser = Condenser(terms.layout, _CAPACITY, terms.symmetric, terms.hermitian)
+        self._groups = Groups(terms.layout, groups)
+        self.layout = terms.layout
+        """That of the unknowns that are not condensed."""
+        self.rhs = self._gaussian(1)[:, 0] / terms.left
+
+    def close(self) -> None:
+        self._groups.close()
+        self._condenser.latest.close()
+
+    @property
+    def size(self) -> int:
+        return self._trial.size
+
+    def capacity(self, stretch: float) -> int:
+        """A piece that needs more snapshots than this is split."""
+        return min(self._room, int(stretch * (240 + 20 * self._probes.shape[1] * self.groups)))
+
+    def begin(self, anchor: Array, steady: Array) -> None:
+        """Start on a piece, in which z does not change the `steady` coefficients.
+
+        Unless T is symmetric, W spans T Q at the point with the coefficients `anchor`: then
+        the projection does not depend on how T's equations are ordered or combined.
+        """
+        self._condense(anchor, steady)
+        terms, layout, parts = self._terms, self.layout, self._operator.parts
+        self._room = min(_CAPACITY, layout.dimension)
+        embedding = Sketch(layout, 3 * _CAPACITY // 2, self._seed, 5, nonzeros=3)
+        self._sketch = Sketch(layout, 96, self._seed, 3, nonzeros=1)
+        subsets = [part.rows for part in parts]
+        self._trial = self._test = SketchedBasis(layout, self._room, embedding, subsets)
+        self._anchor = None
+        if not (terms.symmetric or terms.hermitian):
+            self._anchor = RowMatrix(layout, self._operator.assemble(anchor))
+            self._test = SketchedBasis(layout, self._room, embedding, subsets)
+        self._lift = Lift(terms, self._condensation, self._trial)
+        self.projected = np.zeros((len(anchor), 0, 0))
+        self.images = np.zeros((len(anchor), self._sketch.size, 0))
+        self._sketches = [self._sketch.matrix[:, rows] for rows in subsets]
+        unit = self._condensation.restrict(self._gaussian(1)) / np.sqrt(layout.dimension)
+        images = [
+            s @ p
+            for s, part in zip(self._sketches, parts, strict=True)
+            for p in part.products(unit[part.rows])
+        ]
+        self.sizes = total(layout.comm, np.hstack(images))
+        self.state: dict[str, Array] = {}
+
+    def unevenness(self, coefficients: Array) -> list[float]:
+        """For each row of coefficients, about how many times T's largest row is its smallest."""
+        probes = self._condensation.restrict(self._terms.layout.gaussian(0, 8, range(3)))
+        sizes = (
+            np.linalg.norm(image, axis=1) for image in self._operator.images(coefficients, probes)
+        )
+        return [high / low for low, high in (extremes(self.layout, s[s > 0]) for s in sizes)]
+
+    def resume(self) -> Array | None:
+        """Take what a checkpoint holds of the piece. Returns the saved snapshots' coordinates."""
+        if (work := self._ledger.earlier_work()) is None or "basis" not in work[1]:
+            return None
+        self.state, rows = work
+        # Another number of ranks keeps other unknowns, on which the offsets may not vanish.
+        basis, offsets = (
+            self._condensation.restrict(block / self._terms.right[:, None])
+            for block in (rows["basis"], rows.get("offsets", rows["basis"][:, :0]))
+        )
+        coordinates = self._trial.restore(basis)
+        for column in np.flatnonzero(self.layout.norms(offsets))[: self._room - self.size]:
+            self._trial.extend(offsets[:, [column]])
+        return coordinates
+
+    def probe(self, count: int) -> None:
+        """Have this many probes."""
+        probes = self._gaussian(count)
+        probes[:, 0] *= self._terms.left / self._terms.overall.left  # The surrogate's, everywhere.
+        self._whole_probes = probes
+        self._probes, self._offsets = self._condensation.load(probes)
+        self.sketched_probes = self._sketch(self._probes)
+        self.loads = total(self.layout.comm, self._test.products(self._probes))
+
+    def factorize(self, points: list[complex], coefficients: list[Array]) -> None:
+        """Have the first groups factorize, one at each point."""
+        self._ledger.spend(points)
+        matrices = [self._operator.assemble(f) for f in coefficients]
+        idle = [None] * (self.groups - len(points))
+        self._groups.factorize([*matrices, *idle], self._terms.symmetric)
+
+    def release(self) -> None:
+        """Free what only growth needs: the factors, their analysis and a copy of the terms."""
+        self._groups.release()
+        for part in self._operator.parts:
+            part.release()
+
+    def is_thick(self) -> bool:
+        """Whether factors cost so many steps that one set is likely to serve the whole piece."""
+        return not is_thin(self.layout.comm, self._operator.pattern.union, 20)
+
+    def inertia(self, active: int) -> list[int | None]:
+        if (eliminated := self._condensation.inertia) is None:
+            return [None] * active
+        return [n if n is None else n + eliminated for n in self._groups.inertia(active)]
+
+    def refactorization_cost(self) -> float:
+        """What new factors cost, in steps. The estimate uses counts alone, so that runs repeat."""
+        entries, operations = self._groups.work()
+        step = 30 * entries + 2000 * self.layout.size
+        return (operations + 200 * entries) / step
+
+    def expand(self, requests: list[Request]) -> list[Array]:
+        """Solve each group's request with its factors. Returns the solutions' coordinates."""
+        self._ledger.offer(self._work)
+        states = np.concatenate([request.states for request in requests], axis=2)
+        sides = self._operator.apply(self._trial, states)
+        cuts = np.cumsum([request.states.shape[2] for request in requests])[:-1]
+        blocks = [
+            np.hstack([block, self._probes[:, request.probes]]) if request.probes else block
+            for block, request in zip(np.split(sides, cuts, axis=1), requests, strict=True)
+        ]
+        widths = np.cumsum([block.shape[1] for block in blocks])
+        self._ledger.solves += int(widths[-1])
+        solutions = self._groups.solve([*blocks, *[None] * (self.groups - len(blocks))])
+        return np.split(self._trial.extend(solutions), widths[:-1], axis=1)
+
+    def truncate(self, size: int) -> None:
+        """Drop the snapshots after the first `size`, none of which may be projected yet."""
+        self._trial.size = size
+
+    def project(self) -> None:
+        """Give the small arrays the rows and columns of the new snapshots."""
+        comm, old = self.layout.comm, self.projected.shape[1]
+        if old == self.size:
+            return
+        if self._anchor is not None:
+            self._test.extend(self._anchor @ self._trial.vectors()[:, old:])
+        columns, images = [], []
+        rows: list[Array] = []
+        for i, part in enumerate(self._operator.parts):
+            for product in part.products(self._trial.vectors(i)[:, old:]):
+                columns.append(self._test.products(product, i))
+                images.append(multiply(self._sketches[i], product))
+            for matrix, self_adjoint in zip(part.matrices, part.self_adjoint, strict=True):
+                if self._anchor is None and self_adjoint:
+                    rows.append(columns[len(rows)])
+                else:
+                    rows.append(
+                        self._trial.products(matrix.adjoint(self._test.vectors(i)[:, old:]), i)
+                    )
+        summed = total(comm, np.concatenate([columns, rows, images], axis=1))
+        right, below, image = np.split(summed, [self.size, 2 * self.size], axis=1)
+        upper = np.concatenate([self.projected, below[:, :old].conj().transpose(0, 2, 1)], axis=1)
+        self.projected = np.concatenate([upper, right], axis=2)
+        self.images = np.concatenate([self.images, image], axis=2)
+        loads = self.layout.inner(self._test.vectors()[:, old:], self._probes)
+        self.loads = np.vstack([self.loads[:old], loads])
+
+    def measure(self, points: list[complex], states: list[Array]) -> list[Measured]:
+        """T itself at each point, times the vectors with those coordinates."""
+        vectors, widths = self._lift.balanced(np.hstack(states)), [s.shape[1] for s in states]
+        return self._large.measure(points, widths, vectors, self._whole_probes)
+
+    def misfit(self, z: complex, states: Array) -> tuple[Array, Array]:
+        """RᴴR and WᴴR, for the residuals R on T(z) itself of the probes' solutions Q·states."""
+        images = self._terms.images(
+            [z] * states.shape[1], self._lift.balanced(states), self._ledger.pause
+        )
+        residuals = self._probes - self._condensation.restrict(images)
+        loads = total(self.layout.comm, self._test.products(residuals))
+        return self.layout.inner(residuals, residuals), loads
+
+    def finish(self, findings: Findings, keys: list[int]) -> None:
+        """Record findings whose vectors `Large` has, and whose patches are in coordinates."""
+        vectors, residuals = self._large.take(keys, findings.eigenvalues)
+        patches = [self._lift.patch(patch, self._offsets[:, :1]) for patch in findings.patches]
+        findings = replace(findings, vectors=vectors, residuals=residuals, patches=patches)
+        self._ledger.record(findings, self._work)
+
+    def _condense(self, anchor: Array, steady: Array) -> None:
+        terms = self._terms
+        firsts = np.cumsum([0, *(len(stack.values) for stack in terms.stacks)])
+        constants = [
+            anchor[k] if stop == k + 1 and steady[k] else None for k, stop in pairwise(firsts)
+        ]
+        self._condensation = condensation = self._condenser.condense(terms.stacks, constants)
+        if condensation.layout is not self.layout:
+            self._groups.close()
+            # The whole problem is one for MUMPS, however small the condensed one is.
+            self.layout = condensation.layout
+            self._groups = Groups(self.layout, self.groups, small=0)
+        self._operator = Operator(
+            self.layout,
+            condensation.reduce(terms.stacks, constants),
+            terms.symmetric if terms.exact is None else None,
+        )
+
+    def _gaussian(self, count: int) -> Array:
+        gaussian = self._terms.layout.gaussian
+        probes = gaussian(self._seed, 1, range(count))
+        return (
+            probes if self.real else (probes + 1j * gaussian(self._seed, 2, range(count))) / 2**0.5
+        )
+
+    def _work(self) -> Work:
+        right = self._terms.right[:, None]
+        basis = self._condensation.extend(self._trial.vectors())
+        return dict(self.state), {"basis": right * basis, "offsets": right * self._offsets}

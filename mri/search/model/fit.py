@@ -1,0 +1,368 @@
+"""The one rational fit of T's dependence on z in a piece, with its error and its poles.
+
+The values fitted are short vectors: a `Split`'s functions, or a black box's coordinates in a basis
+of its own samples.
+
+1. Fit the samples so far: by a polynomial of low degree if one will do, and otherwise by AAA.
+2. Test the fit on fresh samples: at Leja-Bagby points, at a random one, and wherever one of its
+   poles is nearer to the piece than to any sample. A fit mimics a cut or a kink with such poles.
+3. If a test fails, sample more and go back. If the misfit stops falling, measure T's noise as in
+   Moré and Wild, SIAM J. Sci. Comput. 33 (2011), and allow for it. If that is not the cause, the
+   piece is `Rough`.
+
+The fit's error at z is the samples' noise as the basis functions carry it there, scaled to the
+misfits that were seen. So it grows outside the region, as the true error does.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from mri.errors import InputError, NotFiniteError, SingularError
+from mri.parallel import Array
+from mri.rational.aaa import AAA
+from mri.rational.expansion import Cardinal, Expansion, Powers
+from mri.rational.loewner import svd
+from mri.search.findings import SINGULAR, Rough, Stuck, Unresolved
+from mri.search.model.noise import has_kink, measure_noise, polynomial_misfits, require_analytic
+from mri.search.piece import EPS, Piece
+
+T = TypeVar("T")
+Sample = Callable[[complex], tuple[Array, float]]
+"""Evaluates T. Gives a row for each sample so far, and the size that this one's rounding has."""
+
+_FITTED, _PREDICTED = 8, 30
+"""How many times its noise a fit may miss a sample that it has seen, and one that it has not."""
+_MILD = 1e3
+"""Empirical: misfits that stall within so many rounding errors are noise, with no more proof."""
+_NOISIEST = 1e-3
+"""Beyond this relative noise T's values say too little."""
+_HIGHEST_POWER, _HIGHEST_IN_WINDOW, _HIGHEST_DEGREE = 6, 10, 36
+_FIRST_STALL, _LAST_STALL, _MOST_SAMPLES = 18, 28, 80
+"""Empirical: beyond these, two halves are cheaper than one fit."""
+_NEAREST = 1e-7
+"""Tests close in on a pole down to this share of the piece."""
+_UNSEEN = 0.03
+"""The usual samples are about this share of the piece apart, at the closest."""
+
+
+class Fit(NamedTuple):
+    functions: Expansion
+    spread: Array
+    """Carries the samples' noise to the basis functions; see `error`."""
+    misfits: Array
+    """At the samples that the fit does not interpolate, each over its expected error."""
+    noise: float = 0.0
+    """That of a usual sample, whether from rounding or measured."""
+    measured: float = 0.0
+    coarse: bool = False
+    """Whether a closer fit could be had."""
+    kinked: bool = False
+    """Whether the noise is in kinks or jumps. Between them T is smooth, but no more accurate."""
+
+    def error(self, z: Array) -> Array:
+        """About the norm of the misfit at each z."""
+        return np.linalg.norm(self.functions.basis(z)[0] @ self.spread, axis=-1)
+
+
+def first_points(piece: Piece, count: int) -> list[complex]:
+    """Where a fit starts. On a circle even abs(z) looks rational, so one point is inside."""
+    inside = piece.generic(1, piece.rng(0))
+    return inside + piece.spread(count - 1, inside)
+
+
+def fit(sample: Sample, piece: Piece, points: Sequence[complex], share: float = 0.0) -> Fit:
+    """A tested fit that starts from `points`, to within noise or this `share` of T's variation."""
+    samples = _Samples(sample, piece, share)
+    for z in points:
+        samples.take(z)
+    rng, history, measured = piece.rng(1), [], 0
+    while True:
+        if samples.in_window:
+            samples.measure_window()
+        functions = samples.best()
+        for index, z in enumerate(_tests(piece, functions, samples.points, rng)):
+            samples.take(z)
+            miss = samples.misses(functions)[-1]
+            history += [miss] * (index == 0)
+            if not miss <= _PREDICTED:
+                break
+        else:
+            if (miss := samples.misses(functions).max()) <= _PREDICTED:
+                _require_no_kink(piece, functions.poles)
+                return samples.calibrated(functions)
+        history[-1], count = miss, len(samples.points)
+        stalled = len(history) > 2 and not min(history[-2:]) < min(history[:-2]) / 10
+        if stalled and count >= _FIRST_STALL and measured < 2:
+            worst = samples.points[np.argmax(samples.misses(functions))]
+            if samples.allow_for_noise(worst, max(history[-2:])):
+                history, measured = [], measured + 1
+                continue
+        wanted = samples.still_wanted(min(history[-2:]))
+        slow = stalled or count + wanted > 2 * _MOST_SAMPLES
+        if count >= (_LAST_STALL if slow else _MOST_SAMPLES):
+            require_analytic(samples.aside, piece)
+            raise Rough(trouble(piece, functions.poles))
+        if miss > _MILD:  # Convergence is far off, so spare some fits.
+            more = list(_beside_poles(piece, functions, samples.points))[: 2 * (count >= 16)]
+            batch = int(min(wanted / 3, count / 2))
+            for z in more + piece.spread(batch, samples.points, functions.poles):
+                samples.take(z)
+
+
+def significant(fitted: Fit, piece: Piece) -> Array:
+    """Orthonormal mixes of the fitted values that hold all but their error."""
+    _, sigma, vh = svd(np.vstack([fitted.functions.values, fitted.functions.offset]))
+    return vh[sigma > np.median(fitted.error(piece.candidates[::16])) / 3].conj().T
+
+
+def fit_functions(
+    functions: Callable[[complex], Array], norms: Array, piece: Piece, points: Sequence[complex]
+) -> tuple[Fit, Array]:
+    """A fit of a `Split`'s functions over their scales, and those. `norms` are the matrices'.
+
+    Each function is fitted to its own accuracy, unless its term is below the others' rounding.
+    """
+    known = dict(piece.near(z, piece.radius / 50, functions) for z in points)
+    sizes = np.quantile(np.abs(list(known.values())), 0.6, axis=0)
+    scales = np.maximum(sizes, EPS * (sizes @ norms) / (norms + 1e-100)) + 1e-300
+    # Powers of two divide exactly.
+    scales, rows = 2.0 ** np.round(np.log2(scales)), []
+
+    def sample(z: complex) -> tuple[Array, float]:
+        rows.append((known[z] if z in known else functions(z)) / scales)
+        return np.array(rows), float(np.linalg.norm(rows[-1]))
+
+    return fit(sample, piece, list(known)), scales
+
+
+class _Samples:
+    """The samples of one piece, and how noisy each is."""
+
+    def __init__(self, sample: Sample, piece: Piece, share: float) -> None:
+        self._sample, self._piece, self._share = sample, piece, share
+        self.in_window = piece.path.endswith("w")
+        self.points: list[complex] = []
+        self._sizes: list[float] = []
+        self._rows: list[int] = []
+        self._support: list[int] = []
+        self._measured, self._kinked = 0.0, False
+        self._slopes = np.zeros(0)
+
+    @property
+    def _values(self) -> Array:
+        return self._all[self._rows]
+
+    def take(self, z: complex) -> None:
+        piece = self._piece
+        nearest = np.abs(np.subtract(self.points, z)).min(initial=piece.radius)
+        z, (self._all, size) = piece.near(z, min(nearest / 4, piece.radius / 50), self._sample)
+        if z not in self.points:
+            self.points.append(z)
+            self._sizes.append(size)
+            self._rows.append(len(self._all) - 1)
+
+    def aside(self, points: list[complex]) -> Array:
+        """The values at points that no fit will use."""
+        for z in points:
+            _, (self._all, _) = self._piece.near(z, 1e-9 * self._piece.radius, self._sample)
+        return self._all[-len(points) :]
+
+    def best(self) -> Expansion:
+        """The simplest fit within the noise, or else the best."""
+        piece, values, noise = self._piece, self._values, self._allowance()
+        x = (np.array(self.points) - piece.center) / piece.unit
+        offset = np.where(np.all(values == values[0], axis=0), values[0], 0)
+        values = values - offset
+        highest = _HIGHEST_IN_WINDOW if self.in_window else _HIGHEST_POWER
+        worst, typical = polynomial_misfits(x, values, noise, min(highest, len(x) - 2))
+        # In a window, go on to where higher powers gain nothing, as every digit counts there.
+        enough = (worst <= _FITTED) & ((typical <= 1.5 * typical.min()) | (not self.in_window))
+        if enough[1:].any():
+            powers = np.vander(x, enough[1:].argmax() + 2, increasing=True) / noise[:, None]
+            coefficients = np.linalg.lstsq(powers, values / noise[:, None])[0]
+            rest = values / noise[:, None] - powers @ coefficients
+            coefficients += np.linalg.lstsq(powers, rest)[0]
+            return Powers(piece.center, piece.unit, coefficients, offset)
+        _, sigma, vh = svd(values / noise[:, None])
+        leading = values @ vh[: max(1, np.sum(sigma > 1))].conj().T
+        # The last fit's early support points would be chosen again.
+        start = self._support[: 2 * len(self._support) // 3]
+        aaa = AAA.fit(x, leading, _FITTED * noise, _HIGHEST_DEGREE, start)
+        live = aaa.weights != 0
+        chosen = (aaa.points[live, None] == x).argmax(axis=1)
+        self._support = chosen.tolist()
+        return Cardinal(
+            piece.center, piece.unit, values[chosen], offset, x[chosen], aaa.weights[live]
+        )
+
+    def still_wanted(self, miss: float) -> float:
+        """How many more samples the digits that are missing would take, at the rate so far."""
+        variation = np.abs(self._values - self._values[0]).max() / np.median(self._allowance())
+        gained = np.log10(max(variation / miss, 3))
+        return len(self.points) * np.log10(min(miss, 1e20)) / gained
+
+    def misses(self, functions: Expansion) -> Array:
+        """How many times its noise each sample is from the fit."""
+        with np.errstate(all="ignore"):
+            slopes = np.linalg.norm(functions.slopes(self.points), axis=1)
+            misses = np.linalg.norm(self._misfits(functions), axis=1)
+            # A fit that is wrong about a value says nothing of the slope.
+            right = misses < np.linalg.norm(self._values, axis=1) / 2
+            self._slopes = np.where(right & np.isfinite(slopes), slopes, 0)
+            return np.nan_to_num(misses / self._allowance(), nan=np.inf, posinf=np.inf)
+
+    def measure_window(self) -> None:
+        """T is known to be smooth here, so a misfit that four degrees share is noise."""
+        x = (np.array(self.points) - self._piece.center) / self._piece.unit
+        degree = min(_HIGHEST_IN_WINDOW + 3, len(x) - 5)
+        typical = polynomial_misfits(x, self._values, np.ones(len(x)), degree)[1]
+        if typical[-4] < 2.5 * typical[-4:].min() and typical[-4] < 0.1 * typical[0]:
+            self._measured = float(typical[-4]) * bool(typical[-4] > np.median(self._rounding()))
+
+    def allow_for_noise(self, place: complex, miss: float) -> bool:
+        """Whether noise explains a misfit of `miss` allowances. If so, it is allowed from now."""
+        miss *= np.median(self._allowance())
+        if not miss < 100 * _NOISIEST * np.median(self._sizes):
+            return False
+        if miss <= _MILD * np.median(self._rounding()):
+            noise = miss / 10
+        else:
+            noise = measure_noise(self.aside, self._piece, place)
+        if noise < miss / _MILD and (slight := self._slight_kinks()):
+            self._measured, self._kinked = slight, True
+            return True
+        if not max(self._measured, miss / _MILD) < noise < _NOISIEST * np.median(self._sizes):
+            return False
+        self._measured = noise
+        return True
+
+    def _slight_kinks(self) -> float:
+        """The size of such kinks as an adaptive integrator's errors have along a segment; or 0.
+
+        Only the whole segment can tell: between the kinks, a half would seem to be exact.
+        """
+        piece, x = self._piece, self._piece.scaled(self.points)
+        if not piece.flat or piece.path or self._kinked:
+            return 0.0
+        typical = polynomial_misfits(x, self._values, np.ones(len(x)), min(12, len(x) // 2))[1]
+        if not typical[-3] / 3 < typical[-1] < _NOISIEST * typical[0]:
+            return 0.0
+        rounding, places = float(np.median(self._rounding())), piece.spread(16)
+        return 3 * typical[-1] * any(has_kink(self.aside, piece, z, rounding) for z in places)
+
+    def calibrated(self, functions: Expansion) -> Fit:
+        free = np.ones(len(self.points), dtype=bool)
+        if isinstance(functions, Cardinal):
+            x = (np.array(self.points) - functions.center) / functions.unit
+            free = ~np.isin(x, functions.nodes)
+        allowance, misfits = self._allowance(), self._misfits(functions)[free]
+        spread = np.linalg.pinv(functions.basis(self.points)[0] / allowance[:, None], 0)
+        carried = Fit(functions, spread, misfits).error(np.array(self.points)) / allowance
+        spread, misfits = spread / np.quantile(carried, 0.75), misfits / allowance[free, None]
+        # A few samples may all be fitted well by chance, but never better than rounding allows.
+        noise = np.maximum(self._rounding(), self._measured)
+        floor = 0.3 * np.median(noise / allowance)
+        level = max(np.linalg.norm(misfits) / np.sqrt(len(misfits)), floor)
+        coarse = level * np.median(allowance) > _FITTED * np.median(noise) and self._share > 0
+        noises = float(np.median(noise)), self._measured
+        return Fit(functions, level * spread, misfits / level, *noises, bool(coarse), self._kinked)
+
+    def _misfits(self, functions: Expansion) -> Array:
+        misfits, predicted = self._values, functions(self.points)
+        misfits = misfits.astype(np.result_type(misfits, predicted))
+        misfits[:, : predicted.shape[1]] -= predicted
+        return misfits
+
+    def _rounding(self) -> Array:
+        """Of T's entries, and of z itself. Where T is small, its terms may still be large."""
+        piece, values = self._piece, self._values
+        middle = len(values) // 2
+        usual = values[np.argsort(self._sizes)[middle]]
+        variation = np.sort(np.linalg.norm(values - usual, axis=1))[middle]
+        slopes = np.full(len(values), variation / piece.radius)
+        slopes[: len(self._slopes)] = np.maximum(self._slopes, slopes[0])
+        sizes = np.maximum(self._sizes, sorted(self._sizes)[middle])
+        return EPS * (sizes + np.maximum(np.abs(self.points), piece.radius) * slopes) + 1e-290
+
+    def _allowance(self) -> Array:
+        wanted = self._share * np.minimum(np.linalg.norm(self._values, axis=1).max(), self._sizes)
+        return np.maximum(self._rounding(), np.maximum(self._measured, wanted / _FITTED))
+
+
+def _tests(
+    piece: Piece, functions: Expansion, points: list[complex], rng: np.random.Generator
+) -> Iterator[complex]:
+    """Fresh points. The caller adds each to `points` before it asks for the next."""
+    yield from piece.spread(1, points, functions.poles)
+    yield from _beside_poles(piece, functions, points)
+    yield from piece.generic(1, rng)
+    yield from piece.spread(1, points, functions.poles)
+
+
+def _beside_poles(piece: Piece, functions: Expansion, points: list[complex]) -> Iterator[complex]:
+    """Points that close in on each pole that the samples are too far from to vouch for.
+
+    A pole just outside always gets a fresh one: it may be there only to fit a lone sample near a
+    branch point.
+    """
+    poles, least = functions.poles, _NEAREST * piece.radius + 1e3 * EPS * abs(piece.center)
+    outside, old = piece.region.distance(poles), len(points)
+    for i in np.argsort(outside):
+        if piece.box.distance(poles[i]) > piece.radius / 8:
+            continue
+        gaps = np.abs(np.subtract(points, poles[i]))
+        nearest = gaps[gaps > least / 100].min()
+        while nearest > 2 * outside[i] + 30 * least:
+            nearest = max(nearest / 300, least)
+            foot = piece.point(poles[i])
+            if outside[i] > nearest and np.abs(np.subtract(points, foot)).min() > nearest:
+                yield foot
+            else:
+                yield piece.around(foot, max(nearest, outside[i]), 1)[0]
+        fresh = np.abs(np.subtract(points[old:], poles[i])).min(initial=np.inf)
+        if least / 1e3 < outside[i] < min(_UNSEEN * piece.radius, fresh / 3):
+            yield piece.around(piece.point(poles[i]), outside[i] * (0.1 + old * np.pi % 1 / 2), 1)[
+                0
+            ]
+
+
+def _require_no_kink(piece: Piece, poles: Array) -> None:
+    """Poles that close in on a segment from both sides, at many scales, stand for a kink."""
+    if piece.flat and len(poles) >= 6:
+        place = trouble(piece, poles)
+        nearest = poles[np.argsort(np.abs(poles - place))[:6]]
+        heights = np.abs(((nearest - place) / piece.unit).imag)
+        if 1e-9 < heights.min() < heights.max() / 5 < 0.02:
+            raise Rough(place)
+
+
+def first_samples(piece: Piece, count: int, evaluate: Callable[[complex], T]) -> dict[complex, T]:
+    """`evaluate` at the `first_points`. T may overflow or be singular in a part of the piece."""
+    samples: dict[complex, T] = {}
+    failures = []
+    for z in first_points(piece, count):
+        try:
+            samples.update([piece.near(z, piece.radius / 50, evaluate)])
+        except SingularError as error:
+            failures.append(error)
+    if not failures:
+        return samples
+    cause = "T overflows or is not defined" if isinstance(failures[0], NotFiniteError) else SINGULAR
+    for z in [] if samples else piece.generic(24, piece.rng(5)):
+        with suppress(SingularError):
+            samples[z] = evaluate(z)
+            break
+    if not (samples or piece.path) and isinstance(failures[0], NotFiniteError):
+        raise InputError(str(failures[0]))
+    raise (Unresolved if samples else Stuck)(f"{cause}: {failures[0]}")
+
+
+def trouble(piece: Piece, poles: Array) -> complex:
+    """Where the poles of a failed fit crowd the piece most."""
+    if len(poles) < 3:
+        return piece.point(piece.center)
+    crowding = np.sort(np.abs(poles[:, None] - poles), axis=1)[:, 2] + piece.distance(poles)
+    return piece.point(piece.box.nearest(poles[crowding.argmin()]).item())

@@ -1,0 +1,367 @@
+"""The search of a piece of a large matrix problem.
+
+1. Write T as a short sum (`model.terms`), and count by inertia if that is valid.
+2. Grow snapshots until the probes' residuals are small round the piece (`finders.projection`).
+3. Find the eigenpairs of T's projection, as for any small model. Grow until they have converged.
+4. The checker judges them on T itself; doubtful clusters get a window (`windows`).
+5. Unless inertia agrees, the projection must have no further eigenvalue, and the probes' residuals
+   must bound the risk that T has one (`check.probes`).
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from mri.errors import SingularError
+from mri.parallel import Array
+from mri.search.check import inertia, probes
+from mri.search.check.residuals import Judged, Proposal, Referee, gap_of, repeated
+from mri.search.check.spectrum import NEAR, Spectrum
+from mri.search.finders.dense import REACH
+from mri.search.finders.projection.galerkin import Galerkin, Target
+from mri.search.finders.projection.growth import Growth
+from mri.search.finders.projection.krylov import Krylov, support
+from mri.search.finders.projection.subspace import Subspace
+from mri.search.finders.projection.targets import AIM, Aims, centroid, copy_targets
+from mri.search.findings import (
+    FAILURES,
+    OUTSIDE,
+    SINGULAR,
+    Eigenvalue,
+    Findings,
+    OutOfBudget,
+    Stuck,
+    Unresolved,
+    Verdict,
+    crowded,
+)
+from mri.search.ledger import Ledger, log
+from mri.search.model.large import Large
+from mri.search.model.terms import Model, Terms, model_of
+from mri.search.piece import SCALED_DEPTH, Piece
+from mri.search.routes import windows
+from mri.search.routes.dense import spectrum_of
+from mri.surrogate import Patch, Rejected
+
+_MOST_EIGENVALUES = 60
+"""Empirical: a piece known to hold more is split at once, as its cost grows faster than that."""
+_SURVEY = 0.6
+"""Locating the eigenvalues may take this share of the snapshots; converging them needs the rest."""
+_MOST_PROBES, _PASSES, _LAST_STEPS = 40, 14, 10
+_UNEVEN = 1e8
+"""Rows that differ more than this in size would let the large excuse any residual in the small."""
+_WILD = 1e-6
+"""A Ritz pair with a larger backward error has not begun to converge, and may be spurious."""
+
+
+class _TooCoarse(Exception):
+    """The model of T, and not the subspace, is what keeps a pair from converging."""
+
+
+class Projection:
+    """Rank 0's side; `examine` is for `loop.search`. `one_way` allows a count by inertia."""
+
+    def __init__(
+        self,
+        terms: Terms,
+        space: Subspace,
+        large: Large,
+        ledger: Ledger,
+        tol: float,
+        seed: int,
+        one_way: bool,
+    ) -> None:
+        self.terms, self.space, self.large, self.ledger = terms, space, large, ledger
+        self.tol, self.seed, self.one_way = tol, seed, one_way
+        self.symmetric = terms.symmetric or terms.hermitian
+
+    def examine(self, piece: Piece) -> None:
+        self.ledger.report("approximating T")
+        self.terms.rescale(piece.landmarks(1))
+        # An error in T moves eigenvalues by that share of the piece, if they are well conditioned.
+        nearest = np.clip(piece.distance(0.0) / piece.radius, 0.01, 1)
+        for share in (0.05 * min(self.tol, 1e-8) * nearest * self.symmetric, 0.0):
+            try:
+                model = model_of(self.terms, piece, float(share))
+            except FAILURES as error:
+                return self.ledger.give_up(Verdict.of(error))
+            with suppress(_TooCoarse):
+                return _Search(self, piece, model).run()
+
+
+class _Search:
+    """The state of one piece."""
+
+    def __init__(self, route: Projection, piece: Piece, model: Model) -> None:
+        self._route, self._piece, self._tol = route, piece, route.tol
+        self._space = space = route.space
+        rng, functions = piece.rng(route.seed), model.functions
+        anchor = functions(piece.generic(1, rng)[0])
+        space.begin(anchor, ~functions.slopes(piece.generic(2, piece.rng(0))).any(axis=0))
+        coordinates, state = space.resume(), space.state
+        if not state:
+            state.update(support(functions), probes=np.array(0))
+        krylov = Krylov(state, functions(piece.center + piece.unit * state["points"]))
+        if coordinates is not None:
+            krylov.rebase(coordinates)
+        self._galerkin = Galerkin(space, piece, model)
+        lone = space.groups == 1 and space.is_thick()
+        start = centroid(piece, functions, space.sizes) if lone else piece.center
+        self._growth = Growth(space, route.ledger, piece, self._galerkin, krylov, start)
+        self._poles = functions.poles[piece.distance(functions.poles) <= 1e-4 * piece.radius]
+        self._points = np.array(probes.edge_points(piece, self._poles, rng))
+        self._edge = [Target(z) for z in self._points.tolist()]
+        least = (3 if space.real and not route.one_way else 2) + route.terms.rescaled
+        needed = route.ledger.notes.get("probes", [])
+        near = [n for x, y, n in needed if piece.distance(complex(x, y)) <= NEAR * piece.radius]
+        self._probe(max(least, int(state["probes"]), *near))
+        self._aims = Aims(piece, self._galerkin, route.tol, route.symmetric)
+        self._found: list[tuple[Eigenvalue, int]] = []
+        self._rejected: list[Rejected] = []
+        self._patches: list[Patch] = []
+
+    def run(self) -> None:
+        try:
+            self._require_even_rows()
+            verdict = self._converge(self._count())
+        except OutOfBudget as error:
+            verdict = Verdict.of(error)
+            with suppress(*FAILURES):
+                self._salvage()
+        except FAILURES as error:
+            verdict = Verdict.of(error)
+        eigenvalues, keys = [e for e, _ in self._found], [key for _, key in self._found]
+        patches = [] if verdict.split else self._patches
+        nothing = Findings.nothing(verdict, 0)
+        self._space.finish(
+            replace(nothing, eigenvalues=eigenvalues, rejected=self._rejected, patches=patches),
+            keys,
+        )
+
+    def _probe(self, count: int) -> None:
+        self._probes, self._space.state["probes"] = count, np.array(count)
+        self._space.probe(count)
+
+    def _require_even_rows(self) -> None:
+        piece, coefficients = self._piece, self._galerkin.model.functions(self._points[:8])
+        # One point may be near a pole of T, or a zero of a row. Halves get their own scales.
+        if sorted(self._space.unevenness(coefficients))[-2] > _UNEVEN:
+            doubt = Unresolved if len(piece.path) < SCALED_DEPTH else Stuck
+            raise doubt(f"the sizes of T's rows change too quickly near z = {piece.center:.6g}")
+
+    def _count(self) -> int | None:
+        if not self._route.one_way:
+            return None
+        piece, ledger = self._piece, self._route.ledger
+
+        def negatives(points: list[float]) -> list[int | None]:
+            """The factors at the ends give snapshots too."""
+            batch = points[: int(min(self._space.groups, max(1, ledger.remaining)))]
+            try:
+                self._growth.factorize(list(batch), move=False)
+                self._growth.visit()  # First, as a solve may show that the factors are poor.
+                return self._space.inertia(len(batch))
+            except SingularError:  # An end is an eigenvalue, or a pole of T.
+                self._growth.discard()
+                return [None] * len(batch)
+
+        count = inertia.count(piece, ledger, negatives)
+        if count is not None and not piece.path:
+            ledger.expect(count)
+        if (
+            count is not None
+            and count > _MOST_EIGENVALUES
+            and ledger.notes.get(f"count {piece.path[:-12]}") != count
+        ):
+            ledger.note(f"count {piece.path}", count)
+            raise Unresolved(f"{count} eigenvalues are too many for one piece")
+        return count
+
+    def _converge(self, count: int | None) -> Verdict:
+        """Alternate growth and extraction until the checker asks for nothing more."""
+        piece, galerkin, thorough = self._piece, self._galerkin, False
+        self._growth.satisfy(self._edge, _SURVEY)
+        for _ in range(_PASSES):
+            self._route.ledger.report("extracting eigenpairs", len(self._found), 0.9)
+            spectrum, patch, near, others = self._extract(thorough)
+            values = repeated(near)
+            log.debug("%d snapshots give %d Ritz values", self._space.size, len(values))
+            modes = self._aims.targets(near)
+            feet = [Target(z) for z in probes.feet(piece, others, np.append(values, self._poles))]
+            inside = sum(p.multiplicity for p in near if piece.box.distance(p.value.real) == 0)
+            counted = inside == count
+            more_probes = not counted and self._needs_probes(values, 1)
+            copies = [] if counted else copy_targets(piece, values, self._probes, AIM * self._tol)
+            targets = modes if counted and not thorough else modes + feet + self._edge
+            if more_probes or galerkin.unmet(targets):
+                self._growth.satisfy((self._edge if more_probes else targets) + copies)
+                continue
+            flaw = ""
+            if not counted or thorough:
+                try:
+                    thorough or spectrum.require_complete(galerkin.small_model(), piece)
+                except Unresolved:
+                    thorough = True
+                    continue
+                spare, flaw = self._spare_probes(feet)
+                if not flaw and self._needs_probes(values, spare):
+                    continue
+                most, place = probes.largest_multiplicity(piece, values)
+                if not flaw and most + spare + self._route.terms.rescaled > self._probes:
+                    flaw = crowded(most - 1, place)
+            if not self._settle(near, others):
+                continue
+            self._patches = [self._galerkin.compressed(patch, spectrum, self._points)]
+            eigenvalues = [e for e, _ in self._found]
+            if inertia.agrees(eigenvalues, piece, self._tol, count):
+                return Verdict(evidence="inertia")
+            if counted and not thorough:
+                thorough = True
+                continue
+            if not flaw and count is not None and sum(e.multiplicity for e in eigenvalues) < count:
+                flaw = (
+                    f"inertia counts {count} eigenvalues near z = {piece.center:.6g}, not all found"
+                )
+            return Verdict(flaw, evidence="probes", poles=bool(len(spectrum.poles)))
+        raise Unresolved(f"the Ritz values near z = {piece.center:.6g} do not settle")
+
+    def _extract(self, thorough: bool) -> tuple[Spectrum, Patch, list[Proposal], Array]:
+        """The projection's eigenvalues: those that may be in the piece, and the others near it."""
+        self._space.project()
+        piece, galerkin, loads = self._piece, self._galerkin, self._space.loads
+        spectrum, patch = spectrum_of(
+            galerkin.small_model(), piece, loads, 1e-14, self._route.seed, False, thorough
+        )
+        beyond, near = spectrum.beyond, []
+        others = beyond[piece.distance(beyond) <= REACH * piece.radius].tolist()
+        for cluster in spectrum.clusters:
+            proposal = Proposal(*cluster[:3], cluster.right, cluster.left.conj().T @ loads)
+            backward, bound = galerkin.claims(proposal)
+            # Among copies, the probes' amplitudes say little of each one's left eigenvector.
+            residual = backward * galerkin.sizes(cluster.value)[0]
+            residual += galerkin.model.error(np.array([cluster.value]))[0] * galerkin.model.coarse
+            bound = max(bound, residual * np.linalg.norm(cluster.left))
+            if (
+                backward > _WILD
+                and not cluster.defective
+                and galerkin.is_spurious(proposal, self._points)
+            ):
+                continue
+            slack = piece.accuracy(cluster.value, self._tol) + 10 * (cluster.error + bound)
+            if (
+                piece.box.distance(cluster.value) > slack + 1e-7 * piece.radius
+                or piece.region.distance(cluster.value) > slack
+            ):
+                others += [cluster.value] * cluster.multiplicity
+            else:
+                near.append(proposal)
+        return spectrum, patch, near, np.array(others, complex)
+
+    def _spare_probes(self, feet: list[Target]) -> tuple[int, str]:
+        """How many probes beyond the largest multiplicity bound the risk, or why none would."""
+        self._galerkin.confirm(self._edge + feet)
+        residual = 0.0
+        for target in self._edge:
+            probed = target.probed
+            probed = (
+                min(probed, self._galerkin.doubt(target)) if probed > probes.USELESS / 2 else probed
+            )
+            if not probed < probes.USELESS:
+                return 0, f"{SINGULAR}: the probes' residuals stay large near z = {target.z:.6g}"
+            residual = max(residual, probed)
+        for foot in feet:
+            if not (doubt := self._galerkin.doubt(foot)) < probes.USELESS:
+                blur = f"rounding errors blur whether there is an eigenvalue at z = {foot.z:.6g}"
+                return 0, f"{blur}; move the region's edge"
+            residual = max(residual, doubt)
+        return probes.spare_probes(residual, self._space.real), ""
+
+    def _needs_probes(self, values: Array, spare: int) -> bool:
+        """Add probes unless there are `spare` more than any multiplicity, or no more may be had."""
+        copies, place = probes.largest_multiplicity(self._piece, values)
+        wanted = copies + spare + self._route.terms.rescaled
+        if wanted <= self._probes or self._probes == _MOST_PROBES:
+            return False
+        self._probe(int(min(max(wanted, 1.5 * self._probes), _MOST_PROBES)))
+        ledger = self._route.ledger
+        ledger.note(
+            "probes", [*ledger.notes.get("probes", []), [place.real, place.imag, self._probes]]
+        )
+        return True
+
+    def _judge(self, near: list[Proposal], others: Array) -> list[Judged]:
+        self._route.ledger.report("checking the pairs against T", len(near), 1.0)
+        typical = 10 * np.median([self._galerkin.sizes(z)[0] for z in self._points[:5].tolist()])
+
+        def sizes(z: complex) -> tuple[float, float]:
+            size, terms = self._galerkin.sizes(z)
+            return min(size, typical), terms  # Near a pole of T its norm would excuse any vector.
+
+        return Referee(
+            self._space.measure, sizes, self._piece, self._tol, np.append(others, self._poles)
+        ).judge(near)
+
+    def _settle(self, near: list[Proposal], others: Array) -> bool:
+        """Have the pairs judged. False if more snapshots may help those that fall short."""
+        piece, route, galerkin = self._piece, self._route, self._galerkin
+        if not (
+            piece.path or self._aims.asked
+        ):  # The check's long vectors need the factors' memory.
+            self._growth.discard()
+            self._space.release()
+        judged = self._judge(near, others)
+        short = [
+            j
+            for j in judged
+            if not (j.passes and j.sharp)
+            or (self._is_outside(j) and piece.region.distance(j.value) < 10 * j.error)
+        ]
+        asked = self._aims.tighten(near, short)
+        size = self._space.size
+        self._growth.satisfy(self._aims.targets(near) if asked else [])
+        if self._space.size > size:
+            return False
+        if short and galerkin.model.coarse:
+            raise _TooCoarse
+        self._found = []
+        self._rejected = [
+            Rejected(z, OUTSIDE) for z in others[piece.region.distance(others) > 0].tolist()
+        ]
+        values = np.concatenate([repeated(near), others, self._poles])
+        for one in judged:
+            value, copies, *_ = eigenvalue = one.eigenvalue
+            outside, gap = (
+                [eigenvalue] * self._is_outside(one),
+                gap_of(piece, values, value, copies),
+            )
+            if not outside and one.passes and 8 * one.error < gap:
+                self._found.append((eigenvalue, one.key))
+            elif not outside:
+                error = one.proposal.error if copies > 1 else min(one.error, gap / 10)
+                vague = Eigenvalue(value, copies, error)
+                found, outside = windows.resolve(
+                    route.large, piece, vague, gap, self._tol, route.seed
+                )
+                self._found += found
+            self._rejected += [
+                Rejected(e.value, OUTSIDE) for e in outside for _ in range(e.multiplicity)
+            ]
+        route.large.close()
+        return True
+
+    def _is_outside(self, one: Judged) -> bool:
+        slack = max(self._piece.accuracy(one.value, self._tol), 3 * one.error)
+        return one.proposal.states.shape[1] == one.proposal.multiplicity and bool(
+            self._piece.region.distance(one.value) > slack
+        )
+
+    def _salvage(self) -> None:
+        """Keep the pairs that a few more steps with the live factors bring to convergence."""
+        with suppress(Unresolved):
+            self._growth.advance(_LAST_STEPS)
+        if self._space.size:
+            spectrum, patch, near, others = self._extract(False)
+            good = [j for j in self._judge(near, others) if j.passes and j.sharp]
+            self._found = [(j.eigenvalue, j.key) for j in good if not self._is_outside(j)]
+            self._patches = [self._galerkin.compressed(patch, spectrum, self._points)]

@@ -1,0 +1,85 @@
+"""Small problems of the kinds that people bring: multiple roots, branch points, wide ranges."""
+
+from decimal import Decimal
+from fractions import Fraction
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from scipy.sparse.linalg import aslinearoperator
+from scipy.special import jn_zeros, jv
+
+import mri
+from tests import scalars
+from tests.gallery import mismatch
+
+
+@pytest.mark.parametrize("name", scalars.CASES)
+def test_the_roots_are_all_found_within_their_errors(name):
+    f, region, roots, within = scalars.CASES[name]
+    result = mri.solve(f, region)
+    assert result.completeness != "incomplete"
+    assert mismatch(result.eigenvalues, roots, within) is None
+    assert mismatch(roots, result.eigenvalues, 10 * result.errors + 1e-12) is None
+
+
+def test_the_neighbourhood_of_a_branch_point_that_is_left_out_is_stated():
+    result = mri.solve(lambda z: np.log(z) + 1, mri.Rectangle(-1j, 1 + 1j))
+    assert result.eigenvalues == pytest.approx([1 / np.e])
+    assert "leaving out the points within" in result.reason
+
+
+@pytest.mark.parametrize("region", [mri.Interval(0, 1), mri.Disk(1, 1)], ids=str)
+def test_a_root_very_near_a_branch_point(region):
+    """As for a mode near cut-off. A fit can hide the branch point behind one more pole."""
+    result = mri.solve(lambda z: np.sqrt(z) - 1e-3, region)
+    assert result.completeness != "incomplete"
+    assert result.eigenvalues == pytest.approx([1e-6], rel=1e-8)
+
+
+def test_the_errors_of_an_adaptive_integrator_show_in_those_of_the_roots():
+    def end_slope(value):
+        return solve_ivp(lambda x, y: [y[1], -value * y[0]], (0, 1), [0.0, 1.0]).y[1, -1]
+
+    result, roots = mri.solve(end_slope, mri.Interval(1, 70)), (np.pi * np.arange(0.5, 3)) ** 2
+    assert result.completeness == "probable"
+    assert mismatch(roots, result.eigenvalues, np.minimum(30 * result.errors, 0.1)) is None
+
+
+def test_growth_without_roots_costs_little():
+    assert mri.solve(np.exp, mri.Disk(0, 50)).factorizations < 60
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize(
+    ("f", "region", "roots", "cause"),
+    [
+        (lambda x: jv(110, x), mri.Interval(0.01, 140), jn_zeros(110, 4), "underflows"),
+        (lambda x: np.exp(x) * (x - 3), mri.Interval(0, 1000), [3], "overflows"),
+    ],
+)
+def test_a_part_beyond_floating_point_does_not_cost_the_rest(f, region, roots, cause):
+    with pytest.warns(mri.IncompleteWarning, match=cause):
+        result = mri.solve(f, region)
+    assert mismatch(result.eigenvalues, roots, 1e-8) is None
+
+
+class Precise:
+    """A number as mpmath and SymPy have them."""
+
+    def __init__(self, value):
+        self.value = value
+
+    def __complex__(self):
+        return complex(self.value)
+
+
+@pytest.mark.parametrize("number", [Fraction, Decimal, Precise])
+def test_any_value_that_complex_accepts(number):
+    for T in (lambda x: number(x * x - 2), lambda x: [[number(x * x - 2), 0], [0, 1]]):
+        assert mri.solve(T, mri.Interval(0, 2)).eigenvalues == pytest.approx([2**0.5])
+
+
+def test_a_linear_operator_is_pointed_to_solver():
+    with pytest.raises(mri.InputError, match=r"mri\.Solver"):
+        mri.solve(lambda z: aslinearoperator(z * np.eye(2)), mri.Disk(0, 1))

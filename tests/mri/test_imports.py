@@ -1,0 +1,67 @@
+"""Imports run one way, from the entry points down to the kernels."""
+
+import ast
+from graphlib import TopologicalSorter
+
+import pytest
+
+from tests.support import ROOT
+
+LAYERS = [
+    ["mri.rational", "mri.linalg"],
+    ["mri.problems"],
+    ["mri.search.piece", "mri.search.findings", "mri.search.ledger"],
+    ["mri.search.model"],
+    ["mri.search.check"],
+    ["mri.search.finders"],
+    ["mri.search.routes"],
+    ["mri.search.plan", "mri.search.solve"],
+    ["mri.command", "mri.__main__"],
+    ["helmholtz_resonator"],
+]
+
+
+@pytest.fixture(scope="module")
+def graph():
+    """The modules that each imports, also inside functions. `mri` itself only re-exports."""
+    paths = [*ROOT.glob("mri/**/*.py"), *ROOT.glob("helmholtz_resonator/*.py")]
+    names = {
+        ".".join(p.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): p
+        for p in paths
+    }
+    del names["mri"]
+    return {name: set(imported(path, names)) - {name} for name, path in names.items()}
+
+
+def imported(path, modules):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names if alias.name in modules)
+        elif isinstance(node, ast.ImportFrom):
+            for alias in node.names:
+                full = f"{node.module}.{alias.name}"
+                yield from [name for name in (full, node.module) if name in modules][:1]
+
+
+def layer(module):
+    levels = [
+        i for i, names in enumerate(LAYERS) for n in names if f"{module}.".startswith(f"{n}.")
+    ]
+    return levels[0] if levels else None
+
+
+def test_there_is_no_cycle(graph):
+    assert set(TopologicalSorter(graph).static_order()) == set(graph)
+
+
+def test_no_module_reaches_a_higher_layer(graph):
+    reached = {}
+    for module in TopologicalSorter(graph).static_order():
+        reached[module] = graph[module].union(*(reached[other] for other in graph[module]))
+    assert {layer(module) for module in graph} >= set(range(len(LAYERS)))
+    assert not [
+        (module, other)
+        for module, others in reached.items()
+        for other in others
+        if None not in (layer(module), layer(other)) and layer(other) > layer(module)
+    ]
