@@ -30,6 +30,8 @@ _CHEAP, _AFFORDABLE = 160, 800
 _WIDTHS, _SAMPLES, _WIDEST_PENCIL = (6, 24, 128), (22, 36, 56, 90), 1000
 """The probes and samples of a Loewner fit, and the most of their product."""
 _ROUNDS = 5
+_WIDEST, _LARGEST = 0.2, 64
+"""A group that is wider, as a share of the piece, or larger is no cluster but spurious poles."""
 _GOOD, _HOPELESS = 10, 1e4
 """Multiples of the noise: a candidate is polished beyond the first, and dropped beyond the last."""
 
@@ -237,6 +239,8 @@ def _iterate_subspace(
     center = values[group].mean()
     group = np.flatnonzero(np.abs(values - center) <= 2 * np.abs(values[group] - center).max())
     spread = np.abs(values[group] - center).max()
+    if spread > _WIDEST * piece.radius or len(group) > _LARGEST:
+        return
     others = np.append(np.delete(values, group), model.functions.poles)
     gap = np.abs(others - center).min(initial=REACH * piece.radius + 6 * spread)
     distance = min(gap / 6, [gap / 40, 0, gap][attempt % 3] + 3 * spread + 1e3 * EPS * abs(center))

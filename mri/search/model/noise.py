@@ -69,10 +69,13 @@ def solver_noise(values: Values, piece: Piece, place: complex) -> float:
 def require_analytic(values: Values, piece: Piece) -> None:
     """Raise `Hopeless` if the Cauchy-Riemann equations plainly fail at a random point."""
     (z,), step = piece.generic(1, piece.rng(2)), 1e-4 * piece.radius
+    cross = z + step * np.array([1, 1j, -1, -1j])
+    # Asking again in every small piece would nearly double the cost of a failed fit.
     if (
         piece.flat
+        or len(piece.path) > 1
         or step < 1e6 * EPS * abs(z)
-        or piece.region.distance(z + step * np.array([1, 1j, -1, -1j])).any()
+        or piece.region.distance(cross).any()
     ):
         return
     wide, middle, narrow = (_roughness(values, piece.around(z, step / s, 6)) for s in (1, 4, 16))
