@@ -110,6 +110,7 @@ def _is_noise(logarithm: Callable[[complex], complex], region: HalfPlane, radius
 
 
 def _is_smooth(entries: Entries, piece: Piece) -> bool:
+    """Whether T is all but a polynomial on the piece, so that searching it costs little."""
     points = first_points(piece, 12)
     try:
         entries.weigh(points[0])
@@ -117,7 +118,7 @@ def _is_smooth(entries: Entries, piece: Piece) -> bool:
     except SingularError:
         return False
     typical = polynomial_misfits(piece.scaled(points), values, np.ones(len(points)), 8)[1]
-    return bool(typical[-1] < 1e-3 * typical[0])
+    return bool(typical[-1] < 1e-6 * typical[0])
 
 
 def _poles(entries: Entries, region: HalfPlane, distance: float) -> list[float]:
@@ -130,41 +131,38 @@ def _poles(entries: Entries, region: HalfPlane, distance: float) -> list[float]:
         norms = np.ones(len(piece.near(points[0], radius / 20, entries.at)[1]))
         return fit_functions(entries.at, norms, piece, points)[0].functions.poles
 
-    found = []
+    def confirmed(pole: complex) -> bool:
+        """A fit of a delay's exponential has poles too, but closer fits have other ones."""
+        for radius in (0.25 * distance, 0.05 * distance):
+            inwards = 1.1 * radius * region.normal
+            again = fitted(complex(region.nearest(pole - inwards) + inwards), radius)
+            if not np.abs(again - pole).min(initial=np.inf) < radius / 2:
+                return False
+            pole = again[np.abs(again - pole).argmin()]
+        return bool(region.distance(pole) < 0.02 * distance)
+
     with suppress(Unresolved, SingularError):
         poles = fitted(region.point + distance * region.normal, 0.7 * distance)
         reaches = np.abs(poles - region.point)
-        near = (
-            (region.distance(poles) < 0.02 * distance)
-            & (reaches > distance / 4)
-            & (reaches < 3 * distance)
-        )
-        # A fit of a delay's exponential has poles too, but a closer fit has other ones.
-        for pole in poles[near][np.argsort(-reaches[near])]:
-            radius = 0.05 * distance
-            center = (
-                region.nearest(pole - 1.1 * radius * region.normal) + 1.1 * radius * region.normal
-            )
-            again = fitted(complex(center), radius)
-            if np.abs(again - pole).min(initial=np.inf) < radius / 2:
-                found.append(abs(pole - region.point))
-                break
-    return found
+        near = (region.distance(poles) < 0.1 * distance) & (reaches > distance / 4)
+        near &= reaches < 3 * distance
+        return [abs(pole - region.point) for pole in poles[near] if confirmed(pole)]
+    return []
 
 
 def _natural_scale(determinant: Determinant, region: HalfPlane) -> float:
     """The least distance over which T changes by much more than its rounding errors."""
-    radius = max(_NEAREST, 1e-6 * abs(region.point))
-    while radius < _FARTHEST / _RATIO**2:
-        ends = (
-            complex(region.nearest(region.point + t * radius * region.normal)) for t in (0.9, 1.7)
-        )
-        try:
-            if determinant.change(*ends) > 1e-5:
-                break
-        except SingularError:
-            break
-        radius *= 4
+    # A weak feedback changes T by little at any distance.
+    for enough in (1e-5, 1e-9, 1e-13):
+        radius = max(_NEAREST, 1e-6 * abs(region.point))
+        while radius < _FARTHEST / _RATIO**2:
+            ends = region.nearest(region.point + radius * region.normal * np.array([0.9, 1.7]))
+            try:
+                if determinant.change(*map(complex, ends)) > enough:
+                    return radius
+            except SingularError:
+                return radius
+            radius *= 4
     return radius
 
 

@@ -86,7 +86,8 @@ def _is_doomed(piece: Piece, rough: list[tuple[Piece, complex]]) -> bool:
 def _is_finest(piece: Piece, whole: Piece, rough: bool) -> bool:
     if piece.radius < 1e5 * EPS * abs(piece.center):  # Its points would hardly differ.
         return True
-    share = _INSIDE if rough and not _is_on_boundary(piece) else _ON_BOUNDARY
+    # The pieces that close in on a branch point may need a few cuts of their own.
+    share = _INSIDE if rough and not piece.reaches_boundary(64 * piece.radius) else _ON_BOUNDARY
     return piece.radius < share * min(whole.radius, 1 + abs(piece.center))
 
 

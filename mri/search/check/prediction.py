@@ -51,7 +51,7 @@ class Scale(NamedTuple):
 
     @property
     def is_useful(self) -> bool:
-        return self.allowed < _USELESS * self.least
+        return self.noise < _USELESS * self.least
 
     def miss(self, fit: Realization, x: complex, block: Array) -> float:
         """How many times too far the fit is from a sample, whose errors grow as its square."""
@@ -77,7 +77,9 @@ def poles_of(piece: Piece, fit: Realization, scale: Scale) -> tuple[list[Proposa
     x, states, rows = fit.modes
     lengths = np.linalg.norm(states := fit.outputs @ states, axis=0) + 1e-300
     values, residues = piece.center + piece.unit * x, np.linalg.norm(rows, axis=1) * lengths
-    kept = (residues >= scale.allowed) & (piece.distance(values) <= 0.1 * piece.radius)
+    kept = (residues >= min(scale.allowed, _USELESS * scale.least)) & (
+        piece.distance(values) <= 0.1 * piece.radius
+    )
     states, rows = (states / lengths)[:, kept], piece.unit * (rows * lengths[:, None])[kept]
     # Errors scatter a defective eigenvalue into poles with huge residues and one eigenvector.
     gaps, huge = np.abs(x[kept, None] - x[kept]), residues[kept] > 3 * scale.norm

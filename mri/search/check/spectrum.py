@@ -78,6 +78,8 @@ class Spectrum(NamedTuple):
     beyond: Array
     poles: Array
     known: Known
+    cancelled: list[Circle]
+    """Round poles that det T does not show: artefacts of the fit, or with an eigenvalue beside."""
 
     def require_complete(self, model: SmallModel, piece: Piece) -> None:
         require_complete(model, piece, self.known)
@@ -178,6 +180,7 @@ def examine(
         values[beyond],
         np.array(poles, complex),
         Known(places, orders.real, radii.real),
+        [c for c in circles if c.members[-1] >= count and c.order == 0],
     )
 
 
@@ -222,6 +225,8 @@ def _multiple(
     distinct = spread > (STANDARD_ERRORS if piece.path.endswith("w") else SIGNIFICANT)
     if cluster.defective and 0 < abs(mean - value) < error:
         right, left = _null_vectors(model, piece, value := mean, circle, tol)
+    if cluster.defective and (step := _towards_simple_copy(model, value, circle)):
+        right, left = _null_vectors(model, piece, value := value + step, circle, tol)
     scale = min(max(abs(value), circle.gap), piece.region.size)
     # On a circle that is far clear of the noise, a better finder would tell them apart.
     unavoidable = error <= BLURRED * scale and circle.noise > CLEAR / ISOLATED**2
@@ -231,6 +236,19 @@ def _multiple(
     elif circle.gap < 8 * error and not unavoidable:
         flaw = f"noise in T leaves too little room round {place}"
     return Cluster(value, order, error, circle.gap, right, left, flaw, 2 * stray)
+
+
+def _towards_simple_copy(model: SmallModel, value: complex, circle: Circle) -> complex:
+    """Newton's step for a Jordan block of size 1 beside larger ones, or 0 if there is none.
+
+    That copy is well conditioned, and its vector is a null vector only exactly there.
+    """
+    u, sigma, vh = svd(model(value))
+    last = slice(None, -min(circle.order, model.size) - 1, -1)
+    slopes = np.sum(u[:, last].conj() * (model.slope(value) @ vh[last].conj().T), axis=0)
+    steps = -sigma[last][1:] / (slopes[1:] + 1e-300)
+    steps = steps[np.abs(steps) < circle.error / ISOLATED]
+    return complex(steps[-1]) if len(steps) else 0
 
 
 def _null_vectors(

@@ -65,6 +65,16 @@ class Snapshots:
         self._ledger.offer(self._work)
         self._add(z, self._large.solve(z, self._probes))
 
+    def nonlinearity(self, z: complex) -> float:
+        """How far solves at a sample are from linear in the probes: an iterative solver's error.
+
+        Unlike rounding, that changes smoothly with z while the number of iterations stays.
+        """
+        turn = np.linalg.qr(np.random.default_rng(0).standard_normal((self.width,) * 2))[0]
+        first = self.factor[:, self.points.index(z) * self.width :][:, : self.width]
+        difference = self._large.solve(z, self._probes @ turn) - self._vectors(first @ turn)
+        return float(np.linalg.norm(self.layout.norms(difference / self._sizes)) / 2**0.5)
+
     def measure(self, points: list[complex], states: list[Array]) -> list[Measured]:
         """T itself at each point, times the vectors with those coordinates."""
         widths = [block.shape[1] for block in states]

@@ -19,6 +19,7 @@ from contextlib import suppress
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebvander
 
 from mri.errors import InputError, NotFiniteError, SingularError
 from mri.parallel import Array
@@ -176,7 +177,8 @@ class _Samples:
         x = (np.array(self.points) - piece.center) / piece.unit
         offset = np.where(np.all(values == values[0], axis=0), values[0], 0)
         values = values - offset
-        highest = _HIGHEST_IN_WINDOW if self.in_window else _HIGHEST_POWER
+        # Noise gives a rational fit spurious poles, and a polynomial none.
+        highest = _HIGHEST_IN_WINDOW if self.in_window or self._measured else _HIGHEST_POWER
         worst, typical = polynomial_misfits(x, values, noise, min(highest, len(x) - 2))
         # In a window, go on to where higher powers gain nothing, as every digit counts there.
         enough = (worst <= _FITTED) & ((typical <= 1.5 * typical.min()) | (not self.in_window))
@@ -247,11 +249,18 @@ class _Samples:
         piece, x = self._piece, self._piece.scaled(self.points)
         if not piece.flat or piece.path or self._kinked:
             return 0.0
-        typical = polynomial_misfits(x, self._values, np.ones(len(x)), min(12, len(x) // 2))[1]
+        degree = min(20, len(x) // 2)
+        typical = polynomial_misfits(x, self._values, np.ones(len(x)), degree)[1]
         if not typical[-3] / 3 < typical[-1] < _NOISIEST * typical[0]:
             return 0.0
+        smooth = np.linalg.lstsq(chebvander(x, degree), self._values)[0]
+
+        def rest(points: list[complex]) -> Array:
+            values = self.aside(points)[:, : smooth.shape[1]]
+            return values - chebvander(piece.scaled(points), degree) @ smooth
+
         rounding, places = float(np.median(self._rounding())), piece.spread(16)
-        return 3 * typical[-1] * any(has_kink(self.aside, piece, z, rounding) for z in places)
+        return 3 * typical[-1] * any(has_kink(rest, piece, z, rounding) for z in places)
 
     def calibrated(self, functions: Expansion) -> Fit:
         free = np.ones(len(self.points), dtype=bool)

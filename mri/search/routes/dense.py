@@ -15,6 +15,7 @@ import numpy as np
 from mri.errors import SingularError
 from mri.linalg.basis import orthonormalizer
 from mri.parallel import Array
+from mri.search.check.clusters import Circle
 from mri.search.check.pairs import ISOLATED
 from mri.search.check.residuals import check_on_t
 from mri.search.check.spectrum import BLUR, Cluster, Spectrum, examine
@@ -114,6 +115,8 @@ class Search:
         self.outside = [Eigenvalue(z, 1, 0.0) for z in beyond.tolist()]
         for cluster in spectrum.clusters:
             self._settle(cluster)
+        for circle in spectrum.cancelled:
+            self._look_beside(circle)
         return spectrum
 
     def _settle(self, cluster: Cluster) -> None:
@@ -140,6 +143,19 @@ class Search:
             self.outside.append(Eigenvalue(*cluster[:3]))
         else:
             self.pairs.append(pair)
+
+    def _look_beside(self, pole: Circle) -> None:
+        """A window in which a faint pole of T dominates shows the eigenvalue that cancels it."""
+        piece, width = self._piece, max(100 * pole.radius, 1e4 * EPS * abs(pole.center))
+        narrow = 1e-40 * piece.region.size < width < piece.radius / _WORTH_A_WINDOW
+        if narrow and piece.distance(pole.center) <= pole.radius:
+            window = Search(self._source, piece.window(pole.center, width), self._tol, self._seed)
+            window.run()
+            reach = pole.radius
+            self.pairs += [
+                p for p in window.pairs if abs(p.eigenvalue.value - pole.center) <= reach
+            ]
+            self.flaw = self.flaw or window.flaw
 
     def _excess_noise(self, cluster: Cluster, measured: bool = False) -> float:
         """How many times noisier the model is than T, at an eigenvalue that is not sharp enough."""

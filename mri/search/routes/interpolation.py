@@ -22,7 +22,6 @@ from mri.search.finders.interpolation import Snapshots, interpolants, next_point
 from mri.search.findings import (
     FAILURES,
     OUTSIDE,
-    SINGULAR,
     Eigenvalue,
     Findings,
     Rough,
@@ -160,9 +159,13 @@ class _Search:
             if stalled and not self._noise and min(misses) * scale.allowed < scale.least:
                 usual = points[np.argsort(np.linalg.norm(blocks, axis=(1, 2)))[len(points) // 2]]
                 self._noise, misses = solver_noise(self._take_aside, piece, usual), []
+                self._noise = max(self._noise, snapshots.nonlinearity(usual))
                 if not scale._replace(noise=self._noise).is_useful:
-                    error = f"solves have a relative error of {self._noise / scale.norm:.0e}"
-                    raise Stuck(f"{SINGULAR}: near z = {usual:.6g} {error}")
+                    raise Stuck(
+                        f"near z = {usual:.6g} solves have a relative error of "
+                        f"{self._noise / scale.norm:.0e}, which could hide an eigenvalue; tighten "
+                        "the solver's tolerance, unless T is too ill-conditioned for that"
+                    )
                 continue
             if len(points) >= min(most, _MOST_SAMPLES):
                 require_analytic(self._take_aside, piece)

@@ -215,6 +215,19 @@ def test_a_half_plane_is_searched_at_every_scale(values):
     check(result, expected, 1e-8 * max(map(abs, values)))
 
 
+def test_roots_on_the_edge_of_a_half_plane_do_not_widen_the_search():
+    check(mri.solve(lambda z: z + np.exp(-np.pi * z / 2), mri.HalfPlane(), budget=3000), [1j, -1j])
+
+
+@pytest.mark.parametrize("order", [3, 4])
+def test_a_simple_copy_beside_a_jordan_block_keeps_its_vector(order):
+    X = np.random.default_rng(0).normal(size=(order + 3, order + 3))
+    A = X @ la.block_diag(0.2 * np.eye(order) + np.eye(order, k=1), 0.2, 0.7, 3) @ la.inv(X)
+    result = mri.solve(lambda z: np.exp(z) * (A - z * np.eye(len(A))), mri.Interval(-1, 0.5))
+    check(result, [0.2] * (order + 1), 1e-3)
+    assert np.linalg.matrix_rank(result.eigenvectors, 1e-2) == 2
+
+
 def test_a_turned_half_plane():
     T = mri.Polynomial([np.diag([1 + 3j, -4 + 2.5j, 1j]), -np.eye(3)])
     check(mri.solve(T, mri.HalfPlane(2j, 1j)), [1 + 3j, -4 + 2.5j])

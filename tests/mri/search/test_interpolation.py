@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import LinearOperator, gmres, splu
 
 import mri
 from tests.gallery import mismatch, tridiagonal
@@ -51,6 +51,20 @@ def test_an_inaccurate_solver_gets_eigenvalues_to_match(region, kind, applies):
     assert mismatch(result.eigenvalues, VALUES, 1e-3) is None
     assert mismatch(VALUES, result.eigenvalues, 10 * result.errors + 1e-10) is None
     assert result.errors.max() < 1e-2
+
+
+def test_an_iterative_solver_whose_error_changes_smoothly_with_z():
+    factors = splu(K)
+
+    def iterate(z, rhs):
+        A = LinearOperator((N, N), lambda x: x - z * z * factors.solve(x), dtype=float)
+        columns = [gmres(A, b, rtol=1e-6, restart=25, maxiter=1)[0] for b in rhs.T]
+        return factors.solve(np.column_stack(columns))
+
+    solver = mri.Solver(iterate, N, apply=lambda z, x: T(z) @ x)
+    result = mri.solve(solver, mri.Interval(1, 10), budget=200)
+    assert result.completeness == "probable"
+    assert mismatch(result.eigenvalues, VALUES[:3], 1e-6) is None
 
 
 def test_inertia_counts_for_interpolation_too():

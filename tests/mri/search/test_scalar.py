@@ -37,9 +37,25 @@ def test_a_root_very_near_a_branch_point(region):
     assert result.eigenvalues == pytest.approx([1e-6], rel=1e-8)
 
 
-def test_the_errors_of_an_adaptive_integrator_show_in_those_of_the_roots():
+@pytest.mark.parametrize("excess", [1e-2, 1e-4])
+def test_a_mode_just_above_cut_off_where_t_cancels(excess):
+    V = 1.5 * np.pi + excess
+
+    def slab(b):
+        u, w = V * np.sqrt(1 - b), V * np.sqrt(b)
+        return (u * u - w * w) * np.sinc(2 * u / np.pi) - w * np.cos(2 * u)
+
+    result = mri.solve(slab, mri.Interval(0, 1))
+    assert (len(result.eigenvalues), result.completeness) == (4, "probable")
+    assert result.eigenvalues[0] == pytest.approx(excess**2, rel=0.1)
+
+
+@pytest.mark.parametrize("rtol", [1e-3, 1e-6])
+def test_the_errors_of_an_adaptive_integrator_show_in_those_of_the_roots(rtol):
     def end_slope(value):
-        return solve_ivp(lambda x, y: [y[1], -value * y[0]], (0, 1), [0.0, 1.0]).y[1, -1]
+        return solve_ivp(
+            lambda x, y: [y[1], -value * y[0]], (0, 1), [0.0, 1.0], rtol=rtol, atol=rtol / 1e3
+        ).y[1, -1]
 
     result, roots = mri.solve(end_slope, mri.Interval(1, 70)), (np.pi * np.arange(0.5, 3)) ** 2
     assert result.completeness == "probable"

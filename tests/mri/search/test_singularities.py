@@ -46,6 +46,24 @@ def test_a_pole_does_not_cancel_an_eigenvalue_in_the_count(region):
     assert (result.eigenvalues, result.completeness) == (pytest.approx([0.7]), "counted")
 
 
+@pytest.mark.parametrize(("gap", "radius"), [(1e-8, 1000), (1e-11, 3)])
+def test_an_eigenvalue_that_all_but_cancels_a_faint_pole(gap, radius):
+    result = mri.solve(lambda z: z - 1 - gap / (z - 2), mri.Disk(0, radius))
+    assert result.completeness == "counted"
+    assert mismatch(result.eigenvalues, [1 - gap, 2 + gap], [1e-10, 1e-13]) is None
+
+
+@pytest.mark.parametrize(
+    ("plant", "numerator"),
+    [(np.polymul([1, 1], [1, -0.2, 100]), [1e-4]), ([1, -5 - 300j], [-1e-6])],
+)
+def test_weak_feedback_does_not_make_an_unstable_plant_seem_stable(plant, numerator):
+    roots = np.roots(np.polyadd(plant, numerator))
+    result = mri.solve(lambda s: 1 + numerator[0] / np.polyval(plant, s), mri.HalfPlane())
+    assert result.completeness == "counted"
+    assert mismatch(result.eigenvalues, roots[roots.real > 0], 1e-9) is None
+
+
 def test_cancellation_at_a_removable_singularity_is_no_pole():
     result = mri.solve(
         lambda z: np.array([[(np.sin(z) - z * np.cos(z)) / z**3]]), mri.Interval(0, 5)
