@@ -20,7 +20,7 @@ from mri.parallel import Array, together, total
 from mri.problems.protocol import Problem
 from mri.regions import Disk, HalfPlane
 from mri.search.check.determinant import Determinant, winding_number
-from mri.search.findings import Unresolved
+from mri.search.findings import FAILURES
 from mri.search.ledger import Ledger
 from mri.search.model.fit import first_points, fit_functions
 from mri.search.model.noise import polynomial_misfits
@@ -122,32 +122,35 @@ def _is_smooth(entries: Entries, piece: Piece) -> bool:
 
 
 def _poles(entries: Entries, region: HalfPlane, distance: float) -> list[float]:
-    """How far out those poles of T are that lie in the half-plane at about this distance."""
+    """How far out T has, or may have, poles in the half-plane at about this distance."""
 
-    def fitted(center: complex, radius: float) -> Array:
+    def fitted(center: complex, radius: float) -> Array | None:
         piece = Piece.whole(Disk(center, radius))
         points = first_points(piece, 5)
-        piece.near(points[0], radius / 20, entries.weigh)
-        norms = np.ones(len(piece.near(points[0], radius / 20, entries.at)[1]))
-        return fit_functions(entries.at, norms, piece, points)[0].functions.poles
+        with suppress(*FAILURES):
+            piece.near(points[0], radius / 20, entries.weigh)
+            norms = np.ones(len(piece.near(points[0], radius / 20, entries.at)[1]))
+            return fit_functions(entries.at, norms, piece, points)[0].functions.poles
+        return None
 
-    def confirmed(pole: complex) -> bool:
+    def stands(pole: complex) -> bool:
         """A fit of a delay's exponential has poles too, but closer fits have other ones."""
         for radius in (0.25 * distance, 0.05 * distance):
             inwards = 1.1 * radius * region.normal
             again = fitted(complex(region.nearest(pole - inwards) + inwards), radius)
-            if not np.abs(again - pole).min(initial=np.inf) < radius / 2:
-                return False
-            pole = again[np.abs(again - pole).argmin()]
+            if again is not None:
+                if not np.abs(again - pole).min(initial=np.inf) < radius / 2:
+                    return False
+                pole = again[np.abs(again - pole).argmin()]
         return bool(region.distance(pole) < 0.02 * distance)
 
-    with suppress(Unresolved, SingularError):
-        poles = fitted(region.point + distance * region.normal, 0.7 * distance)
-        reaches = np.abs(poles - region.point)
-        near = (region.distance(poles) < 0.1 * distance) & (reaches > distance / 4)
-        near &= reaches < 3 * distance
-        return [abs(pole - region.point) for pole in poles[near] if confirmed(pole)]
-    return []
+    for share in (0.7, 0.4, 0.2):
+        if (poles := fitted(region.point + distance * region.normal, share * distance)) is not None:
+            reaches = np.abs(poles - region.point)
+            near = (region.distance(poles) < 0.1 * distance) & (reaches > distance / 4)
+            near &= reaches < 3 * distance
+            return [abs(pole - region.point) for pole in poles[near] if stands(pole)]
+    return [distance]
 
 
 def _natural_scale(determinant: Determinant, region: HalfPlane) -> float:

@@ -103,7 +103,7 @@ class Referee:
         if not judged:
             return []
         values = np.array([j.value for j in judged])
-        errors = np.array([j.error * j.passes + 1e-13 * abs(j.value) for j in judged])
+        errors = np.array([j.eigenvalue.error * j.passes + 1e-13 * abs(j.value) for j in judged])
         count, labels = connected_components(
             np.abs(values[:, None] - values) <= _APART * (errors[:, None] + errors)
         )

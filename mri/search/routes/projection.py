@@ -351,7 +351,7 @@ class _Search:
         return True
 
     def _is_outside(self, one: Judged) -> bool:
-        slack = max(self._piece.accuracy(one.value, self._tol), 3 * one.error)
+        slack = max(self._piece.accuracy(one.value, self._tol), 3 * one.eigenvalue.error)
         return one.proposal.states.shape[1] == one.proposal.multiplicity and bool(
             self._piece.region.distance(one.value) > slack
         )

@@ -39,7 +39,16 @@ def test_each_special_kind_is_right(kind):
 
 @pytest.mark.parametrize(
     ("kind", "seed"),
-    [("cancellation", 110), ("half_plane", 16), ("stiff", 57), ("stiff", 75), ("stiff", 78)]
+    [
+        ("general", 203524),
+        ("half_plane", 203141),
+        ("half_plane", 200753),
+        ("cancellation", 110),
+        ("half_plane", 16),
+        ("stiff", 57),
+        ("stiff", 75),
+        ("stiff", 78),
+    ]
     + [pytest.param("solver", seed, marks=pytest.mark.slow) for seed in (3, 9, 22)],
 )
 def test_noise_neither_hides_an_eigenvalue_nor_makes_it_defective(kind, seed):
