@@ -22,6 +22,8 @@ from mri.search.piece import EPS, Piece
 
 ROUNDED = 200 * EPS
 """Empirical: a residual below this share of T's terms is rounding error, from solves and sums."""
+_BARELY = 1e-4
+"""Empirical: rounding scatters a triple eigenvalue by less than this share of a piece."""
 _APART = 4
 """Errors of size e scatter the copies of a defective eigenvalue at most π(e + e′) apart."""
 
@@ -168,6 +170,20 @@ class Referee:
             proposal, measured.key, value, error, residual / size, passes, sharp, rounding
         )
         return judged, step if useful else 0
+
+
+def scattered(piece: Piece, proposals: list[Proposal]) -> list[list[Proposal]]:
+    """The groups that may be one defective eigenvalue, scattered round a point of the piece.
+
+    First order cannot rule that out for those as near to each other as to the piece.
+    """
+    values = np.array([p.value for p in proposals], complex)
+    distances = piece.distance(values)
+    reach = _APART * distances * (distances < _BARELY * piece.radius)
+    count, labels = connected_components(np.abs(values[:, None] - values) < reach)
+    groups = [[proposals[i] for i in np.flatnonzero(labels == label)] for label in range(count)]
+    wholes = [(group, joined(group)) for group in groups if len(group) > 1]
+    return [group for group, whole in wholes if piece.distance(whole.value) < whole.error / 2]
 
 
 def repeated(proposals: Sequence[Proposal]) -> Array:

@@ -16,7 +16,15 @@ import numpy as np
 from mri.errors import SingularError
 from mri.parallel import Array
 from mri.search.check import inertia, probes
-from mri.search.check.residuals import Judged, Proposal, Referee, gap_of, repeated
+from mri.search.check.residuals import (
+    Judged,
+    Proposal,
+    Referee,
+    gap_of,
+    joined,
+    repeated,
+    scattered,
+)
 from mri.search.check.spectrum import NEAR, Spectrum
 from mri.search.finders.dense import REACH
 from mri.search.finders.projection.galerkin import Galerkin, Target
@@ -233,7 +241,7 @@ class _Search:
         spectrum, patch = spectrum_of(
             galerkin.small_model(), piece, loads, 1e-14, self._route.seed, False, thorough
         )
-        beyond, near = spectrum.beyond, []
+        beyond, near, outside = spectrum.beyond, [], []
         others = beyond[piece.distance(beyond) <= REACH * piece.radius].tolist()
         for cluster in spectrum.clusters:
             proposal = Proposal(*cluster[:3], cluster.right, cluster.left.conj().T @ loads)
@@ -253,9 +261,15 @@ class _Search:
                 piece.box.distance(cluster.value) > slack + 1e-7 * piece.radius
                 or piece.region.distance(cluster.value) > slack
             ):
-                others += [cluster.value] * cluster.multiplicity
+                outside.append(proposal)
             else:
                 near.append(proposal)
+        for group in scattered(piece, near + outside):
+            near, outside = (
+                [p for p in ps if all(p is not q for q in group)] for ps in (near, outside)
+            )
+            near.append(joined(group))
+        others += repeated(outside).tolist()
         return spectrum, patch, near, np.array(others, complex)
 
     def _spare_probes(self, feet: list[Target]) -> tuple[int, str]:

@@ -49,6 +49,7 @@ def test_each_special_kind_is_right(kind):
         ("stiff", 75),
         ("stiff", 78),
     ]
+    + [pytest.param("general", 303674, marks=pytest.mark.slow)]
     + [pytest.param("solver", seed, marks=pytest.mark.slow) for seed in (3, 9, 22)],
 )
 def test_noise_neither_hides_an_eigenvalue_nor_makes_it_defective(kind, seed):
