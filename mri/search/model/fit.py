@@ -45,6 +45,8 @@ _FIRST_STALL, _LAST_STALL, _MOST_SAMPLES = 18, 28, 80
 """Empirical: beyond these, two halves are cheaper than one fit."""
 _NEAREST = 1e-7
 """Tests close in on a pole down to this share of the piece."""
+_VOUCH = 6
+"""Empirical: a few poles can fit any fewer samples beside them, so those confirm nothing."""
 _UNSEEN = 0.03
 """The usual samples are about this share of the piece apart, at the closest."""
 
@@ -74,8 +76,13 @@ def first_points(piece: Piece, count: int) -> list[complex]:
     return inside + piece.spread(count - 1, inside)
 
 
-def fit(sample: Sample, piece: Piece, points: Sequence[complex], share: float = 0.0) -> Fit:
-    """A tested fit that starts from `points`, to within noise or this `share` of T's variation."""
+def fit(
+    sample: Sample, piece: Piece, points: Sequence[complex], share: float = 0.0, patience: int = 0
+) -> Fit:
+    """A tested fit that starts from `points`, to within noise or this `share` of T's variation.
+
+    It is not given up before `patience` samples.
+    """
     samples = _Samples(sample, piece, share)
     for z in points:
         samples.take(z)
@@ -103,7 +110,7 @@ def fit(sample: Sample, piece: Piece, points: Sequence[complex], share: float = 
                 continue
         wanted = samples.still_wanted(min(history[-2:]))
         slow = stalled or count + wanted > 2 * _MOST_SAMPLES
-        if count >= (_LAST_STALL if slow else _MOST_SAMPLES):
+        if count >= max(patience, _LAST_STALL if slow else _MOST_SAMPLES):
             require_analytic(samples.aside, piece)
             raise Rough(trouble(piece, functions.poles))
         if miss > _MILD:  # Convergence is far off, so spare some fits.
@@ -120,7 +127,11 @@ def significant(fitted: Fit, piece: Piece) -> Array:
 
 
 def fit_functions(
-    functions: Callable[[complex], Array], norms: Array, piece: Piece, points: Sequence[complex]
+    functions: Callable[[complex], Array],
+    norms: Array,
+    piece: Piece,
+    points: Sequence[complex],
+    patience: int = 0,
 ) -> tuple[Fit, Array]:
     """A fit of a `Split`'s functions over their scales, and those. `norms` are the matrices'.
 
@@ -136,7 +147,7 @@ def fit_functions(
         rows.append((known[z] if z in known else functions(z)) / scales)
         return np.array(rows), float(np.linalg.norm(rows[-1]))
 
-    return fit(sample, piece, list(known)), scales
+    return fit(sample, piece, list(known), 0.0, patience), scales
 
 
 class _Samples:
@@ -314,8 +325,8 @@ def _tests(
 def _beside_poles(piece: Piece, functions: Expansion, points: list[complex]) -> Iterator[complex]:
     """Points that close in on each pole that the samples are too far from to vouch for.
 
-    A pole just outside always gets a fresh one: it may be there only to fit a lone sample near a
-    branch point.
+    A pole just outside with few samples beside it gets a fresh one: it may be there only to fit
+    those, near a branch point.
     """
     poles, least = functions.poles, _NEAREST * piece.radius + 1e3 * EPS * abs(piece.center)
     outside, old = piece.region.distance(poles), len(points)
@@ -332,7 +343,8 @@ def _beside_poles(piece: Piece, functions: Expansion, points: list[complex]) -> 
             else:
                 yield piece.around(foot, max(nearest, outside[i]), 1)[0]
         fresh = np.abs(np.subtract(points[old:], poles[i])).min(initial=np.inf)
-        if least / 1e3 < outside[i] < min(_UNSEEN * piece.radius, fresh / 3):
+        lone = np.sum(np.abs(np.subtract(points, poles[i])) < 4 * outside[i]) < _VOUCH
+        if lone and least / 1e3 < outside[i] < min(_UNSEEN * piece.radius, fresh / 3):
             yield piece.around(piece.point(poles[i]), outside[i] * (0.1 + old * np.pi % 1 / 2), 1)[
                 0
             ]

@@ -30,6 +30,9 @@ from mri.rational.expansion import Expansion, Powers
 from mri.search.model.fit import first_points, fit, fit_functions, significant
 from mri.search.piece import Piece
 
+_PATIENCE = 120
+"""Empirical: so many evaluations of a large T cost less than the search of two halves."""
+
 
 class Terms:
     """The matrices A_k of diag(left) T diag(right), scaled by `condition`. All is collective."""
@@ -186,7 +189,7 @@ def model_of(terms: Terms, piece: Piece, share: float) -> Model:
     """Rank 0's side. For a black box this sets the A_k, to within `share` of T's variation."""
     if terms.exact is None:
         terms.restart()
-        fitted = fit(terms.sample, piece, first_points(piece, 3), share)
+        fitted = fit(terms.sample, piece, first_points(piece, 3), share, _PATIENCE)
         mix = significant(fitted, piece)
         terms.combine(mix.conj())
         return Model(fitted.functions.mixed(mix).after_one(), fitted.error, fitted.coarse)
@@ -195,7 +198,9 @@ def model_of(terms: Terms, piece: Piece, share: float) -> Model:
             Powers.of_degree(degree, abs(piece.center) + piece.radius), lambda z: np.zeros(len(z))
         )
     norms = terms.norms()
-    fitted, scales = fit_functions(terms.coefficients, norms, piece, first_points(piece, 7))
+    fitted, scales = fit_functions(
+        terms.coefficients, norms, piece, first_points(piece, 7), _PATIENCE
+    )
     size = np.linalg.norm(scales * norms * fitted.functions.values.any(axis=0))
     return Model(fitted.functions.mixed(np.diag(scales)), lambda z: size * fitted.error(z))
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import mri
 from tests.gallery import mismatch
@@ -62,6 +63,13 @@ def test_weak_feedback_does_not_make_an_unstable_plant_seem_stable(plant, numera
     result = mri.solve(lambda s: 1 + numerator[0] / np.polyval(plant, s), mri.HalfPlane())
     assert result.completeness == "counted"
     assert mismatch(result.eigenvalues, roots[roots.real > 0], 1e-9) is None
+
+
+def test_a_branch_point_just_outside_does_not_split_a_large_search():
+    roots, disk = np.append([0.6, 1.1], np.linspace(3, 9, 448)), mri.Disk(1.013, 1)
+    result = mri.solve(mri.Split([sp.diags_array(-roots), sp.eye_array(450)], [1, np.sqrt]), disk)
+    assert mismatch(result.eigenvalues, roots[:2] ** 2, 1e-9) is None
+    assert len(result.surrogate.patches) == 1
 
 
 def test_cancellation_at_a_removable_singularity_is_no_pole():
