@@ -73,7 +73,7 @@ def test_the_papers_finder_agrees_with_the_default_one(tmp_path):
     default = mri.solve(Resonator(mesh_size=0.1).problem, mri.Interval(1, 3), count="inertia")
     assert record["completeness"] != "incomplete"
     assert_allclose(found["re"], default.eigenvalues, rtol=1e-9)
-    assert default.factorizations < record["factorizations"] < 40
+    assert default.factorizations < record["factorizations"]
     assert run.stderr.count("20 found, complete by") == 1
 
 

@@ -22,6 +22,8 @@ from mri.search.piece import EPS, Piece
 
 ROUNDED = 200 * EPS
 """Empirical: a residual below this share of T's terms is rounding error, from solves and sums."""
+WILD = 1e-6
+"""A pair with a larger backward error has not begun to converge, and may be spurious."""
 _BARELY = 1e-4
 """Empirical: rounding scatters a triple eigenvalue by less than this share of a piece."""
 _APART = 4

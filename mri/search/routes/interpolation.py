@@ -17,7 +17,7 @@ from mri.parallel import Array
 from mri.rational.loewner import Realization, svd
 from mri.search.check import inertia, probes
 from mri.search.check.prediction import CLOSE, Scale, poles_of
-from mri.search.check.residuals import Proposal, Referee, gap_of, repeated
+from mri.search.check.residuals import WILD, Proposal, Referee, gap_of, repeated
 from mri.search.finders.interpolation import Snapshots, interpolants, next_point
 from mri.search.findings import (
     FAILURES,
@@ -207,7 +207,11 @@ class _Search:
             ]
             good = [j for j in inside if j.passes and j.sharp]
             doubtful = [j.proposal for j in judged if not any(j is other for other in good)]
-            if patient and len(doubtful) > 3:
+            # A sample on a spurious pole removes it from the fit, for far less than a window.
+            wild = [j.value for j in judged if j.backward > WILD and j.proposal.multiplicity == 1]
+            if patient and (wild or len(doubtful) > 3):
+                for z in wild[:3]:
+                    self._take(piece.point(z))
                 return False
             self.found = [(j.eigenvalue, j.key) for j in good]
         values = np.append(repeated(groups), others)

@@ -17,6 +17,7 @@ from mri.errors import SingularError
 from mri.parallel import Array
 from mri.search.check import inertia, probes
 from mri.search.check.residuals import (
+    WILD,
     Judged,
     Proposal,
     Referee,
@@ -59,8 +60,6 @@ _SURVEY = 0.6
 _MOST_PROBES, _PASSES, _LAST_STEPS = 40, 14, 10
 _UNEVEN = 1e8
 """Rows that differ more than this in size would let the large excuse any residual in the small."""
-_WILD = 1e-6
-"""A Ritz pair with a larger backward error has not begun to converge, and may be spurious."""
 
 
 class _TooCoarse(Exception):
@@ -251,7 +250,7 @@ class _Search:
             residual += galerkin.model.error(np.array([cluster.value]))[0] * galerkin.model.coarse
             bound = max(bound, residual * np.linalg.norm(cluster.left))
             if (
-                backward > _WILD
+                backward > WILD
                 and not cluster.defective
                 and galerkin.is_spurious(proposal, self._points)
             ):
