@@ -7,25 +7,40 @@ import statistics
 import subprocess
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 
+from benchmarks.cases import CASES, EVERYDAY, EVERYDAY_MEDIAN, EVERYDAY_WORST, REAL, SIDES
 from tests.gallery import mismatch
 
 ROOT = Path(__file__).parent.parent
-SIDES = {"mri": "mri", "slepc": "SLEPc", "slepc-tuned": "SLEPc, tuned"}
-TARGETS = {"resonator": 3.0, "gun": 1.0, "cavity": 1.0}
-"""How many times faster than SLEPc each case should be."""
+TWO_RANKS = "mri-two-ranks"
 
 Figures = dict[str, Any]
+Runs = dict[str, Figures]
+"""A case's figures for each side, and for `TWO_RANKS`."""
 
 
-def launch(*arguments: str, build: str = ".venv", ranks: int = 1) -> str:
+class Check(NamedTuple):
+    name: str
+    value: float
+    least: float = 0
+    most: float = np.inf
+
+    def __str__(self) -> str:
+        word = "met   " if self.least <= self.value <= self.most else "MISSED"
+        target = f"at least {self.least:g}" if self.least else f"at most {self.most:g}"
+        return f"{word} {self.name}: {self.value:.2f} ({target})"
+
+
+def launch(*arguments: str, build: str = REAL, ranks: int = 1) -> str:
     tools = ROOT / build / "bin"
-    command = [tools / "mpirun", "-n", str(ranks), tools / "python", "-m", *arguments]
+    command = [str(tools / "mpirun"), "-n", str(ranks), str(tools / "python"), "-m", *arguments]
     environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
     done = subprocess.run(
         command,
@@ -39,32 +54,41 @@ def launch(*arguments: str, build: str = ".venv", ranks: int = 1) -> str:
     return done.stdout
 
 
-def alternate(case: str, runs: list[tuple[str, int]], repeats: int) -> list[Figures]:
-    """Each (side, ranks) in turn, again and again; gives the run of median time for each."""
-    build = ".venv" if case in ("resonator", "large") else ".venv-complex"
-    rounds = [
-        [
-            json.loads(
-                launch("benchmarks.measure", case, side, build=build, ranks=ranks).splitlines()[-1]
-            )
-            for side, ranks in runs
-        ]
-        for _ in range(repeats)
-    ]
-    medians = [
-        sorted(tries, key=lambda f: f["seconds"])[repeats // 2]
-        for tries in zip(*rounds, strict=True)
-    ]
-    ours = np.array(medians[0]["eigenvalues"]) @ [1, 1j]
-    for (side, ranks), f in zip(runs, medians, strict=True):
-        if fault := mismatch(np.array(f["eigenvalues"]) @ [1, 1j], ours, 1e-6 * np.abs(ours)):
-            raise SystemExit(f"{case}: {side} disagrees with mri: {fault}")
+def measure(name: str, side: str, ranks: int) -> Figures:
+    case = CASES[name]
+    build = case.build if side == "mri" else case.rival_build or case.build
+    lines = launch("benchmarks.measure", name, side, build=build, ranks=ranks).splitlines()
+    # PETSc may print after the figures, about options that were not used.
+    return json.loads(next(line for line in lines if line.startswith("{")))
+
+
+def alternate(name: str, repeats: int) -> Runs:
+    """Each of a case's runs in turn, again and again; gives the one of median time for each."""
+    case = CASES[name]
+    runs = {side: (side, 1) for side in ("mri", *case.rivals)}
+    if case.two_ranks:
+        runs[TWO_RANKS] = ("mri", 2)
+    rounds = [{key: measure(name, *run) for key, run in runs.items()} for _ in range(repeats)]
+    medians = {
+        key: sorted((tries[key] for tries in rounds), key=lambda f: f["seconds"])[repeats // 2]
+        for key in runs
+    }
+    ours = _eigenvalues(medians["mri"])
+    for key, (side, ranks) in runs.items():
+        f = medians[key]
+        if fault := mismatch(_eigenvalues(f), ours, 1e-6 * np.abs(ours)):
+            raise SystemExit(f"{name}: {key} disagrees with mri: {fault}")
         print(
-            f"| {case} | {SIDES[side]} | {ranks} | {f['seconds']:.2f} | {f['megabytes']:.0f} "
-            f"| {f['factorizations']} | {f['solves']} | {len(ours)} | {f['residual']:.0e} |",
+            f"| {name} | {SIDES[side]} | {ranks} | {f['seconds']:.2f} | {f['megabytes']:.0f} "
+            f"| {f['factorizations']} | {f['solves']} | {len(ours)} | {f['residual']:.0e} "
+            f"| {f['verdict']} |",
             flush=True,
         )
     return medians
+
+
+def _eigenvalues(figures: Figures) -> Any:
+    return np.reshape(figures["eigenvalues"], (-1, 2)) @ np.array([1, 1j])
 
 
 def whole_process(repeats: int) -> float:
@@ -78,81 +102,91 @@ def whole_process(repeats: int) -> float:
     return statistics.median(times[1:])
 
 
-def draw(results: dict[str, list[Figures]]) -> Figure:
-    cases = [case for case in TARGETS if case in results]
-    figure = Figure(figsize=(3.1 * len(cases), 2.9), layout="constrained", dpi=110)
-    for axes, case in zip(figure.subplots(1, len(cases), squeeze=False)[0], cases, strict=True):
-        seconds = [f["seconds"] for f in results[case]]
-        bars = axes.bar(list(SIDES.values()), seconds, color=["#1f5fa8", "0.72", "0.5"])
-        axes.bar_label(bars, fmt="%.2f")
-        axes.set(title=case, ylabel="seconds", ylim=(0, 1.15 * max(seconds)))
-        axes.spines[["top", "right"]].set_visible(False)
+def speeds(results: dict[str, Runs]) -> dict[str, float]:
+    """The time of SLEPc's quickest run over mri's, for each case that has one."""
+    return {
+        name: min(runs[side]["seconds"] for side in CASES[name].rivals) / runs["mri"]["seconds"]
+        for name, runs in results.items()
+        if CASES[name].rivals
+    }
+
+
+def checks(results: dict[str, Runs]) -> Iterator[Check]:
+    speed = speeds(results)
+    if everyday := {name: speed[name] for name in EVERYDAY if name in speed}:
+        label = f"{len(everyday)} of {len(EVERYDAY)} everyday models: times SLEPc's speed"
+        worst = min(everyday, key=everyday.__getitem__)
+        yield Check(f"{label}, median", statistics.median(everyday.values()), EVERYDAY_MEDIAN)
+        yield Check(f"{label}, worst ({worst})", everyday[worst], EVERYDAY_WORST)
+    for name, runs in results.items():
+        case, ours = CASES[name], runs["mri"]
+        if case.speed:
+            yield Check(f"{name}: times SLEPc's speed", speed[name], case.speed)
+        if case.memory:
+            share = ours["megabytes"] / min(runs[side]["megabytes"] for side in case.rivals)
+            yield Check(f"{name}: times SLEPc's memory", share, most=case.memory)
+        if case.two_ranks:
+            gain = ours["seconds"] / runs[TWO_RANKS]["seconds"]
+            yield Check(f"{name}: speed-up on two ranks", gain, case.two_ranks)
+    if "large" in results:
+        large, small = results["large"]["mri"], results["resonator"]["mri"]
+        for what, key, most in [("time", "seconds", 20), ("memory", "megabytes", 12)]:
+            factor = large[key] / small[key]
+            yield Check(f"ten times the unknowns: factor in {what}", factor, most=most)
+
+
+def draw(speed: dict[str, float]) -> Figure:
+    figure = Figure(figsize=(7, 0.9 + 0.28 * len(speed)), layout="constrained", dpi=110)
+    axes = figure.subplots()
+    ratios = np.array(list(speed.values()))
+    colors = ["#1f5fa8" if ratio >= 1 else "#b5532a" for ratio in ratios]
+    bars = axes.barh(list(speed), ratios - 1, left=1, height=0.7, color=colors)
+    axes.bar_label(bars, [f"{ratio:.2f}" for ratio in ratios], padding=3)
+    axes.axvline(1, color="black", linewidth=1)
+    axes.set(xscale="log", xlabel="times SLEPc's speed", ylim=(len(speed) - 0.4, -0.6))
+    lower, upper = min(ratios.min(), 1) / 1.5, max(ratios.max(), 1) * 1.5
+    ticks = [m * 10.0**e for e in range(-3, 3) for m in (1, 2, 5) if lower <= m * 10.0**e <= upper]
+    axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+    axes.set_xlim(lower, upper)
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.spines[["top", "right"]].set_visible(False)
     return figure
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--cases",
-        nargs="+",
-        default=[*TARGETS, "large", "process"],
-        choices=[*TARGETS, "large", "process"],
-    )
-    parser.add_argument("--repeats", type=int, default=5)
+    names = [*CASES, "process"]
+    parser.add_argument("--cases", nargs="+", default=names, choices=["everyday", *names])
+    parser.add_argument("--repeats", type=int, help="instead of each case's own number")
     parser.add_argument("--out", type=Path, default=Path("results/benchmark"))
     options = parser.parse_args()
-    if "gun" in options.cases and not os.environ.get("MRI_REFERENCE_DATA"):
+    chosen = set(options.cases)
+    if "everyday" in chosen:
+        chosen.update(EVERYDAY)
+    if "large" in chosen:
+        chosen.add("resonator")
+    if "gun" in chosen and not os.environ.get("MRI_REFERENCE_DATA"):
         print("Leaving out gun: set MRI_REFERENCE_DATA to the folder that holds NLEVP's gun.mat.")
-        options.cases.remove("gun")
+        chosen.remove("gun")
     print(
-        "| problem | solver | ranks | seconds | peak MB | factorizations | solves | pairs | ‖Tw‖ |"
+        "| problem | solver | ranks | seconds | peak MB | factorizations | solves | pairs | ‖Tw‖ "
+        "| verdict |"
     )
-    print("|---" * 9 + "|")
-    results, checks = {}, []
-    for case in [case for case in TARGETS if case in options.cases]:
-        # Runs as short as gun's feel the machine's noise most.
-        repeats = options.repeats * (3 if case == "gun" else 1)
-        results[case] = ours, *rivals = alternate(case, [(side, 1) for side in SIDES], repeats)
-        for name, rival in zip(list(SIDES.values())[1:], rivals, strict=True):
-            checks.append(
-                (
-                    f"{case}: times faster than {name}",
-                    rival["seconds"] / ours["seconds"],
-                    TARGETS[case],
-                    np.inf,
-                )
-            )
-    if "large" in options.cases:
-        small = (results.get("resonator") or alternate("resonator", [("mri", 1)], options.repeats))[
-            0
-        ]
-        results["large"] = one, two = alternate("large", [("mri", 1), ("mri", 2)], options.repeats)
-        checks += [
-            ("ten times the unknowns: factor in time", one["seconds"] / small["seconds"], 0, 20),
-            (
-                "ten times the unknowns: factor in memory",
-                one["megabytes"] / small["megabytes"],
-                0,
-                12,
-            ),
-            (
-                "ten times the unknowns: speed-up on two ranks",
-                one["seconds"] / two["seconds"],
-                1.4,
-                np.inf,
-            ),
-        ]
-    if "process" in options.cases:
-        checks.append(
-            ("seconds for the whole default command", whole_process(options.repeats), 0, 10)
-        )
-    for name, value, least, most in checks:
-        target = f"at least {least:g}" if least else f"at most {most:g}"
-        print(f"{'met   ' if least <= value <= most else 'MISSED'} {name}: {value:.2f} ({target})")
+    print("|---" * 10 + "|", flush=True)
+    results = {
+        name: alternate(name, options.repeats or case.repeats)
+        for name, case in CASES.items()
+        if name in chosen
+    }
+    for check in checks(results):
+        print(check)
+    if "process" in chosen:
+        seconds = whole_process(options.repeats or 3)
+        print(Check("seconds for the whole default command", seconds, most=10))
     options.out.mkdir(parents=True, exist_ok=True)
-    (options.out / "benchmark.json").write_text(json.dumps({"format_version": 1, **results}))
-    if results.keys() & TARGETS:
-        draw(results).savefig(options.out / "benchmark.png")
+    (options.out / "benchmark.json").write_text(json.dumps({"format_version": 2, **results}))
+    if speed := speeds(results):
+        draw(speed).savefig(options.out / "benchmark.png")
 
 
 if __name__ == "__main__":

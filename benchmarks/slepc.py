@@ -1,16 +1,97 @@
 """SLEPc's solvers on the benchmark problems. Each returns (eigenvalues, vectors, counts)."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.polynomial import chebyshev
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
 Pairs = tuple[list[complex], list[Any], dict[str, int]]
+
+AMD, AMF, PORD, METIS, AUTOMATIC = 0, 2, 4, 5, 7
+"""MUMPS's orderings."""
+
+
+class Settings(NamedTuple):
+    kind: str
+    """For A x = z B x: "ghep" if both are symmetric and B is definite, "buckling" if A is instead,
+    "symmetric" if neither is, and else "general"."""
+    target: complex | tuple[float, float]
+    """The shift, or the interval for spectrum slicing, where nev and ncv are those of one shift."""
+    nev: int
+    ncv: int
+    tol: float
+    ordering: int
+    purify: bool = False
+    """Whether to spend one more solve on each vector, which lowers its residual."""
+
+
+def symmetric(rows: sp.csr_array) -> Any:
+    """A symmetric matrix as PETSc's."""
+    csr = rows.indptr, rows.indices, rows.data.astype(PETSc.ScalarType)
+    matrix = PETSc.Mat().createAIJ(rows.shape, csr=csr)
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    return matrix
+
+
+def krylov_schur(a: Any, b: Any, settings: Settings, start: Any) -> Pairs:
+    """A x = z B x by shift and invert, for matrices of one pattern."""
+    kind, target, nev, ncv, tol, ordering, purify = settings
+    for matrix in (a, b):
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, kind != "general")
+    eps = SLEPc.EPS().create()
+    eps.setProblemType(
+        eps.ProblemType.GHEP if kind in ("ghep", "buckling") else eps.ProblemType.GNHEP
+    )
+    eps.setOperators(*((b, a) if kind == "buckling" else (a, b)))
+    eps.setInitialSpace(start)
+    eps.setPurify(purify)
+    transform = eps.getST()
+    transform.setType("sinvert")
+    transform.setMatStructure(PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    _direct(transform.getKSP(), ordering, "lu" if kind == "general" else "cholesky")
+    if isinstance(target, tuple):
+        eps.setInterval(*target)
+        eps.setWhichEigenpairs(eps.Which.ALL)
+        eps.setKrylovSchurDimensions(nev, ncv)
+        eps.setTolerances(tol)
+        return _solve(eps, a)
+    if kind == "buckling":
+        values, vectors, counts = _run(eps, a, 1 / target, nev, ncv, tol)
+        return [1 / value for value in values], vectors, counts
+    return _run(eps, a, target, nev, ncv, tol)
+
+
+def quadratic(matrices: Sequence[Any], settings: Settings) -> Pairs:
+    """A symmetric quadratic problem, with z scaled so that the target has modulus 1."""
+    _, target, nev, ncv, tol, ordering, _ = settings
+    assert not isinstance(target, tuple)
+    for matrix in matrices:
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    return toar(matrices, target, nev, ncv, tol, ordering, scale=abs(target))
+
+
+def lobpcg(matrix: Any, nev: int, block: int, tol: float) -> Pairs:
+    """The lowest eigenvalues of a definite matrix, with algebraic multigrid."""
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    eps = SLEPc.EPS().create()
+    eps.setOperators(matrix)
+    eps.setProblemType(eps.ProblemType.HEP)
+    eps.setType("lobpcg")
+    eps.setWhichEigenpairs(eps.Which.SMALLEST_REAL)
+    eps.setDimensions(nev)
+    eps.setLOBPCGBlockSize(block)
+    eps.setTolerances(tol, 1000)
+    eps.getST().setType("precond")
+    ksp = eps.getST().getKSP()
+    ksp.setType("preonly")
+    ksp.getPC().setType("gamg")
+    return _solve(eps, matrix)
 
 
 def interpolation(
@@ -54,12 +135,15 @@ def toar(
     ordering: int,
     region: Any = None,
     basis: Any = SLEPc.PEP.Basis.MONOMIAL,
+    scale: float | None = None,
 ) -> Pairs:
     """A polynomial problem. Eigenvalues outside a `region` from `rectangle` are passed over."""
     pep = SLEPc.PEP().create()
     pep.setOperators(matrices)
     pep.setType("toar")
     pep.setBasis(basis)
+    if scale is not None:
+        pep.setScale(pep.Scale.SCALAR, scale)
     if region is not None:
         pep.setRG(region)
     transform = pep.getST()
@@ -101,11 +185,11 @@ def nleigs_gun(matrices: Sequence[Any], nev: int, ncv: int, tol: float, ordering
     return _run(nep, matrices[0], 65000, nev, ncv, tol)
 
 
-def _direct(ksp: Any, ordering: int) -> None:
+def _direct(ksp: Any, ordering: int, kind: str = "cholesky") -> None:
     PETSc.Options()["mat_mumps_icntl_7"] = ordering
     ksp.setOptionsPrefix(None)
     ksp.setType("preonly")
-    ksp.getPC().setType("cholesky")
+    ksp.getPC().setType(kind)
     ksp.getPC().setFactorSolverType("mumps")
 
 
@@ -114,12 +198,17 @@ def _run(solver: Any, like: Any, target: complex, nev: int, ncv: int, tol: float
     solver.setWhichEigenpairs(solver.Which.TARGET_MAGNITUDE)
     solver.setDimensions(nev, ncv)
     solver.setTolerances(tol, 30)
+    return _solve(solver, like)
+
+
+def _solve(solver: Any, like: Any) -> Pairs:
     PETSc.Log.begin()
     solver.solve()
     vectors = [like.createVecRight() for _ in range(solver.getConverged())]
     values = [complex(solver.getEigenpair(i, vector)) for i, vector in enumerate(vectors)]
-    counts = {
-        name: MPI.COMM_WORLD.bcast(PETSc.Log.Event(event).getPerfInfo()["count"])
-        for name, event in [("factorizations", "MatCholFctrNum"), ("solves", "MatSolve")]
-    }
-    return values, vectors, counts
+
+    def count(*events: str) -> int:
+        return MPI.COMM_WORLD.bcast(sum(PETSc.Log.Event(e).getPerfInfo()["count"] for e in events))
+
+    factorizations = count("MatCholFctrNum", "MatLUFactorNum")
+    return values, vectors, {"factorizations": factorizations, "solves": count("MatSolve")}

@@ -1,0 +1,56 @@
+"""The table of cases. It loads no MPI, so that a process which starts `mpirun` may import it."""
+
+from typing import Any, NamedTuple
+
+REAL, COMPLEX = ".venv", ".venv-complex"
+SIDES = {"mri": "mri", "slepc": "SLEPc", "slepc-tuned": "SLEPc, tuned"}
+
+
+class Case(NamedTuple):
+    job: str
+    """`module.function` in this package, which takes a side and `arguments` and gives a `Run`."""
+    arguments: tuple[Any, ...] = ()
+    build: str = REAL
+    rival_build: str | None = None
+    """SLEPc's environment, if it is not mri's."""
+    rivals: tuple[str, ...] = ("slepc-tuned",)
+    repeats: int = 3
+    speed: float | None = None
+    """The target for SLEPc's time over mri's."""
+    memory: float | None = None
+    """The target for mri's peak memory over SLEPc's."""
+    two_ranks: float | None = None
+    """The target for mri's time on one rank over that on two."""
+
+
+_BOTH = ("slepc", "slepc-tuned")
+
+EVERYDAY = {
+    name: Case("everyday.job", (name,), build)
+    for name, build in {
+        "elasticity": REAL,
+        "buckling": REAL,
+        "plate": REAL,
+        "maxwell": REAL,
+        "waveguide": REAL,
+        "damped": COMPLEX,
+        "pml": COMPLEX,
+        "flow": COMPLEX,
+    }.items()
+}
+EVERYDAY_MEDIAN, EVERYDAY_WORST = 1.0, 0.6
+
+CASES = {
+    **EVERYDAY,
+    "membrane-20": Case("membrane.job", (20,), speed=1),
+    "membrane-500": Case("membrane.job", (500,), speed=1.25, two_ranks=1.6),
+    "resonator": Case("resonator.job", rivals=_BOTH, speed=3),
+    # Runs as short as gun's feel the machine's noise most.
+    "gun": Case("gun.job", build=COMPLEX, rivals=_BOTH, repeats=9, speed=1.2),
+    "cavity": Case("cavity.job", rival_build=COMPLEX, rivals=_BOTH, speed=1),
+    "cavity-large": Case(
+        "cavity.job", ((35, 30, 24),), rival_build=COMPLEX, repeats=1, speed=2, memory=0.7
+    ),
+    "laplacian": Case("laplacian.job", repeats=1, speed=0.5),
+    "large": Case("resonator.job", (0.0128,), rivals=(), two_ranks=1.4),
+}
