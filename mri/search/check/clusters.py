@@ -129,16 +129,24 @@ def _circle(
         radius = min(radius * max(growth, 2), widest)
 
 
-def moments(
-    model: SmallModel, circle: Circle, values: Array, widen: int
-) -> tuple[complex, float, float]:
-    """The eigenvalues' mean, how far one may stray, and their second moment in standard errors.
+class Moments(NamedTuple):
+    """Of the eigenvalues in a circle."""
 
-    `values` are the candidates in the circle. Up to `widen` wider circles are tried as well.
-    """
+    mean: complex
+    error: float
+    """The mean's standard error."""
+    stray: float
+    """How far from the mean one of them may be."""
+    spread: float
+    """Their second moment, in standard errors."""
+
+
+def moments(model: SmallModel, circle: Circle, values: Array, widen: int) -> Moments:
+    """`values` are the candidates in the circle. Up to `widen` wider circles are tried as well."""
     turns = np.exp(2j * np.pi * (np.arange(24) + 0.3) / 24)
     known = Known(values, np.ones(len(values)), np.zeros(0))
     mean, stray, distinct, sharpest = circle.center, circle.error, 0.0, np.inf
+    error = np.inf
     radii = np.minimum(
         circle.radius * 4.0 ** np.arange(widen + 1), max(circle.gap / 3, circle.radius)
     )
@@ -151,6 +159,7 @@ def moments(
         second = abs(sums[2] - sums[1] ** 2 / len(values))
         stray = min(stray, radius * np.sqrt(second + noise / CLEAR))
         distinct = max(distinct, second / noise)
+        error = min(error, noise * radius)
         if noise * radius < sharpest and abs(sums[1]) > SIGNIFICANT * noise:
             mean, sharpest = circle.center + radius * sums[1] / len(values), noise * radius
-    return complex(mean), float(stray), float(distinct)
+    return Moments(complex(mean), float(error), float(stray), float(distinct))

@@ -220,7 +220,7 @@ def _multiple(
     # Outside the region the model's noise is far above T's, so only the inside can decide.
     if piece.region.distance(value) and not _touches(model, piece, np.append(values, value)):
         return cluster._replace(stray=0.0)
-    mean, stray, spread = moments(model, circle, values, 3 * cluster.defective)
+    mean, doubt, stray, spread = moments(model, circle, values, 3 * cluster.defective)
     # A window has measured its noise, where a larger piece has only an estimate.
     distinct = spread > (STANDARD_ERRORS if piece.path.endswith("w") else SIGNIFICANT)
     if cluster.defective and 0 < abs(mean - value) < error:
@@ -231,8 +231,11 @@ def _multiple(
     # On a circle that is far clear of the noise, a better finder would tell them apart.
     unavoidable = error <= BLURRED * scale and circle.noise > CLEAR / ISOLATED**2
     place = f"{order} eigenvalues within {error:.0e} of z = {value:.8g}"
+    beyond = float(piece.region.distance(mean))
     if distinct and not unavoidable:
         flaw = f"{BLUR} {place}; they are too ill-conditioned for double precision"
+    elif max(SIGNIFICANT * doubt, piece.accuracy(mean, tol)) < beyond <= 2 * stray:
+        flaw = f"{BLUR} {place}, which may all be outside the region; move its edge"
     elif circle.gap < 8 * error and not unavoidable:
         flaw = f"noise in T leaves too little room round {place}"
     return Cluster(value, order, error, circle.gap, right, left, flaw, 2 * stray)

@@ -93,9 +93,9 @@ def model_of(source: Source, piece: Piece) -> DenseModel:
         small, fitted = _fit_split(terms, scaled, piece, list(samples))
     if not in_window:
         _require_stable(small, fitted, piece, points)
-    return DenseModel(
-        small, source, left, right, piece.center, rate, fitted.measured, fitted.kinked
-    )
+    # What inverting has added to the noise is not T's own, and a narrower window may avoid it.
+    own = fitted.measured / max(source.condition(matrix) for matrix in small(points))
+    return DenseModel(small, source, left, right, piece.center, rate, own, fitted.kinked)
 
 
 def _growth(piece: Piece, points: Array, magnitudes: Array) -> complex:

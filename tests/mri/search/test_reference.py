@@ -41,6 +41,7 @@ def test_each_special_kind_is_right(kind):
     ("kind", "seed"),
     [
         ("general", 203524),
+        ("general", 304644),
         ("half_plane", 203141),
         ("half_plane", 200753),
         ("cancellation", 110),
@@ -49,7 +50,7 @@ def test_each_special_kind_is_right(kind):
         ("stiff", 75),
         ("stiff", 78),
     ]
-    + [pytest.param("general", 303674, marks=pytest.mark.slow)]
+    + [pytest.param("general", seed, marks=pytest.mark.slow) for seed in (303362, 303674)]
     + [pytest.param("solver", seed, marks=pytest.mark.slow) for seed in (3, 9, 22)],
 )
 def test_noise_neither_hides_an_eigenvalue_nor_makes_it_defective(kind, seed):
@@ -58,7 +59,7 @@ def test_noise_neither_hides_an_eigenvalue_nor_makes_it_defective(kind, seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [2892, 29169, 29701, 42299, pytest.param(50089, marks=pytest.mark.slow)]
+    "seed", [2892, 29169, 29701, 42299, 304002, pytest.param(50089, marks=pytest.mark.slow)]
 )
 def test_ill_conditioned_clusters_are_right_or_flagged(seed):
     verdict, details = planted.outcome(seed)
