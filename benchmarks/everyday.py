@@ -25,7 +25,7 @@ def elasticity() -> Model:
     """The angular frequencies of a steel block that is clamped at one end."""
     space, stiffness, mass = _solid((0.6, 0.17, 0.08), (24, 7, 4))
     bcs = fixed(space, lambda x: np.isclose(x[0], 0))
-    tuned = Settings("ghep", 1.8e9, 18, 50, 1e-10, METIS)
+    tuned = Settings("symmetric", 1.8e9, 18, 44, 1e-8, METIS)
     return Model({0: stiffness, 2: -mass}, bcs, mri.Interval(0, 60000), tuned)
 
 
@@ -41,7 +41,7 @@ def buckling() -> Model:
     shear = 5 / 6 * YOUNG / (2 + 2 * POISSON) * thickness * inner(grad(w) - theta, grad(v) - eta)
     forces = 1e6 * ufl.as_matrix([[-1, 0.6], [0.6, 0]])
     terms = {0: (rigidity * bending + shear) * dx, 1: inner(forces * grad(w), grad(v)) * dx}
-    tuned = Settings("symmetric", 40, 18, 50, 1e-10, AMF)
+    tuned = Settings("symmetric", 50, 18, 50, 1e-8, METIS)
     return Model(terms, fixed(space), mri.Interval(0, 80), tuned)
 
 
@@ -57,7 +57,7 @@ def plate() -> Model:
         - inner(jump(grad(u), n), avg(dot(grad(grad(v)) * n, n))) * dS
         + 8 / avg(h) * inner(jump(grad(u), n), jump(grad(v), n)) * dS
     )
-    tuned = Settings("ghep", 3e4, 20, 50, 1e-10, AMF)
+    tuned = Settings("ghep", 3e4, 20, 36, 1e-8, AMF)
     return Model({0: stiffness, 1: -inner(u, v) * dx}, fixed(space), mri.Interval(0, 6e4), tuned)
 
 
@@ -68,7 +68,7 @@ def maxwell() -> Model:
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     permittivity = _material(box, lambda x: x[2] < 0.18, 2.2)
     terms = {0: inner(curl(u), curl(v)) * dx, 2: -permittivity * inner(u, v) * dx}
-    tuned = Settings("ghep", 45, 15, 45, 1e-10, METIS)
+    tuned = Settings("ghep", 45, 15, 45, 1e-8, METIS)
     return Model(terms, fixed(space), mri.Interval(3, 9), tuned)
 
 
@@ -85,7 +85,7 @@ def waveguide() -> Model:
         0: (inner(curl(et), curl(vt)) - k2 * inner(et, vt)) * dx,
         1: (inner(et + grad(ez), vt + grad(vz)) - k2 * inner(ez, vz)) * dx,
     }
-    tuned = Settings("symmetric", 257, 14, 50, 1e-10, AMF)
+    tuned = Settings("symmetric", 225, 14, 54, 1e-8, "nd")
     return Model(terms, fixed(space), mri.Interval(30, 484), tuned)
 
 
@@ -96,7 +96,7 @@ def damped() -> Model:
     pad = ufl.conditional(ufl.real(ufl.SpatialCoordinate(space.mesh)[0]) > 0.7, 5e4, 0)
     terms = {0: stiffness, 1: 1e-6 * stiffness + 4 * mass + pad * inner(u, v) * ds, 2: mass}
     bcs = fixed(space, lambda x: np.isclose(x[0], 0))
-    tuned = Settings("symmetric", 12500j, 15, 50, 1e-10, METIS)
+    tuned = Settings("symmetric", 12500j, 15, 53, 1e-8, METIS)
     return Model(terms, bcs, mri.Rectangle(-1000 + 50j, 25000j), tuned)
 
 
@@ -112,7 +112,7 @@ def pml() -> Model:
         0: (sy / sx * inner(u.dx(0), v.dx(0)) + sx / sy * inner(u.dx(1), v.dx(1))) * dx(degree=4),
         2: -permittivity * sx * sy * inner(u, v) * dx(degree=6),
     }
-    tuned = Settings("symmetric", 13 - 1j, 19, 50, 1e-10, AMF)
+    tuned = Settings("symmetric", 13 - 1j, 20, 46, 1e-8, "nd")
     return Model(terms, fixed(space), mri.Rectangle(2.5 - 0.3j, 4.5), tuned)
 
 
@@ -159,7 +159,7 @@ def flow() -> Model:
     )
     for _ in range(7):
         state.x.array[:] = newton.solve().x.array
-    tuned = Settings("general", -0.3, 26, 70, 1e-10, AMF)
+    tuned = Settings("general", -0.3, 21, 67, 1e-8, METIS)
     terms = {0: linearised, 1: inner(u, v) * dx}
     return Model(terms, bcs, mri.Rectangle(-1.2 - 2.2j, 0.2 + 2.2j), tuned)
 

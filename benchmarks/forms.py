@@ -55,7 +55,7 @@ def _rival(model: Model, compiled: list[Any]) -> Answer:
         for bc in model.bcs:
             start.array[bc.dof_indices()[0]] = 0
         matrices[1].scale(-1)
-        values, vectors, counts = slepc.krylov_schur(*matrices, model.tuned, start)
+        values, vectors, counts = slepc.krylov_schur(matrices[0], matrices[1], model.tuned, start)
         values, signs = [value ** (1 / powers[1]) for value in values], [1, -1]
     else:
         values, vectors, counts = slepc.quadratic(matrices, model.tuned)

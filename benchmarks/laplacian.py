@@ -14,7 +14,7 @@ from benchmarks.runs import Run, combination, ours, theirs
 
 MODES = 10
 LENGTHS = (1.17, 1.0, 0.83)
-SETTINGS = (10, 1e-8)
+SETTINGS = (6, 1e-7)
 """LOBPCG's block size and tolerance."""
 
 

@@ -8,11 +8,11 @@ from ufl import TestFunction, TrialFunction, dx, grad, inner
 import mri
 from benchmarks.forms import Model, fixed, prepare
 from benchmarks.runs import Run
-from benchmarks.slepc import AMF, Settings
+from benchmarks.slepc import Settings
 
 SEARCHES = {
-    20: (mri.Interval(0, 247), Settings("ghep", 123, 20, 50, 1e-8, AMF)),
-    500: (mri.Interval(0, 5015), Settings("ghep", (0, 5015), 40, 80, 1e-8, AMF, purify=True)),
+    20: (mri.Interval(0, 247), Settings("ghep", 123, 20, 50, 1e-8, "nd")),
+    500: (mri.Interval(0, 5040), Settings("ghep", (0, 5040), 40, 80, 1e-10, "nd")),
 }
 """For each number of modes, the interval that holds them and SLEPc's best settings."""
 

@@ -9,26 +9,25 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.polynomial import chebyshev
 from petsc4py import PETSc
-from slepc4py import SLEPc
+from slepc4py import SLEPc  # type: ignore[import-untyped]
 
 Pairs = tuple[list[complex], list[Any], dict[str, int]]
 
-AMD, AMF, PORD, METIS, AUTOMATIC = 0, 2, 4, 5, 7
+AMF, METIS, AUTOMATIC = 2, 5, 7
 """MUMPS's orderings."""
 
 
 class Settings(NamedTuple):
     kind: str
-    """For A x = z B x: "ghep" if both are symmetric and B is definite, "buckling" if A is instead,
-    "symmetric" if neither is, and else "general"."""
+    """For A x = z B x: "ghep" if both are symmetric and B is definite, "symmetric" for LDLᵀ factors
+    without B's inner product, which can be quicker even then, and "general" for LU factors."""
     target: complex | tuple[float, float]
     """The shift, or the interval for spectrum slicing, where nev and ncv are those of one shift."""
     nev: int
     ncv: int
     tol: float
-    ordering: int
-    purify: bool = False
-    """Whether to spend one more solve on each vector, which lowers its residual."""
+    ordering: int | str
+    """One of MUMPS's, or the name of one for PETSc's own factorization, which does not pivot."""
 
 
 def symmetric(rows: sp.csr_array) -> Any:
@@ -41,35 +40,32 @@ def symmetric(rows: sp.csr_array) -> Any:
 
 def krylov_schur(a: Any, b: Any, settings: Settings, start: Any) -> Pairs:
     """A x = z B x by shift and invert, for matrices of one pattern."""
-    kind, target, nev, ncv, tol, ordering, purify = settings
+    kind, target, nev, ncv, tol, ordering = settings
     for matrix in (a, b):
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, kind != "general")
     eps = SLEPc.EPS().create()
-    eps.setProblemType(
-        eps.ProblemType.GHEP if kind in ("ghep", "buckling") else eps.ProblemType.GNHEP
-    )
-    eps.setOperators(*((b, a) if kind == "buckling" else (a, b)))
+    eps.setType("krylovschur")
+    eps.setOperators(a, b)
+    eps.setProblemType(eps.ProblemType.GHEP if kind == "ghep" else eps.ProblemType.GNHEP)
     eps.setInitialSpace(start)
-    eps.setPurify(purify)
+    eps.setPurify(False)  # It would cost a solve for each vector.
     transform = eps.getST()
     transform.setType("sinvert")
     transform.setMatStructure(PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-    _direct(transform.getKSP(), ordering, "lu" if kind == "general" else "cholesky")
     if isinstance(target, tuple):
         eps.setInterval(*target)
         eps.setWhichEigenpairs(eps.Which.ALL)
         eps.setKrylovSchurDimensions(nev, ncv)
         eps.setTolerances(tol)
+        _direct(eps.getKrylovSchurKSP(), ordering)
         return _solve(eps, a)
-    if kind == "buckling":
-        values, vectors, counts = _run(eps, a, 1 / target, nev, ncv, tol)
-        return [1 / value for value in values], vectors, counts
+    _direct(transform.getKSP(), ordering, "lu" if kind == "general" else "cholesky")
     return _run(eps, a, target, nev, ncv, tol)
 
 
 def quadratic(matrices: Sequence[Any], settings: Settings) -> Pairs:
     """A symmetric quadratic problem, with z scaled so that the target has modulus 1."""
-    _, target, nev, ncv, tol, ordering, _ = settings
+    _, target, nev, ncv, tol, ordering = settings
     assert not isinstance(target, tuple)
     for matrix in matrices:
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
@@ -132,7 +128,7 @@ def toar(
     nev: int,
     ncv: int,
     tol: float,
-    ordering: int,
+    ordering: int | str,
     region: Any = None,
     basis: Any = SLEPc.PEP.Basis.MONOMIAL,
     scale: float | None = None,
@@ -185,12 +181,16 @@ def nleigs_gun(matrices: Sequence[Any], nev: int, ncv: int, tol: float, ordering
     return _run(nep, matrices[0], 65000, nev, ncv, tol)
 
 
-def _direct(ksp: Any, ordering: int, kind: str = "cholesky") -> None:
-    PETSc.Options()["mat_mumps_icntl_7"] = ordering
+def _direct(ksp: Any, ordering: int | str, kind: str = "cholesky") -> None:
     ksp.setOptionsPrefix(None)
     ksp.setType("preonly")
     ksp.getPC().setType(kind)
-    ksp.getPC().setFactorSolverType("mumps")
+    if isinstance(ordering, str):
+        ksp.getPC().setFactorSolverType("petsc")
+        ksp.getPC().setFactorOrdering(ordering)
+    else:
+        PETSc.Options()["mat_mumps_icntl_7"] = ordering
+        ksp.getPC().setFactorSolverType("mumps")
 
 
 def _run(solver: Any, like: Any, target: complex, nev: int, ncv: int, tol: float) -> Pairs:
