@@ -19,7 +19,7 @@ from ufl.algorithms.check_arities import ArityMismatch
 from mri.errors import InputError, SolverError
 from mri.linalg.layout import Layout
 from mri.linalg.mumps import REAL_BUILD
-from mri.linalg.rows import Halo, Pattern, common_type, narrowed, with_values
+from mri.linalg.rows import Halo, Pattern, RowMatrix, common_type, narrowed, with_values
 from mri.parallel import Array, Comm, together, total, unlimited
 from mri.problems.fem.integrals import is_complex, separate, undivided
 from mri.problems.fem.jit import compile_form
@@ -43,46 +43,70 @@ class Assembly:
         if self.layout.dimension == 0:
             raise InputError("the boundary conditions fix every unknown")
         try:
-            fixed, varying = separate(form, z, PETSc.ScalarType)
+            steady, rest = separate(form, z, PETSc.ScalarType)
         except ArityMismatch as error:
             raise InputError(
                 "a term of the form is not linear in its trial and test functions"
                 + ("" if REAL_BUILD else ", or does not conjugate the second as ufl.inner does")
             ) from error
-        self._fixed = None if fixed is None else FormMatrix(fixed, self.layout)
-        self._varying, self._varying_form = FormMatrix(varying, self.layout), varying
-        self._undivided: FormMatrix | None = FormMatrix(undivided(form), self.layout)
-        self.varying_entries = int(total(self.layout.comm, self._varying.pattern.nnz))
-        self._inputs = [] if fixed is None else [*fixed.constants(), *fixed.coefficients()]
+        self._steady: dict[int, FormMatrix] = {}
+        for power, part in steady.items():
+            self._steady[power] = FormMatrix(part, self.layout, self._steady.get(min(steady)))
+        self._inputs = [i for f in steady.values() for i in (*f.constants(), *f.coefficients())]
+        self._rest, self._rest_form = rest and FormMatrix(rest, self.layout), rest
+        self.degree = None if self._rest else max(steady)
+        """If the form is a polynomial in z."""
+        self.varying_entries = self._rest and int(total(self.layout.comm, self._rest.pattern.nnz))
         held = sp.diags_array(
             1.0 * ~self.layout.free,
             offsets=self.layout.owned.start,
             shape=(self.layout.local, self.layout.size),
         )
         self._held = sp.csr_array(held if self.layout.local else held.shape)
-        parts = [part.pattern for part in (self._varying, self._fixed) if part is not None]
-        self._pattern = Pattern([parts[0], self._held, *parts[1:]])
+        self._operand = dolfinx.fem.Function(self.space, dtype=PETSc.ScalarType)
+        self._undivided = compile_form(ufl.action(undivided(form), self._operand))
         self._checksum: int | None = None
         self._refresh()
 
     def rows(self, z: complex) -> sp.csr_array:
-        self._refresh()
-        return self._pattern.sum([self.varying(z).data], self._constant)
+        first, *others = self.terms()
+        if self._rest is not None:
+            return self._pattern.sum([first.data, self.varying(z).data])
+        values = [term.data[None] for term in (first, *others)]
+        return self._pattern.combine(self.coefficients(z)[:, None], values)
 
-    def fixed(self) -> sp.csr_array:
-        """The part of T that is free of z."""
+    def terms(self) -> list[sp.csr_array]:
+        """The matrix of each power of z. Unless the form is a polynomial, only the first."""
         self._refresh()
-        return with_values(self._pattern.union, self._constant)
+        if self.degree is not None and self._undivided is not None and np.isfinite(self._size):
+            # At this z the terms are of like size, so that none hides a fault in another.
+            first, last = (
+                total(self.layout.comm, np.abs(self._terms[k].data).sum()) for k in (0, -1)
+            )
+            z = (first / (last or first)) ** (1 / (self.degree or 1)) * (
+                0.7 if REAL_BUILD else 0.6 + 0.3j
+            )
+            self._compare([(z**k, term) for k, term in enumerate(self._terms)], z)
+        return self._terms
+
+    def coefficients(self, z: complex) -> Array:
+        """The powers of z, for a polynomial."""
+        with np.errstate(all="ignore"):
+            powers = narrowed(np.asarray(z + 0.0) ** np.arange(len(self._terms)))
+            require_finite(powers * self._size, z)
+        return powers
 
     def varying(self, z: complex) -> sp.csr_array:
-        """The rest of T(z)."""
+        """T(z) less the first of the `terms`."""
+        if self._rest is None:
+            factors = np.append(0, self.coefficients(z)[1:])[:, None]
+            return self._pattern.combine(factors, [term.data[None] for term in self._terms])
         with self._at(z):
-            values = self._varying.values()
+            values = self._rest.values()
         together(self.layout.comm, lambda: require_finite(values.sum() + self._size, z))
-        varying = with_values(self._varying.pattern, values)
+        varying = with_values(self._rest.pattern, values)
         if self._undivided is not None and z != 0:  # At 0 most terms that hold z vanish.
-            self._compare(self._undivided, varying, z)
-            self._undivided = None
+            self._compare([(1, self.terms()[0]), (1, varying)], z)
         return varying
 
     def varying_times(self, z: complex, vector: Array) -> Array:
@@ -90,11 +114,7 @@ class Assembly:
         vector = common_type(self.layout.comm, narrowed(vector))
         if REAL_BUILD and np.iscomplexobj(vector):
             return self.varying_times(z, vector.real) + 1j * self.varying_times(z, vector.imag)
-        operand, form = self._action
-        operand.x.array[: self.layout.local] = vector * self.layout.free
-        operand.x.scatter_forward()
-        with self._at(z):
-            image = self._owned(form)
+        image = self._times(self._action, z, vector)
         together(self.layout.comm, lambda: require_finite(image.sum(), z))
         return image
 
@@ -112,14 +132,15 @@ class Assembly:
         function.x.scatter_forward()
         return function
 
-    def _compare(self, matrix: FormMatrix, varying: sp.csr_array, z: complex) -> None:
-        """Make sure that the parts add up to the form as DOLFINx assembles it whole."""
-        with self._at(z):
-            whole = with_values(matrix.pattern, matrix.values())
-        fixed, layout = self.fixed(), self.layout
-        gaps = abs(fixed + varying - whole).sum(axis=1)[layout.free]
-        # Row by row, or a stiff material would hide a term that is lost in a soft one.
-        sizes = (abs(fixed).sum(axis=1) + abs(varying).sum(axis=1))[layout.free]
+    def _compare(self, parts: list[tuple[complex, sp.csr_array]], z: complex) -> None:
+        """Make sure that these multiples add up to the form as DOLFINx assembles it whole."""
+        layout, probe = self.layout, self.layout.gaussian(0, 0, range(1))[:, 0]
+        gaps, sizes = self._times(self._undivided, z, probe), np.zeros(layout.local)
+        for factor, part in parts:
+            gaps = gaps - factor * (RowMatrix(layout, part) @ probe)
+            # Row by row, or a stiff material would hide a term that is lost in a soft one.
+            sizes += abs(factor) * with_values(part, np.abs(part.data)).sum(axis=1)
+        gaps, sizes = np.abs(gaps[layout.free]), sizes[layout.free]
         noise = 1e-14 * total(layout.comm, sizes.sum()) / layout.dimension
         if wrong := int(total(layout.comm, np.sum(~(gaps <= 1e-11 * sizes + noise)))):
             raise SolverError(
@@ -127,17 +148,28 @@ class Assembly:
                 f"at z = {z}, which is a fault in mri.Form: give mri.solve a function that "
                 "assembles the form instead"
             )
+        self._undivided = None
+
+    def _times(self, action: Any, z: complex, vector: Array) -> Array:
+        self._operand.x.array[: self.layout.local] = vector * self.layout.free
+        self._operand.x.scatter_forward()
+        with self._at(z):
+            return self._owned(action)
 
     @cached_property
-    def _action(self) -> tuple[Any, Any]:
-        operand = dolfinx.fem.Function(self.space, dtype=PETSc.ScalarType)
-        return operand, compile_form(ufl.action(self._varying_form, operand))
+    def _action(self) -> Any:
+        return compile_form(ufl.action(self._rest_form, self._operand))
+
+    @cached_property
+    def _pattern(self) -> Pattern:
+        return Pattern([*self._terms, *([self._rest.pattern] if self._rest else [])])
 
     @contextmanager
     def _at(self, z: complex) -> Iterator[None]:
         if REAL_BUILD and z.imag:
             raise InputError(
-                f"a region off the real axis needs complex z, {_REMEDY}, or search an Interval"
+                "a region off the real axis needs complex z unless the form is a polynomial in z, "
+                f"{_REMEDY}, or search an Interval"
             )
         before = self._z.value.copy()
         self._z.value = z.real if REAL_BUILD else z
@@ -153,7 +185,7 @@ class Assembly:
         return common_type(self.layout.comm, narrowed(owned))
 
     def _refresh(self) -> None:
-        """Assemble the part free of z, unless nothing that it depends on has changed."""
+        """Assemble the terms, unless nothing that they depend on has changed."""
         checksum = zlib.crc32(self.space.mesh.geometry.x)
         for item in self._inputs:
             values = item.value if isinstance(item, dolfinx.fem.Constant) else item.x.array
@@ -161,13 +193,36 @@ class Assembly:
         comm = self.layout.comm
         if comm.allreduce(checksum != self._checksum, MPI.LOR):
             self._checksum = checksum
-            fixed = [] if self._fixed is None else [self._fixed.values()]
+            nothing = sp.csr_array(self._held.shape)
+            terms = [
+                _thinned(comm, with_values(part.pattern, part.values())) if part else nothing
+                for part in map(self._steady.get, range(1 + (self.degree or 0)))
+            ]
             # Any constant keeps Dirichlet rows regular; one of the matrix's size keeps it scaled.
-            self._size = total(comm, float(sum(np.abs(values).sum() for values in fixed)))
-            diagonal = (self._size / self.layout.size or 1.0) * self._held.data
-            self._constant = self._pattern.sum(
-                [np.zeros(self._varying.pattern.nnz), diagonal, *fixed]
-            ).data
+            size = total(comm, float(np.abs(terms[0].data).sum()))
+            terms[0] = _with_rows(terms[0], (size / self.layout.size or 1.0) * self._held)
+            self._size = size + total(comm, float(sum(abs(t.data.sum()) for t in terms[1:])))
+            self._terms = terms
+            vars(self).pop("_pattern", None)
+
+
+def _thinned(comm: Comm, matrix: sp.csr_array) -> sp.csr_array:
+    """Without its zeros if they are most of it, as in the mass matrix of a vector space.
+
+    Fewer are kept, as they let an ordering treat a node's unknowns as one.
+    """
+    if total(comm, 2 * np.count_nonzero(matrix.data) - matrix.nnz) < 0:
+        matrix = matrix.copy()
+        matrix.eliminate_zeros()
+    return matrix
+
+
+def _with_rows(matrix: sp.csr_array, diagonal: sp.csr_array) -> sp.csr_array:
+    """Their sum, if the second has entries only in rows where the first has none."""
+    places = matrix.indptr[:-1][np.diff(diagonal.indptr) > 0]
+    data = np.insert(matrix.data, places, diagonal.data)
+    indices = np.insert(matrix.indices, places, diagonal.indices)
+    return sp.csr_array((data, indices, matrix.indptr + diagonal.indptr), matrix.shape)
 
 
 def _check(form: Any, z: Any, bcs: Sequence[Any]) -> None:

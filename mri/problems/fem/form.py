@@ -27,8 +27,9 @@ class Form(Problem):
     Parameters
     ----------
     a
-        The form, not compiled. Its summands free of z are assembled once, and again only if a
-        constant or function in them, or the mesh, has changed.
+        The form, not compiled. Its summands free of z, and the coefficients of a polynomial in z,
+        are assembled once, and again only if a constant or function in them, or the mesh, has
+        changed.
     z
         The scalar `dolfinx.fem.Constant` in `a` that stands for the eigenvalue.
     bcs
@@ -39,7 +40,7 @@ class Form(Problem):
         from mri.problems.fem.assembly import Assembly
 
         self._assembly = Assembly(a, z, bcs if isinstance(bcs, Sequence) else [bcs] if bcs else [])
-        self.layout = self._assembly.layout
+        self.layout, self.degree = self._assembly.layout, self._assembly.degree
         self._factor = Factor(self.layout)
         self._factored: Array | None = None
         self.factorizations = 0
@@ -97,8 +98,17 @@ class Form(Problem):
             raise SolverError("in parallel only MUMPS with real scalars gives the inertia")
         return negative
 
+    @property
+    def terms(self) -> list[sp.csr_array] | None:  # type: ignore[override]
+        """For the search."""
+        return None if self.degree is None else self._assembly.terms()
+
+    def coefficients(self, z: complex) -> Array:
+        """For the search."""
+        return self._assembly.coefficients(z)
+
     def separated(self) -> Separated:
         """For the search."""
         parts = self._assembly
-        large = parts.varying_entries > _WORTH_COMPILING
-        return Separated(parts.fixed(), parts.varying, parts.varying_times if large else None)
+        large = (parts.varying_entries or 0) > _WORTH_COMPILING
+        return Separated(parts.terms()[0], parts.varying, parts.varying_times if large else None)

@@ -9,6 +9,7 @@ from ufl import classes
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from mri.errors import InputError
+from mri.problems.fem.powers import holds, powers_of
 
 _DEGREES: dict[tuple[str, Any], list[int]] = {}
 """By signature, since UFL never frees a form that it has analysed, nor its mesh's communicators."""
@@ -25,15 +26,31 @@ def is_complex(form: Any) -> bool:
     )
 
 
-def separate(form: Any, z: Any, dtype: Any) -> tuple[Any, Any]:
-    """The form as (the part free of z, the rest). The first is None if there is no such part."""
-    fixed: list[Any] = []
-    varying: list[Any] = []
-    for integral in _with_degrees(with_tags(form), dtype):
-        for part, integrals in zip(_split(integral.integrand(), z), (fixed, varying), strict=True):
-            if part is not None:
-                integrals.append(integral.reconstruct(integrand=part))
-    return (ufl.Form(fixed) if fixed else None), ufl.Form(varying)
+def separate(form: Any, z: Any, dtype: Any) -> tuple[dict[int, Any], Any]:
+    """The forms that multiply powers of z, and the rest, which is None for a polynomial.
+
+    If there is a rest, it has all that depends on z.
+    """
+    integrals = _with_degrees(with_tags(form), dtype)
+    expanded = [powers_of(integral.integrand(), z) for integral in integrals]
+    parts: dict[int | None, list[Any]] = {}
+    for integral, powers in zip(integrals, expanded, strict=True):
+        if powers is None or None in expanded:
+            powers = dict(zip((0, None), _split(integral.integrand(), z), strict=True))  # type: ignore[arg-type]
+        for power, part in powers.items():
+            if not (part is None or isinstance(part, classes.Zero)):
+                parts.setdefault(power, []).append(integral.reconstruct(integrand=part))
+    rest = ufl.Form(parts.pop(None)) if None in parts else None
+    return {k: ufl.Form(parts[k]) for k in sorted(k for k in parts if k is not None)}, rest
+
+
+def covers(form: Any, other: Any) -> bool:
+    """Whether a form's matrix plainly has every entry of another's on the same space."""
+    ours, theirs = (
+        {(i.integral_type(), i.subdomain_id()) for i in f.integrals()} for f in (form, other)
+    )
+    whole = ("cell", "everywhere") in ours
+    return all(whole and kind in ("cell", "exterior_facet") for kind, _ in theirs - ours)
 
 
 def with_tags(form: Any) -> Any:
@@ -95,14 +112,14 @@ def _degrees(form: Any, dtype: Any) -> list[int]:
 
 
 def _split(expression: Any, z: Any) -> tuple[Any, Any]:
-    if not _holds(expression, z):
+    if not holds(expression, z):
         return expression, None
     operands = expression.ufl_operands
     if isinstance(expression, classes.Sum):
         pairs = zip(*(_split(operand, z) for operand in operands), strict=True)
         fixed, varying = (a if b is None else b if a is None else a + b for a, b in pairs)
         return fixed, varying
-    dependent = [i for i, operand in enumerate(operands) if _holds(operand, z)]
+    dependent = [i for i, operand in enumerate(operands) if holds(operand, z)]
     linear = isinstance(expression, classes.Product | classes.Conj) and len(dependent) == 1
     if linear or (isinstance(expression, classes.Division) and dependent == [0]):
         i = dependent[0]
@@ -112,7 +129,3 @@ def _split(expression: Any, z: Any) -> tuple[Any, Any]:
         )
         return fixed, varying
     return None, expression
-
-
-def _holds(expression: Any, z: Any) -> bool:
-    return any(terminal is z for terminal in traverse_unique_terminals(expression))

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from mri.linalg.layout import Layout
 from mri.linalg.rows import Halo, common_type, narrowed
 from mri.parallel import Array
+from mri.problems.fem.integrals import covers
 from mri.problems.fem.jit import compile_form
 
 _WIDEST = 9
@@ -16,11 +17,17 @@ _WIDEST = 9
 
 
 class FormMatrix:
-    """This rank's rows, without the Dirichlet rows and columns. All is collective."""
+    """This rank's rows, without the Dirichlet rows and columns. All is collective.
 
-    def __init__(self, form: Any, layout: Layout) -> None:
-        self._form, self._comm = compile_form(form), layout.comm
+    It shares the pattern and the workspace of `like`, if that has all its entries.
+    """
+
+    def __init__(self, form: Any, layout: Layout, like: "FormMatrix | None" = None) -> None:
+        self._given, self._form, self._comm = form, compile_form(form), layout.comm
         self._matrix: Any = None
+        if like is not None and like._matrix is not None and covers(like._given, form):
+            self._matrix, self._places, self.pattern = like._matrix, like._places, like.pattern
+            return
         if self._form.function_spaces[0].dofmap.bs > _WIDEST:
             starts, columns, _ = self._through_petsc()
         else:
@@ -38,9 +45,9 @@ class FormMatrix:
             columns[keep].astype(index),
             np.searchsorted(places, starts).astype(index),
         )
-        self.pattern = sp.csr_array(structure, shape=(layout.local, layout.size))
+        self.pattern: sp.csr_array = sp.csr_array(structure, shape=(layout.local, layout.size))
         self.pattern.sort_indices()
-        self._places = self.pattern.data
+        self._places: Array = self.pattern.data
 
     def values(self) -> Array:
         """The entries of `pattern`, for the form's present constants and functions."""

@@ -152,7 +152,7 @@ class Terms:
 
     def _use(self, scales: Scales) -> None:
         self._scales, (self.left, self.right) = scales, scales
-        fixed = self._separated.fixed
+        fixed = self._separated.fixed if self.exact is None else None
         self._fixed = None if fixed is None else RowMatrix(self.layout, self.balanced(fixed))
         self._fixed_square = 0.0 if self._fixed is None else _square(self._fixed.rows)
         if self.exact is not None:

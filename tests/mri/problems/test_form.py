@@ -135,7 +135,7 @@ def test_part_free_of_z_is_assembled_again_only_after_a_change(monkeypatch):
     tension, spring = fem.Constant(space.mesh, default_scalar_type(1)), fem.Function(space)
     a = (tension * inner(grad(u), grad(v)) + (spring - z) * inner(u, v)) * dx
     problem, calls = mri.Form(a, z), []
-    fixed, values = problem._assembly._fixed, assembly.FormMatrix.values
+    fixed, values = problem._assembly._steady[0], assembly.FormMatrix.values
     monkeypatch.setattr(fixed, "values", lambda: calls.append(1) or values(fixed))
 
     def lowest():
@@ -253,4 +253,40 @@ def test_real_build_refuses_a_complex_form(kind):
 def test_real_build_refuses_a_complex_region(cells, region):
     _, u, v, z = line(cells)
     with pytest.raises(mri.InputError, match=r"off the real axis.*`complex` extra"):
-        mri.solve(mri.Form(string(u, v, z), z), region)
+        mri.solve(mri.Form(string(u, v, ufl.exp(z / 9)), z), region)
+
+
+@pytest.mark.parametrize("cells", [8, 450])
+def test_a_polynomial_form_takes_a_complex_region_on_any_build(cells):
+    _, u, v, z = line(cells)
+    a = (inner(grad(u), grad(v)) + z * (1 + z) * inner(u, v)) * dx
+    result = mri.solve(mri.Form(a, z), mri.Rectangle(-1 + 1j, 8j))
+    cosines = np.cos(np.pi * np.array([1, 2]) / cells)
+    squares = 6 * cells**2 * (1 - cosines) / (2 + cosines)
+    assert_allclose(result.eigenvalues, -0.5 + 1j * np.sqrt(squares - 0.25), rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("degree", "integrand"),
+    [
+        (2, lambda u, v, z: inner((z - 3) ** 2 * u, v) / 7),
+        (3, lambda u, v, z: z * inner(z**2 * grad(u)[0] + u, v)),
+        (1, lambda u, v, z: inner(ufl.as_vector([z * u, u.dx(0)]), ufl.as_vector([v, v]))),
+        (2, lambda u, v, z: inner(grad(z * z * u), grad(v))),
+        (1, lambda u, v, z: ufl.conditional(ufl.lt(ufl.real(place(u)), 0.5), z, 2) * inner(u, v)),
+        (None, lambda u, v, z: inner(u, z * v)),
+        (None, lambda u, v, z: z**1.5 * inner(u, v)),
+        (None, lambda u, v, z: inner(u, v) / (z + 9)),
+        (None, lambda u, v, z: z**3 * z**3 * inner(u, v)),
+    ],
+)
+def test_polynomials_in_z_are_recognised_and_nothing_else_is(degree, integrand):
+    _, u, v, z = line()
+    a = (inner(grad(u), grad(v)) + integrand(u, v, z)) * dx
+    problem = mri.Form(a, z)
+    assert problem.degree == degree
+    assert_undivided(problem, a, z)
+
+
+def place(u):
+    return ufl.SpatialCoordinate(u.ufl_function_space().mesh)[0]
