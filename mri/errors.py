@@ -17,6 +17,10 @@ class NotFiniteError(SingularError):
     """T(z) holds NaN or infinity: z is a pole of T, or T is wrongly defined."""
 
 
+class IterationError(SolverError):
+    """The iterative solver or the preconditioner that the user chose does not work for T."""
+
+
 class Interrupted(KeyboardInterrupt):
     """SIGTERM or Ctrl-C stopped a search, after its checkpoint was saved."""
 

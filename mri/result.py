@@ -44,6 +44,9 @@ class Result:
         How many factorizations this call made, and for how many right-hand sides it solved.
     defective
         For each eigenvalue, whether it has fewer independent eigenvectors than copies.
+    kernels
+        The (value, least dimension) of each eigenspace that is too large to list. These values
+        are not among the `eigenvalues`.
     """
 
     eigenvalues: Array
@@ -61,6 +64,7 @@ class Result:
     unknowns: int
     comm: Comm = field(default=SERIAL)
     defective: Array = field(default_factory=lambda: np.zeros(0, dtype=bool))
+    kernels: tuple[tuple[complex, int], ...] = ()
 
     def __post_init__(self) -> None:
         if not len(self.defective):
@@ -74,6 +78,8 @@ class Result:
         """One sentence on how many eigenvalues were found, and whether that is all."""
         number = len(self.eigenvalues)
         found = f"{number or 'no'} eigenvalue{'s' * (number != 1)}"
+        if self.kernels:
+            found += f" and {len(self.kernels)} kernel{'s' * (len(self.kernels) > 1)}"
         stop = "" if self.reason.endswith("?") else "."
         return f"Found {found}; {self.completeness}: {self.reason}{stop}"
 

@@ -15,7 +15,7 @@ from mri.regions import describe, from_description
 from mri.surrogate import Patch, Rejected, Surrogate
 
 FORMAT_VERSION = 2
-"""Version 1 has no "defective", and its patches have no rate."""
+"""Version 1 has no "defective" and no "kernels", and its patches have no rate."""
 
 _SMALL = ("eigenvalues", "residuals", "errors", "samples", "defective")
 _FACTS = ("completeness", "reason", "factorizations", "solves", "unknowns")
@@ -30,6 +30,7 @@ def save(result: Any, path: Path) -> None:
     parts = {name: unlimited(comm).gather(array) for name, array in rows.items()}
     facts = {name: getattr(result, name) for name in _FACTS}
     facts |= {"region": describe(result.region), "rejected": pack_rejected(result.rejected)}
+    facts["kernels"] = [(z.real, z.imag, dimension) for z, dimension in result.kernels]
     small |= {name: getattr(result, name) for name in _SMALL}
     small |= {"format_version": np.array(FORMAT_VERSION), "facts": np.array(json.dumps(facts))}
 
@@ -59,11 +60,16 @@ def read(path: str | Path) -> dict[str, Any]:
             arrays["defective"] = np.array(flags, dtype=bool)[which]
         if version in (1, FORMAT_VERSION):
             facts = json.loads(str(arrays["facts"]))
+            region = from_description(facts["region"])
+            kernels = [
+                (x if region.is_real else complex(x, y), n) for x, y, n in facts.get("kernels", [])
+            ]
             return dict(
+                kernels=tuple(kernels),
                 eigenvectors=arrays["eigenvectors"],
                 rejected=tuple(unpack_rejected(facts["rejected"])),
                 surrogate=Surrogate(tuple(unpack_patches(arrays)), arrays["rhs"]),
-                region=from_description(facts["region"]),
+                region=region,
                 **{name: arrays[name] for name in _SMALL},
                 **{name: facts[name] for name in _FACTS},
             )

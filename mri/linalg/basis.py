@@ -76,7 +76,8 @@ class Basis:
 
     def combine(self, mix: Array, subset: int | None = None) -> Array:
         """vectors @ mix. Local."""
-        store = self.vectors(subset).T
+        first = np.argmax(mix.any(axis=1)) if len(mix) else 0  # Often only the last ones count.
+        store, mix = self.vectors(subset).T[first:], mix[first:]
         if np.iscomplexobj(mix) and not np.iscomplexobj(store):
             return (mix.real.T @ store + 1j * (mix.imag.T @ store)).T
         if not 0 < mix.shape[1] <= 2 or store.nbytes < _CACHE:
@@ -84,7 +85,7 @@ class Basis:
         # For so few columns a matrix product spends its time packing, so take them one by one.
         columns = np.ascontiguousarray(mix.T, store.dtype)[:, None]
         result = np.empty((len(columns), 1, store.shape[1]), store.dtype)
-        width = _CACHE // (max(1, self.size) * store.itemsize)
+        width = _CACHE // (max(1, len(store)) * store.itemsize)
         for rows in (slice(start, start + width) for start in range(0, store.shape[1], width)):
             np.matmul(columns, store[:, rows], out=result[:, :, rows])
         return result[:, 0].T
@@ -182,6 +183,12 @@ class SketchedBasis(Basis):
             for j in range(block.shape[1]):
                 coordinates[: j + 1, [j]] = self.extend(block[:, [j]])
         return coordinates
+
+    def compress(self, mix: Array) -> None:
+        """Keep only vectors @ mix, where `mix` has orthonormal columns. Local."""
+        block, sketched = self.combine(mix), self._sketched[: self.size].T @ mix
+        self.size = 0
+        self._keep(block, sketched)
 
     def _keep(self, block: Array, sketched: Array) -> None:
         new = slice(self.size, self.size + block.shape[1])

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mri.linalg.elimination import Block, Elimination, eliminate
-from mri.linalg.factor import SUPERLU_LIMIT, has_mumps
+from mri.linalg.factor import SUPERLU_LIMIT, has_mumps, wants_iteration
 from mri.linalg.layout import Layout
 from mri.linalg.rows import common_type
 from mri.linalg.subset import Stack, Subset, shared, touched
@@ -141,7 +141,7 @@ class Condenser:
 
     def _find_block(self, stacks: list[Stack], constants: list[complex | None]) -> Block | None:
         layout = self._layout
-        if layout.size <= SUPERLU_LIMIT or not any(constants):
+        if layout.size <= SUPERLU_LIMIT or not any(constants) or wants_iteration(layout.comm):
             return None
         idle = np.ones(layout.local, dtype=bool)
         for stack, constant in zip(stacks, constants, strict=True):

@@ -1,5 +1,7 @@
-"""Checked direct solves with one matrix at a time, by the best solver at hand."""
+"""Checked solves with one matrix at a time, by the best solver at hand or the one asked for."""
 
+import os
+import sys
 import warnings
 from typing import Any, Protocol
 
@@ -22,9 +24,10 @@ _POOR = 1e-11
 
 
 class Backend(Protocol):
-    """A direct solver. All is collective."""
+    """A linear solver. All is collective."""
 
-    def factorize(self, rows: sp.csr_array, symmetric: bool) -> None: ...
+    def factorize(self, rows: sp.csr_array, symmetric: bool, inexact: bool = False) -> None: ...
+    def precondition(self, rhs: Array) -> Array: ...
     def solve(self, rhs: Array, transposed: bool = False) -> Array: ...
     def pivot_more(self) -> bool: ...
     def inertia(self) -> int | None: ...
@@ -42,12 +45,27 @@ class Factor:
         self._layout, self._small = layout, small
         self._backend: Backend | None = None
 
-    def factorize(self, rows: sp.csr_array, symmetric: bool | None = None) -> None:
-        """Raises `SingularError` if the matrix is singular."""
-        self._matrix, self._checked = RowMatrix(self._layout, rows), False
+    def factorize(
+        self, rows: sp.csr_array, symmetric: bool | None = None, inexact: bool = False
+    ) -> None:
+        """Raises `SingularError` if the matrix is singular. `inexact` solves are not checked."""
+        self._matrix, self._checked = RowMatrix(self._layout, rows), inexact
         self._backend = self._backend or _choose(self._layout, rows, self._small)
         self._symmetric = self._matrix.symmetries()[0] if symmetric is None else symmetric
-        self._backend.factorize(rows, self._symmetric)
+        self._backend.factorize(rows, self._symmetric, inexact)
+
+    def contraction(self) -> float:
+        """The share of a solution that a step of iterative refinement changes."""
+        rhs = self._layout.gaussian(0, 0, range(1))
+        with np.errstate(all="ignore"):
+            solution = self.solve(rhs)
+            change = self.solve(rhs - self._matrix @ solution)
+            return float(np.divide(*self._layout.norms(np.hstack([change, solution]))))
+
+    def precondition(self, rhs: Array) -> Array:
+        """A solve that is exactly linear, however inaccurate."""
+        assert self._backend is not None
+        return self._backend.precondition(rhs)
 
     def solve(self, rhs: Array) -> Array:
         """The first solve with new factors is checked, and poor factors are made again."""
@@ -158,7 +176,7 @@ class _OnRoot:
     def __init__(self, layout: Layout) -> None:
         self._layout, self._comm = layout, layout.comm
 
-    def factorize(self, rows: sp.csr_array, symmetric: bool) -> None:
+    def factorize(self, rows: sp.csr_array, symmetric: bool, inexact: bool = False) -> None:
         blocks = unlimited(self._comm).gather(rows)
         self._lu: Any = together(self._comm, lambda: blocks and LU(sp.vstack(blocks, "csr")))
 
@@ -167,6 +185,8 @@ class _OnRoot:
         cuts = self._layout.offsets[1:-1]
         parts = blocks and np.split(self._lu.solve(np.concatenate(blocks), transposed), cuts)
         return common_type(self._comm, unlimited(self._comm).scatter(parts))
+
+    precondition = solve
 
     def pivot_more(self) -> bool:
         return False
@@ -191,7 +211,25 @@ def has_mumps(comm: Comm) -> bool:
     return AVAILABLE
 
 
+def wants_iteration(comm: Comm) -> bool:
+    """Whether PETSc's options ask for anything but a direct solve. Collective."""
+    named = any(f"-{kind}_type" in os.environ.get("PETSC_OPTIONS", "") for kind in ("ksp", "pc"))
+    petsc = sys.modules.get("petsc4py.PETSc")
+    running = petsc is not None and petsc.Sys.isInitialized()
+    if not (comm.allreduce(int(named or running)) and start_petsc(comm)):
+        return False
+    options = sys.modules["petsc4py.PETSc"].Options()
+    method, kind = options.getString("ksp_type", "preonly"), options.getString("pc_type", "")
+    return comm.bcast(
+        kind not in ("lu", "cholesky") and bool(kind or method not in ("preonly", "none"))
+    )
+
+
 def _choose(layout: Layout, rows: sp.csr_array, small: int) -> Backend:
+    if wants_iteration(layout.comm):
+        from mri.linalg.iterative import Iterative
+
+        return Iterative(layout)
     if layout.comm.size == 1 and (layout.size <= small or _is_dense(rows)):
         return _OnRoot(layout)
     if has_mumps(layout.comm):

@@ -33,19 +33,22 @@ class Groups:
             sizes = self._team.allgather(layout.local)
             self._cuts = np.cumsum(sizes)[:-1]
             layout = Layout.of(self._group, sum(sizes))
-        self._factor = Factor(layout, small)
+        self.factor = Factor(layout, small)
 
-    def factorize(self, matrices: Sequence[sp.csr_array | None], symmetric: bool) -> None:
+    def factorize(
+        self, matrices: Sequence[sp.csr_array | None], symmetric: bool, inexact: bool = False
+    ) -> None:
         """Raises `SingularError` if any of the matrices is singular."""
         mine = self._receive(matrices, lambda parts: sp.vstack(parts, "csr"))
         together(
-            self._comm, lambda: None if mine is None else self._factor.factorize(mine, symmetric)
+            self._comm,
+            lambda: None if mine is None else self.factor.factorize(mine, symmetric, inexact),
         )
 
     def solve(self, blocks: Sequence[Array | None]) -> Array:
         """The groups' solutions, side by side."""
         mine = self._receive(blocks, np.concatenate)
-        solution = together(self._comm, lambda: None if mine is None else self._factor.solve(mine))
+        solution = together(self._comm, lambda: None if mine is None else self.factor.solve(mine))
         if self.count == 1:
             assert solution is not None
             return solution
@@ -54,16 +57,16 @@ class Groups:
 
     def inertia(self, active: int) -> list[int | None]:
         """The inertia in each of the first `active` groups."""
-        mine = self._factor.inertia() if self._comm.rank % self.count < active else None
+        mine = self.factor.inertia() if self._comm.rank % self.count < active else None
         return self._comm.allgather(mine)[:active]
 
     def work(self) -> tuple[float, float]:
         """See `Factor.work`; of the first group."""
-        return self._comm.bcast(self._factor.work() if self._comm.rank % self.count == 0 else None)
+        return self._comm.bcast(self.factor.work() if self._comm.rank % self.count == 0 else None)
 
     def release(self) -> None:
         """Free the factors; more may be made."""
-        self._factor.close()
+        self.factor.close()
 
     def close(self) -> None:
         self.release()

@@ -1,10 +1,6 @@
-"""Distributed sparse factorizations by MUMPS, through PETSc."""
+"""Sparse factorizations through PETSc: by MUMPS, unless PETSc's own are quicker."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,10 +9,9 @@ from petsc4py import PETSc
 from mri.errors import InputError, SingularError, SolverError
 from mri.linalg.graph import is_thin
 from mri.linalg.layout import Layout
-from mri.linalg.rows import Pattern, same_pattern, with_values
+from mri.linalg.petsc import REAL_BUILD, System, overridden
 from mri.parallel import Array
 
-REAL_BUILD = not np.issubdtype(PETSc.ScalarType, np.complexfloating)
 AVAILABLE = PETSc.Sys.hasExternalPackage("mumps") or "pc_factor_mat_solver_type" in PETSc.Options()
 
 # Values of INFOG(1), from "Error and warning diagnostics" in the MUMPS users' guide.
@@ -24,73 +19,58 @@ _WORKSPACE = {-8, -9, -11, -12, -14, -15, -17, -20}
 _SINGULAR = {-6, -10}
 _MEMORY = {-5, -7, -13, -19}
 _AMF, _METIS = 2, 5
+_SPARSEST = 16
+"""Empirical: with so few entries in a row of a 2D mesh, MUMPS's fronts are too small to pay. PETSc's
+own LDLᵀ then solves twice as fast."""
+_COMPRESSION = 1e-6
+"""The accuracy of block low-rank factors, which is about that of single precision."""
 
 
-class Mumps:
+class Mumps(System):
     """Factorizes one matrix at a time, analysing each pattern once. All is collective.
 
-    On a real PETSc build a complex matrix is solved as a real one of twice the size.
     The owner must call `close`.
     """
 
     def __init__(self, layout: Layout) -> None:
-        self._comm = layout.comm if layout.comm.size > 1 else MPI.COMM_SELF
-        self._first = layout.owned.start
-        self._package = PETSc.Options().getString("pc_factor_mat_solver_type", "mumps")
-        self._matrix: Any = None
+        super().__init__(layout)
+        options = PETSc.Options()
+        self._package = options.getString("pc_factor_mat_solver_type", "mumps")
+        tuned = any(name.startswith(("mat_mumps", "pc_")) for name in options.getAll())
+        self._may_skip_pivoting = layout.comm.size == 1 and not tuned
+        self._unpivoted = self._inexact = False
         self._pc: Any = None
         self._factor: Any = None
-        self._analysed = sp.csr_array((0, 0))
-        self._symmetric = self._complex = False
         self._workspace: int | None = None
         self._threshold: float | None = None
         self.analyses = 0
 
-    @property
-    def _doubled(self) -> bool:
-        return REAL_BUILD and self._complex
-
-    def factorize(self, rows: sp.csr_array, symmetric: bool) -> None:
-        self._complex, symmetric = np.iscomplexobj(rows), symmetric and self._package == "mumps"
-        if symmetric and self._comm.size > 1:
-            rows = _with_diagonal(rows, self._first)
-        rows = _real_form(rows) if self._doubled else rows
-        csr = (
-            rows.indptr.astype(PETSc.IntType, copy=False),
-            rows.indices.astype(PETSc.IntType, copy=False),
-            rows.data.astype(PETSc.ScalarType, copy=False),
-        )
-        known = self._pc is not None and symmetric == self._symmetric
-        if self._comm.allreduce(known and same_pattern(rows, self._analysed), MPI.LAND):
-            self._matrix.setValuesCSR(*csr)
-            self._matrix.assemble()
-        else:
+    def factorize(self, rows: sp.csr_array, symmetric: bool, inexact: bool = False) -> None:
+        """`inexact` factors are in single precision, and compressed."""
+        if inexact != self._inexact:
             self.close()
-            self._analysed, self._symmetric = rows, symmetric
-            self._matrix = PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=csr, comm=self._comm)
-            self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
-            self._matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
-            self._matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, True)
+        self._inexact = inexact
+        if self._load(rows, symmetric and (self._package == "mumps" or self._unpivoted)):
             self._prepare()
         try:
             self._set_up()
         except SolverError:
             self.close()
-            raise
+            if not (self._unpivoted and self.pivot_more()):
+                raise
+            self.factorize(rows, symmetric, inexact)
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
-        if self._doubled:
-            stacked = np.stack([rhs.real, rhs.imag], axis=1).reshape(-1, rhs.shape[1])
-            solution = self._solve(stacked, transposed)
-            return solution[0::2] - 1j * solution[1::2]
-        if REAL_BUILD and np.iscomplexobj(rhs):
-            solution = self._solve(np.ascontiguousarray(rhs).view(float), transposed)
-            return np.ascontiguousarray(solution).view(complex)
-        solution = self._solve(rhs, transposed)
-        return solution if self._complex or np.iscomplexobj(rhs) else solution.real
+        return self._in_scalars(lambda block: self._solve(block, transposed), rhs)
+
+    precondition = solve
 
     def pivot_more(self) -> bool:
         """Free the factors and choose stabler pivots from now on, if there are any."""
+        if self._unpivoted:
+            self._may_skip_pivoting = False
+            self.close()
+            return True
         if self._package != "mumps":
             return False
         if (threshold := self._threshold or self._factor.getMumpsCntl(1)) >= 0.5:
@@ -101,13 +81,18 @@ class Mumps:
 
     def inertia(self) -> int | None:
         """The number of negative eigenvalues, if the factors show it."""
-        if not (REAL_BUILD and self._symmetric) or self._doubled:
+        if self._unpivoted and not self._complex:
+            return self._factor.getInertia()[0]
+        if not (REAL_BUILD and self._symmetric) or self._doubled or self._inexact:
             return None
         exact = self._comm.size == 1 or self._factor.getMumpsIcntl(13) > 0
         return self._factor.getMumpsInfog(12) if exact else None
 
     def work(self) -> tuple[float, float]:
         """The entries in the factors, and the operations that made them."""
+        if self._unpivoted:
+            entries = self._factor.getInfo()["nz_used"]
+            return entries, 3 * entries**2 / self._analysed.shape[0]
         if self._package != "mumps":
             entries = 10.0 * self._comm.allreduce(self._analysed.nnz)
             return entries, 100 * entries
@@ -115,17 +100,25 @@ class Mumps:
         return max(entries, -1e6 * entries), self._factor.getMumpsRinfog(3)
 
     def close(self) -> None:
-        for owned in (self._factor, self._pc, self._matrix):
+        for owned in (self._factor, self._pc):
             if owned is not None:
                 owned.destroy()
-        self._factor = self._pc = self._matrix = None
+        self._factor = self._pc = None
+        super().close()
 
     def _prepare(self) -> None:
         self.analyses += 1
         self._pc = PETSc.PC().create(self._comm)
         self._pc.setOperators(self._matrix)
         self._pc.setType("cholesky" if self._symmetric else "lu")
+        if self._may_skip_pivoting or self._unpivoted:
+            rows = self._analysed
+            suits = self._symmetric and not self._inexact and rows.nnz <= _SPARSEST * rows.shape[0]
+            self._unpivoted = self._may_skip_pivoting and suits and is_thin(self._comm, rows, 8)
+            self._package = "petsc" if self._unpivoted else "mumps"
         self._pc.setFactorSolverType(self._package)
+        if self._unpivoted:
+            self._pc.setFactorOrdering("nd")
         try:
             self._pc.setFactorSetUpSolverType()
         except PETSc.Error as error:
@@ -149,9 +142,10 @@ class Mumps:
         enough = self._workspace
         for _ in range(8):
             failure = None
-            with (
-                _option("mat_mumps_icntl_14", self._workspace),
-                _option("mat_mumps_cntl_1", self._threshold),
+            with overridden(
+                mat_mumps_icntl_14=self._workspace,
+                mat_mumps_cntl_1=self._threshold,
+                **self._accuracy(),
             ):
                 try:
                     self._pc.setUp()
@@ -181,6 +175,16 @@ class Mumps:
         if failure is not None:
             raise SolverError(f"{self._package} failed: {failure}") from failure
 
+    def _accuracy(self) -> dict[str, Any]:
+        """Options for inexact factors where the user has set none, or against them if exact."""
+        given = PETSc.Options()
+        if self._inexact:
+            wanted = {"pc_precision": "single", "mat_mumps_icntl_35": 2}
+            wanted["mat_mumps_cntl_7"] = _COMPRESSION
+            return {name: value for name, value in wanted.items() if name not in given}
+        exact = {"pc_precision": "double", "mat_mumps_icntl_35": 0}
+        return {name: value for name, value in exact.items() if name in given}
+
     def _solve(self, rhs: Array, transposed: bool) -> Array:
         solution = np.empty(rhs.shape, PETSc.ScalarType, "F")
         given, found = self._right_hand_side(rhs), self._dense(solution)
@@ -209,39 +213,3 @@ class Mumps:
     def _dense(self, block: Array) -> Any:
         size = (self._analysed.shape, (None, block.shape[1]))
         return PETSc.Mat().createDense(size, array=block, comm=self._comm)
-
-
-@contextmanager
-def _option(name: str, value: float | None) -> Iterator[None]:
-    """Override a PETSc option for a while, even one that the user set."""
-    options = PETSc.Options()
-    before = options.getString(name, "")
-    if value is not None:
-        options[name] = value
-    try:
-        yield
-    finally:
-        if value is not None:
-            options[name] = before
-            if not before:
-                del options[name]
-
-
-def _with_diagonal(rows: sp.csr_array, first: int) -> sp.csr_array:
-    """With every diagonal entry stored, for rows that start at row `first`.
-
-    For a distributed triangle PETSc takes each row from that entry on, and nothing if it is absent.
-    """
-    if with_values(rows, np.ones(rows.nnz, dtype=bool)).diagonal(first).all():
-        return rows
-    return Pattern([rows, sp.eye_array(*rows.shape, k=first, format="csr")]).sum([rows.data])
-
-
-def _real_form(rows: sp.csr_array) -> sp.csr_array:
-    """Each entry a + ib as [[a, b], [b, -a]], which acts on (Re x, -Im x) and keeps symmetry."""
-    real, imag = rows.data.real, rows.data.imag
-    blocks = np.stack([real, imag, imag, -real], axis=1).reshape(-1, 2, 2)
-    shape = (2 * rows.shape[0], 2 * rows.shape[1])
-    if not len(blocks):
-        return sp.csr_array(shape)
-    return sp.bsr_array((blocks, rows.indices, rows.indptr), shape=shape).tocsr()

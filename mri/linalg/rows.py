@@ -12,6 +12,8 @@ from mri.parallel import Array, Comm
 
 Rows = Any
 """A rank's rows of a matrix, with global columns: a NumPy array or a CSR array."""
+_NARROW = 3
+"""SciPy multiplies so few columns faster one by one."""
 _RUN = 2**15
 """So many entries at a time stay in the cache, and need no temporary of a matrix's size."""
 
@@ -41,7 +43,7 @@ class Halo:
     def extend(self, block: Array) -> Array:
         """This rank's rows followed by the ghost rows."""
         if self._layout.comm.size == 1:
-            return np.ascontiguousarray(block)
+            return block
         extended = np.empty((len(block) + len(self.ghosts), *block.shape[1:]), block.dtype)
         extended[: len(block)] = block
         extended[len(block) :] = self._swap(
@@ -166,6 +168,8 @@ def multiply(matrix: Array | sp.csr_array, block: Array) -> Array:
     """matrix @ block, without making a complex copy of a real matrix."""
     if block.ndim == 2 and np.iscomplexobj(block) and not np.iscomplexobj(matrix):
         return np.ascontiguousarray(matrix @ np.ascontiguousarray(block).view(float)).view(complex)
+    if sp.issparse(matrix) and block.ndim == 2 and 1 < block.shape[1] <= _NARROW:
+        return np.array([matrix @ column for column in block.T]).T
     return matrix @ block
 
 

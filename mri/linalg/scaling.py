@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mri.errors import SingularError, SolverError
-from mri.linalg.factor import SUPERLU_LIMIT, Factor
+from mri.linalg.factor import SUPERLU_LIMIT, Factor, wants_iteration
 from mri.linalg.graph import is_thin
 from mri.linalg.layout import Layout
 from mri.linalg.rows import RowMatrix
@@ -84,7 +84,7 @@ def condition(layout: Layout, samples: Sequence[sp.csr_array], notes: dict[str, 
     magnitudes = abs(samples[0]) if len(samples) == 1 else (abs(samples[0]) + abs(samples[1])) / 2
     weights = RowMatrix(layout, magnitudes)
     scales = balance(weights)
-    if weights.symmetries()[0]:
+    if weights.symmetries()[0] or wants_iteration(layout.comm):
         return scales
     if "conditioned" not in notes:  # A costly factorization needs a sign of mixed units.
         notes["conditioned"] = (

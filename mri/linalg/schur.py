@@ -30,7 +30,7 @@ class Interior(Mumps):
         super().__init__(Layout.of(SERIAL, matrix.shape[0]))
         if self._package != "mumps":
             raise SolverError(f"{self._package} gives no Schur complement")
-        self._rows, self._border = matrix, border
+        self._rows, self._border, self._may_skip_pivoting = matrix, border, False
         try:
             self.factorize(matrix, symmetric)
         except BaseException:

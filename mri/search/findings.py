@@ -1,12 +1,11 @@
 """What the search of one piece yields, and the ways in which it can stop short."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from mri.errors import SingularError
+from mri.errors import IterationError, SingularError
 from mri.parallel import Array
 from mri.surrogate import Patch, Rejected
 
@@ -46,7 +45,7 @@ class OutOfBudget(Hopeless):
     """The budget of factorizations is spent."""
 
 
-FAILURES = (Unresolved, Stuck, Hopeless, SingularError, np.linalg.LinAlgError)
+FAILURES = (Unresolved, Stuck, Hopeless, IterationError, SingularError, np.linalg.LinAlgError)
 """All that ends a piece with a `Verdict` in place of an error."""
 
 
@@ -76,7 +75,8 @@ class Verdict(NamedTuple):
 
     @classmethod
     def of(cls, error: Exception) -> "Verdict":
-        stuck, hopeless = isinstance(error, Stuck | Hopeless), isinstance(error, Hopeless)
+        hopeless = isinstance(error, Hopeless | IterationError)
+        stuck = hopeless or isinstance(error, Stuck)
         cause = "a dense computation broke down: " * isinstance(error, np.linalg.LinAlgError)
         return cls(cause + str(error), not stuck, hopeless, place=getattr(error, "place", None))
 
@@ -101,17 +101,7 @@ class Findings:
         """The eigenvalues, repeated by multiplicity."""
         return np.array([e.value for e in self.eigenvalues for _ in range(e.multiplicity)], complex)
 
-    def columns(self, indices: Sequence[int]) -> list[int]:
-        """The columns of `vectors` that belong to these eigenvalues."""
-        starts = np.cumsum([0, *(e.multiplicity for e in self.eigenvalues)])
-        return [column for i in indices for column in range(starts[i], starts[i + 1])]
-
-    def select(self, indices: Sequence[int]) -> "Findings":
-        """With only these eigenvalues, in this order."""
-        columns = self.columns(indices)
-        return replace(
-            self,
-            eigenvalues=[self.eigenvalues[i] for i in indices],
-            vectors=self.vectors[:, columns],
-            residuals=self.residuals[columns],
-        )
+    def columns(self, index: int) -> range:
+        """The columns of `vectors` that belong to an eigenvalue."""
+        first = sum(e.multiplicity for e in self.eigenvalues[:index])
+        return range(first, first + self.eigenvalues[index].multiplicity)

@@ -1,6 +1,7 @@
 """The running account of a search: its cost, its findings, and when to report or save them."""
 
 import logging
+import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -9,6 +10,9 @@ from mri.parallel import Array, together
 from mri.search.findings import Findings, OutOfBudget, Verdict
 
 log = logging.getLogger("mri")
+
+_QUIET = 2.0
+"""After so many seconds the last progress is reported again, at the next pause."""
 
 Work = tuple[dict[str, Array], dict[str, Array]]
 """What a piece has cost factorizations to compute: (small arrays, arrays of this rank's rows)."""
@@ -53,6 +57,8 @@ class Ledger:
         self.expected: int | None = None
         self.findings: dict[str, Findings] = {} if restart is None else restart.finished()
         self._path, self._done, self._share = "", 0.0, 1.0
+        self._last: tuple[str, int, float] = "starting", 0, 0.0
+        self._due = time.monotonic() + _QUIET
 
     @property
     def factorizations(self) -> int:
@@ -68,6 +74,7 @@ class Ledger:
         if len(points) > self.remaining:
             plural = "s" * (self.budget != 1)
             raise OutOfBudget(f"the budget of {self.budget} factorization{plural} ran out")
+        self._remind()
         self.samples.extend(points)
 
     def note(self, name: str, value: Any) -> None:
@@ -80,6 +87,7 @@ class Ledger:
     def enter(self, path: str, done: float, share: float) -> None:
         """Start on a piece, which is `share` of the region, after the fraction `done`."""
         self._path, self._done, self._share = path, done, share
+        self._last = self._last[0], 0, 0.0
 
     def earlier_work(self) -> Work | None:
         """What a checkpoint holds of the present piece."""
@@ -87,20 +95,24 @@ class Ledger:
 
     def report(self, activity: str, found: int = 0, fraction: float = 0.0) -> None:
         """Tell the user of the progress in the present piece."""
+        self._last = activity, found, fraction
         if (progress := self._progress) is not None:
             finished = (f for f in self.findings.values() if not f.verdict.split)
             found += sum(len(f.residuals) for f in finished)
             fraction = self._done + self._share * fraction
             state = Progress(self.factorizations, found, self.expected, fraction, activity)
             together(self.layout.comm, lambda: progress(state))
+            self._due = time.monotonic() + _QUIET
 
     def offer(self, work: Callable[[], Work]) -> None:
         """A moment at which the search can be saved, and stopped by a signal."""
+        self._remind()
         if self._restart is not None:
             self._restart.offer(self._path, work)
 
     def pause(self) -> None:
         """A moment at which a signal can stop the search, with nothing new to save."""
+        self._remind()
         if self._restart is not None:
             self._restart.pause()
 
@@ -113,6 +125,10 @@ class Ledger:
         self.findings[self._path] = findings
         if self._restart is not None:
             self._restart.record(self._path, findings, work)
+
+    def _remind(self) -> None:
+        if self._progress is not None and self.layout.comm.bcast(time.monotonic() > self._due):
+            self.report(*self._last)
 
 
 def recall(ledger: Ledger, name: str, compute: Callable[[], Any]) -> Any:

@@ -153,13 +153,13 @@ def merge(
     findings: dict[str, Findings], chosen: list[tuple[str, int]], verdict: Verdict
 ) -> Findings:
     """The findings of all pieces as one, with the eigenvalues that `choose` picked."""
-    parts = [findings[path].select([index]) for path, index in chosen]
+    columns = [(findings[path], j) for path, i in chosen for j in findings[path].columns(i)]
     leaves = [found for found in findings.values() if not found.verdict.split]
     rows = len(next(iter(findings.values())).vectors)
     return Findings(
-        [part.eigenvalues[0] for part in parts],
-        np.hstack([np.zeros((rows, 0)), *(part.vectors for part in parts)]),
-        np.concatenate([[], *(part.residuals for part in parts)]),
+        [findings[path].eigenvalues[index] for path, index in chosen],
+        np.reshape([found.vectors[:, j] for found, j in columns], (len(columns), rows)).T,
+        np.array([found.residuals[j] for found, j in columns]),
         [
             pole
             for found in (findings.values() if verdict.flaw else leaves)

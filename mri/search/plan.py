@@ -1,7 +1,7 @@
 """Rank 0's decisions for a whole search: which route examines the pieces, and what to conclude."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from mri.regions import HalfPlane, Interval, Region
 from mri.search import halfplane, loop
-from mri.search.check import inertia
+from mri.search.check import inertia, kernels
 from mri.search.check.determinant import Determinant, unexplained
 from mri.search.findings import FAILURES, OUTSIDE, Findings, OutOfBudget, Verdict
 from mri.search.ledger import Ledger, recall
@@ -56,10 +56,10 @@ class Plan:
         *workers: Any,
     ) -> Conclusion:
         whole = Piece.whole(region)
-        one_way = counter is not None and self._crosses_one_way(whole, ledger, counter)
+        slope = 0 if counter is None else self._slope(whole, ledger, counter)
 
         def count(piece: Piece) -> int | None:
-            if counter is None or not one_way:
+            if counter is None or not slope:
                 return None
             return inertia.count(piece, ledger, lambda points: [counter.negatives(points[0])])
 
@@ -67,19 +67,26 @@ class Plan:
         if self.route == "dense":
             route = Dense(*workers, ledger, self.tol, self.seed)  # type: ignore[call-arg]
         elif self.route == "projection":
-            route = Projection(*workers, ledger, self.tol, self.seed, one_way)  # type: ignore[call-arg]
+            route = Projection(*workers, ledger, self.tol, self.seed, slope)  # type: ignore[call-arg]
         else:
             route = Interpolation(*workers, ledger, self.tol, self.seed, count)  # type: ignore[call-arg]
         flaw, left_out = loop.search(whole, route.examine, ledger)
         chosen = loop.choose(ledger.findings, not flaw)
         if flaw:
             return Conclusion(chosen, "incomplete", flaw)
-        found = loop.merge(ledger.findings, chosen, Verdict())
+        bare = {path: replace(f, vectors=f.vectors[:0]) for path, f in ledger.findings.items()}
+        found, disks = loop.merge(bare, chosen, Verdict()), kernels.known(ledger.notes)
         completeness, reason = self._verdict(
-            whole, found, ledger, count, None if left_out else determinant
+            whole, found, ledger, count, None if left_out or disks else determinant
         )
         if left_out and completeness != "incomplete":
             reason += f", leaving out {_neighbourhoods(left_out)}, where T is not analytic"
+        for value, dimension, radius in disks if completeness != "incomplete" else []:
+            if region.distance(value) < radius:
+                reason += (
+                    f", leaving out the points within {radius:.1e} of z = {value if value.imag else value.real:.10g}"
+                    f", where T has at least {dimension} null vectors"
+                )
         return Conclusion(chosen, completeness, reason)
 
     def _verdict(
@@ -94,7 +101,7 @@ class Plan:
         verdicts = [f.verdict for f in ledger.findings.values() if not f.verdict.split]
         evidence, total = {verdict.evidence for verdict in verdicts}, len(found.residuals)
         probable = _GROUNDS["model" if evidence <= {"model", "winding"} else "probes"]
-        by_inertia = "counted", f"the inertia of T at the two ends counts {total} as well"
+        by_inertia = "counted", f"the inertia of T counts {total} as well"
         by_winding = "counted", f"the winding number of det T counts {total} as well"
         if evidence == {"inertia"}:
             return by_inertia
@@ -129,15 +136,16 @@ class Plan:
             return "probable", f"{probable}; T has poles in the region, so det T gives no count"
         return by_winding
 
-    def _crosses_one_way(self, whole: Piece, ledger: Ledger, counter: inertia.Inertia) -> bool:
+    def _slope(self, whole: Piece, ledger: Ledger, counter: inertia.Inertia) -> int:
+        """Nonzero if all eigenvalues cross zero the same way, and −1 if that is known to be down."""
         inside = [z.real for z in whole.generic(3, np.random.default_rng(self.seed))]
         if self.count == "inertia":
             whole.near(inside[0], whole.radius / 20, lambda z: counter.require_hermitian(z.real))
-            return True
+            return 1
         if self.count != "auto" or not whole.region.is_real:
-            return False
+            return 0
         ends = whole.lower.real, whole.upper.real
-        return recall(ledger, "definite pencil", lambda: counter.is_definite_pencil(*ends, inside))
+        return recall(ledger, "definite pencil", lambda: counter.definite_slope(*ends, inside))
 
 
 def _is_on_an_end(whole: Piece, found: Findings) -> bool:

@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mri.errors import IncompleteWarning, InputError, NotFiniteError
+from mri.linalg.factor import wants_iteration
 from mri.linalg.graph import is_thin
 from mri.linalg.rows import Rows
 from mri.linalg.scaling import condition
@@ -23,6 +24,7 @@ from mri.problems.split import Split, SplitRows
 from mri.regions import HalfPlane, Interval, Region
 from mri.result import Result
 from mri.search import loop
+from mri.search.check import kernels
 from mri.search.check.determinant import Determinant
 from mri.search.check.inertia import Inertia
 from mri.search.finders.interpolation import Snapshots
@@ -173,7 +175,9 @@ def _workers(
         )
         sample = _first_finite(whole, points, problem.rows)
         terms = Terms(problem, sample, ledger.notes)
-        groups = groups or _default_groups(layout.comm, sample)
+        groups = (
+            1 if wants_iteration(layout.comm) else groups or _default_groups(layout.comm, sample)
+        )
         del sample
     large = stack.enter_context(closing(Large(problem, terms, ledger, plan.seed)))
     if terms is None or plan.route == "interpolation":
@@ -311,4 +315,9 @@ def _result(conclusion: Conclusion, region: Region, ledger: Ledger, rhs: Any) ->
         unknowns=ledger.layout.size,
         comm=ledger.layout.comm,
         defective=np.repeat(np.array([e.defective for e in found.eigenvalues], bool), copies),
+        kernels=tuple(
+            (region.nearest(value).item(), dimension)
+            for value, dimension, _ in kernels.known(ledger.notes)
+            if region.distance(value) <= 1e-9 * region.size
+        ),
     )

@@ -18,7 +18,7 @@ from ufl.algorithms.check_arities import ArityMismatch
 
 from mri.errors import InputError, SolverError
 from mri.linalg.layout import Layout
-from mri.linalg.mumps import REAL_BUILD
+from mri.linalg.petsc import REAL_BUILD
 from mri.linalg.rows import Halo, Pattern, RowMatrix, common_type, narrowed, with_values
 from mri.parallel import Array, Comm, together, total, unlimited
 from mri.problems.fem.integrals import is_complex, separate, undivided
@@ -83,7 +83,7 @@ class Assembly:
             first, last = (
                 total(self.layout.comm, np.abs(self._terms[k].data).sum()) for k in (0, -1)
             )
-            z = (first / (last or first)) ** (1 / (self.degree or 1)) * (
+            z: Any = (first / (last or first)) ** (1 / (self.degree or 1)) * (
                 0.7 if REAL_BUILD else 0.6 + 0.3j
             )
             self._compare([(z**k, term) for k, term in enumerate(self._terms)], z)

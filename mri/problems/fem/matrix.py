@@ -22,6 +22,9 @@ class FormMatrix:
     It shares the pattern and the workspace of `like`, if that has all its entries.
     """
 
+    pattern: sp.csr_array
+    _places: Array
+
     def __init__(self, form: Any, layout: Layout, like: "FormMatrix | None" = None) -> None:
         self._given, self._form, self._comm = form, compile_form(form), layout.comm
         self._matrix: Any = None
@@ -45,9 +48,9 @@ class FormMatrix:
             columns[keep].astype(index),
             np.searchsorted(places, starts).astype(index),
         )
-        self.pattern: sp.csr_array = sp.csr_array(structure, shape=(layout.local, layout.size))
+        self.pattern = sp.csr_array(structure, shape=(layout.local, layout.size))
         self.pattern.sort_indices()
-        self._places: Array = self.pattern.data
+        self._places = self.pattern.data
 
     def values(self) -> Array:
         """The entries of `pattern`, for the form's present constants and functions."""

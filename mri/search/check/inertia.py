@@ -6,21 +6,30 @@ the number of negative ones between its ends, which an LDLᴴ factorization show
 
 from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from mri.errors import InputError, SingularError
-from mri.linalg.factor import Factor, serial_inertia
+from mri.linalg.factor import Factor, serial_inertia, wants_iteration
 from mri.linalg.rows import RowMatrix
 from mri.linalg.scaling import balance
+from mri.parallel import total
 from mri.problems.protocol import Problem
+from mri.search.check import kernels
+from mri.search.check.definite import is_positive
 from mri.search.findings import Eigenvalue
 from mri.search.ledger import Ledger
 from mri.search.piece import Piece
 
+Negatives = Callable[[list[float]], Sequence[int | None]]
+"""Gives the inertia at the first few of some points."""
+
 _DENSE = 600
 """Up to this size LAPACK gives the inertia, for any scalar type on any number of ranks."""
+_AMPLE = 20
+"""A smaller budget has no factorization to spare for T′."""
 
 
 class Inertia:
@@ -33,16 +42,21 @@ class Inertia:
         if not self._matrix(z).symmetries()[1]:
             raise InputError(f'count="inertia" needs a Hermitian T(z), but at z = {z} it is not')
 
-    def is_definite_pencil(self, a: float, b: float, inside: list[float]) -> bool:
-        """Whether T is Hermitian, linear and has a definite slope, so that it crosses one way.
+    def definite_slope(self, a: float, b: float, inside: list[float]) -> int:
+        """The sign of T′ if T is Hermitian and linear and T′ is definite; and otherwise 0.
 
-        Linearity is tested at the points `inside`.
+        A black box's linearity is tested at the points `inside`.
         """
-        layout = self._layout
-        try:
+        layout, terms = self._layout, self._problem.terms
+        if terms and self._problem.degree is not None:
+            if len(terms) < 2 or layout.comm.allreduce(sum(term.nnz for term in terms[2:])):
+                return 0
+            hermitian = all(RowMatrix(layout, term).symmetries()[1] for term in terms[:2])
+            return hermitian and self._sign(terms[1])
+        with suppress(SingularError):
             start, end = self._matrix(a), self._matrix(b)
             if not (start.symmetries()[1] and end.symmetries()[1]):
-                return False
+                return 0
             probe = layout.gaussian(0, 0, range(1))
             first, last = start @ probe, end @ probe
             for z in inside:
@@ -51,15 +65,16 @@ class Inertia:
                     np.hstack([self._matrix(z) @ probe - line, line, last - first])
                 )
                 if layout.comm.bcast(bend > min(1e-14 * (size + rise), 1e-6 * rise)):
-                    return False
-            return self._is_definite(end.rows - start.rows)
-        except SingularError:
-            return False
+                    return 0
+            return self._sign(end.rows - start.rows)
+        return 0
 
     def negatives(self, z: float) -> int | None:
         """The number of negative eigenvalues of T(z), if it can be had and none is nearly zero."""
-        self._ledger.spend([z])
         layout = self._layout
+        if layout.size > _DENSE and wants_iteration(layout.comm):
+            return None
+        self._ledger.spend([z])
         with suppress(SingularError), closing(Factor(layout)) as factor:
             matrix = self._matrix(z)
             scale = balance(RowMatrix(layout, abs(matrix.rows))).left
@@ -74,44 +89,45 @@ class Inertia:
     def _matrix(self, z: float) -> RowMatrix:
         return RowMatrix(self._layout, sp.csr_array(self._problem.rows(z)))
 
-    def _is_definite(self, slope: sp.csr_array) -> bool:
+    def _sign(self, slope: sp.csr_array) -> int:
         layout = self._layout
         diagonal = slope.diagonal(layout.owned.start).real if layout.local else np.zeros(0)
-        free = diagonal[layout.free]
-        loose = np.sum(abs(slope).sum(axis=1)[layout.free] >= 2 * np.abs(free) * (1 - 1e-8))
-        positive, negative, loose = layout.comm.allreduce(
-            np.array([np.sum(free > 0), np.sum(free < 0), loose])
-        )
-        if layout.dimension not in (positive, negative):
-            return False
-        if not loose or self._ledger.remaining < 20:  # Diagonal dominance needs no factorization.
-            return not loose
-        fixed = np.flatnonzero(~layout.free)
-        held = sp.csr_array(
-            (np.ones(len(fixed)), (fixed, fixed + layout.owned.start)), shape=slope.shape
-        )
-        self._ledger.extra += 1
-        factor = Factor(layout)
-        try:
-            factor.factorize(sp.csr_array(held + slope * (1 if positive else -1)))
-            return factor.inertia() == 0
-        finally:
-            factor.close()
+        sign = 1 if total(layout.comm, diagonal.sum()) > 0 else -1
+        positive = is_positive(layout, sign * slope)
+        if (
+            positive is None
+            and self._ledger.remaining >= _AMPLE
+            and not wants_iteration(layout.comm)
+        ):
+            fixed = np.flatnonzero(~layout.free)
+            places = fixed, fixed + layout.owned.start
+            held = sp.csr_array((np.ones(len(fixed)), places), shape=slope.shape)
+            self._ledger.extra += 1
+            with suppress(SingularError), closing(Factor(layout)) as factor:
+                factor.factorize(sp.csr_array(held + sign * slope))
+                factor.solve(layout.gaussian(0, 0, range(1)))
+                positive = factor.inertia() == 0
+        return sign * bool(positive)
 
 
-def count(
-    piece: Piece, ledger: Ledger, negatives: Callable[[list[float]], Sequence[int | None]]
-) -> int | None:
-    """The number of eigenvalues in a piece. `negatives` gives the inertia at the first few points.
+def count(piece: Piece, ledger: Ledger, negatives: Negatives) -> int | None:
+    """The number of eigenvalues in a piece, apart from kernels. Rank 0's side."""
+    ends = [piece.lower, piece.upper]
+    for value, _, radius in kernels.known(ledger.notes):
+        ends += [piece.box.nearest(value + side * radius).item() for side in (-1, 1)]
+    ends.sort(key=lambda z: z.real)
+    spans = [(a, b) for a, b in zip(ends[::2], ends[1::2], strict=True) if a != b]
+    numbers = at([z for span in spans for z in span], ledger, negatives)
+    return None if None in numbers else int(np.abs(np.diff(numbers)[::2]).sum())
 
-    Neighbours share their ends, so each is noted. Rank 0's side.
-    """
-    names = {z.real: f"inertia at {z!r}" for z in (piece.lower, piece.upper)}
+
+def at(points: list[complex], ledger: Ledger, negatives: Negatives) -> list[Any]:
+    """The inertia at each point, or None. Neighbours share their ends, so each is noted."""
+    names = {z: f"inertia at {z!r}" for z in points}
     while missing := [z for z, name in names.items() if name not in ledger.notes]:
-        for z, number in zip(missing, negatives(missing), strict=False):
+        for z, number in zip(missing, negatives([z.real for z in missing]), strict=False):
             ledger.note(names[z], number)
-    first, last = (ledger.notes[name] for name in names.values())
-    return None if None in (first, last) else abs(last - first)
+    return [ledger.notes[names[z]] for z in points]
 
 
 def agrees(eigenvalues: Sequence[Eigenvalue], piece: Piece, tol: float, number: int | None) -> bool:

@@ -1,7 +1,7 @@
 """A large T as the checker sees it: products and solves with long vectors that stay spread."""
 
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,9 @@ from mri.rational.loewner import svd
 from mri.search.findings import Eigenvalue
 from mri.search.ledger import Ledger
 from mri.search.model.terms import Terms
+
+_RUN = 12
+"""So many long vectors at a time stay in the cache."""
 
 
 class Measured(NamedTuple):
@@ -92,6 +95,19 @@ class Large:
         self, points: list[complex], widths: list[int], block: Array, probes: Array
     ) -> list[Measured]:
         """Apply T at each point to the next `widths[i]` columns of this rank's block."""
+        cuts = np.cumsum([0, *widths])
+        runs = [list(run) for _, run in groupby(range(len(widths)), lambda i: cuts[i] // _RUN)]
+        return [
+            one
+            for first, last in ((run[0], run[-1] + 1) for run in runs)
+            for one in self._measure(
+                points[first:last], widths[first:last], block[:, cuts[first] : cuts[last]], probes
+            )
+        ]
+
+    def _measure(
+        self, points: list[complex], widths: list[int], block: Array, probes: Array
+    ) -> list[Measured]:
         layout, right = self.layout, self.scales.right[:, None]
         cuts = np.cumsum([0, *widths])
         parts = [slice(*ends) for ends in pairwise(cuts)]
@@ -104,6 +120,7 @@ class Large:
                 scales = layout.norms(columns)
                 block[:, part], unmixes[i] = columns / scales, np.linalg.inv(mix / scales)
         images = self._images(np.repeat(np.array(points, object), widths).tolist(), block)
+        images = np.asfortranarray(images)
         residuals = layout.norms(images)
         fourth = np.sqrt(
             total(layout.comm, np.array([np.sum(np.abs(x * x) ** 2) for x in block.T]))
@@ -117,6 +134,19 @@ class Large:
                 Measured(key, unmix, residuals[part].max(), fourth[part].max(), loads, quotient)
             )
         return measured
+
+    def nullity(self, z: complex, near: complex, width: int) -> int:
+        """How many of `width` vectors, after inverse iteration `near` z, are null vectors at z.
+
+        They are if T(z) is a hundred times smaller on them than T(`near`).
+        """
+        layout = self.layout
+        block = layout.qr(self._near(near, layout.gaussian(self._seed, 12, range(width))))[0]
+        block = layout.qr(block - self._near(near, self._images([z] * width, block)))[0]
+        images = self._images([z] * width, block)
+        change = np.median(layout.norms(self._images([near] * width, block) - images))
+        sigma = np.linalg.svd(layout.qr(images)[1], compute_uv=False)
+        return layout.comm.bcast(int(np.sum(sigma < change / 100)))
 
     def focus(self, z: complex, width: int) -> None:
         """Prepare `compressed`, for the `width` directions in which T(z)⁻¹ is largest."""

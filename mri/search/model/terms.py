@@ -5,7 +5,7 @@ A `Split` is such a sum already. A black box is sampled until a rational fit pre
 
 from collections.abc import Callable
 from contextlib import suppress
-from itertools import groupby
+from itertools import compress, groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -74,8 +74,8 @@ class Terms:
             vectors = np.ascontiguousarray(vectors)
             dtype = np.result_type(vectors, factors, *(stack.values for stack in self.stacks))
             images = np.zeros(vectors.shape, dtype)
-            for f, stack in zip(factors, self.stacks, strict=True):
-                image = (RowMatrix(self.layout, stack.pattern) @ vectors).astype(dtype, copy=False)
+            for f, matrix in compress(zip(factors, self._matrices, strict=True), self._filled):
+                image = (matrix @ vectors).astype(dtype, copy=False)
                 images += np.multiply(image, f, out=image)
             return images
         images = np.zeros_like(vectors) if self._fixed is None else self._fixed @ vectors
@@ -157,6 +157,8 @@ class Terms:
         self._fixed_square = 0.0 if self._fixed is None else _square(self._fixed.rows)
         if self.exact is not None:
             self.stacks = [Stack.of(self.balanced(term)) for term in self.exact.terms or []]
+            self._matrices = [RowMatrix(self.layout, stack.pattern) for stack in self.stacks]
+            self._filled = self.norms() > 0
 
     def _rest(self, z: complex) -> sp.csr_array:
         """The balanced T(z), less any part that is known to be free of z."""

@@ -6,6 +6,9 @@
 4. The checker judges them on T itself; doubtful clusters get a window (`windows`).
 5. Unless inertia agrees, the projection must have no further eigenvalue, and the probes' residuals
    must bound the risk that T has one (`check.probes`).
+
+With a preconditioner, a definite pencil has Davidson's method for step 2, and `check.definite` for
+step 5. An eigenvalue of huge multiplicity is left out (`check.kernels`).
 """
 
 from contextlib import suppress
@@ -15,7 +18,7 @@ import numpy as np
 
 from mri.errors import SingularError
 from mri.parallel import Array
-from mri.search.check import inertia, probes
+from mri.search.check import inertia, kernels, probes
 from mri.search.check.residuals import (
     WILD,
     Judged,
@@ -30,7 +33,7 @@ from mri.search.check.spectrum import NEAR, Spectrum
 from mri.search.finders.dense import REACH
 from mri.search.finders.projection.galerkin import Galerkin, Target
 from mri.search.finders.projection.growth import Growth
-from mri.search.finders.projection.krylov import Krylov, support
+from mri.search.finders.projection.krylov import Krylov, PencilKrylov, support
 from mri.search.finders.projection.subspace import Subspace
 from mri.search.finders.projection.targets import AIM, Aims, centroid, copy_targets
 from mri.search.findings import (
@@ -53,11 +56,15 @@ from mri.search.routes import windows
 from mri.search.routes.dense import spectrum_of
 from mri.surrogate import Patch, Rejected
 
-_MOST_EIGENVALUES = 60
+_MOST_EIGENVALUES = 80
 """Empirical: a piece known to hold more is split at once, as its cost grows faster than that."""
 _SURVEY = 0.6
 """Locating the eigenvalues may take this share of the snapshots; converging them needs the rest."""
-_MOST_PROBES, _PASSES, _LAST_STEPS = 40, 14, 10
+_MOST_PROBES, _PASSES, _LAST_STEPS = kernels.LISTED + 4, 14, 10
+_SUSPECT = 12
+"""A multiplicity is measured once it takes so many probes; at z = 0, as soon as it takes all."""
+_MANY = 1000
+"""A search for so many eigenvalues is announced as a long one."""
 _UNEVEN = 1e8
 """Rows that differ more than this in size would let the large excuse any residual in the small."""
 
@@ -67,7 +74,7 @@ class _TooCoarse(Exception):
 
 
 class Projection:
-    """Rank 0's side; `examine` is for `loop.search`. `one_way` allows a count by inertia."""
+    """Rank 0's side; `examine` is for `loop.search`. A `slope` allows a count by inertia."""
 
     def __init__(
         self,
@@ -77,10 +84,10 @@ class Projection:
         ledger: Ledger,
         tol: float,
         seed: int,
-        one_way: bool,
+        slope: int,
     ) -> None:
         self.terms, self.space, self.large, self.ledger = terms, space, large, ledger
-        self.tol, self.seed, self.one_way = tol, seed, one_way
+        self.tol, self.seed, self.slope = tol, seed, 0 if space.iterative else slope
         self.symmetric = terms.symmetric or terms.hermitian
 
     def examine(self, piece: Piece) -> None:
@@ -109,7 +116,13 @@ class _Search:
         coordinates, state = space.resume(), space.state
         if not state:
             state.update(support(functions), probes=np.array(0))
-        krylov = Krylov(state, functions(piece.center + piece.unit * state["points"]))
+        values, self._linear = (
+            functions(piece.center + piece.unit * state["points"]),
+            space.varying.sum() == 1,
+        )
+        krylov = (
+            PencilKrylov(state, values, space.varying) if self._linear else Krylov(state, values)
+        )
         if coordinates is not None:
             krylov.rebase(coordinates)
         self._galerkin = Galerkin(space, piece, model)
@@ -118,8 +131,8 @@ class _Search:
         self._growth = Growth(space, route.ledger, piece, self._galerkin, krylov, start)
         self._poles = functions.poles[piece.distance(functions.poles) <= 1e-4 * piece.radius]
         self._points = np.array(probes.edge_points(piece, self._poles, rng))
-        self._edge = [Target(z) for z in self._points.tolist()]
-        least = (3 if space.real and not route.one_way else 2) + route.terms.rescaled
+        self._leave_out_kernels()
+        least = (3 if space.real and not route.slope else 2) + route.terms.rescaled
         needed = route.ledger.notes.get("probes", [])
         near = [n for x, y, n in needed if piece.distance(complex(x, y)) <= NEAR * piece.radius]
         self._probe(max(least, int(state["probes"]), *near))
@@ -131,7 +144,7 @@ class _Search:
     def run(self) -> None:
         try:
             self._require_even_rows()
-            verdict = self._converge(self._count())
+            verdict = self._iterate() or self._converge()
         except OutOfBudget as error:
             verdict = Verdict.of(error)
             with suppress(*FAILURES):
@@ -157,38 +170,125 @@ class _Search:
             doubt = Unresolved if len(piece.path) < SCALED_DEPTH else Stuck
             raise doubt(f"the sizes of T's rows change too quickly near z = {piece.center:.6g}")
 
+    def _leave_out_kernels(self) -> None:
+        piece = self._piece
+        self._kernels = kernels.known(self._route.ledger.notes)
+        rims = [
+            z
+            for value, _, radius in self._kernels
+            if piece.distance(value) < radius
+            for z in piece.around(value, radius, 2 if piece.flat else 4)
+        ]
+        points = np.append(self._points, np.array(rims, self._points.dtype))
+        self._points = points[~kernels.covered(self._kernels, points)]
+        self._edge = [Target(z) for z in self._points.tolist()]
+
+    def _finds_kernel(self, value: complex) -> bool:
+        """Measure the eigenspace at a value. If it is no kernel, have enough probes for it."""
+        route, piece = self._route, self._piece
+        if kernels.covered(self._kernels, value) or self._space.iterative:
+            return False
+        if value == 0:
+            polynomial = route.terms.exact is not None and route.terms.exact.degree is not None
+            reach = NEAR * piece.radius * polynomial
+            if "nullity at 0" in route.ledger.notes or piece.distance(0.0) > reach:
+                return False
+        if self._space.is_thick():  # Two sets of such factors might not fit.
+            self._growth.discard()
+            self._space.release()
+        dimension = 0
+        with suppress(SingularError):
+            dimension = kernels.examine(
+                route.large, route.ledger, piece, value, self._galerkin.change
+            )
+        if value == 0:
+            route.ledger.note("nullity at 0", dimension)
+        if dimension <= kernels.LISTED:
+            self._probe(max(self._probes, dimension + 2))
+            return False
+        self._leave_out_kernels()
+        return True
+
+    def _negatives(self, points: list[float]) -> list[int | None]:
+        """The inertia at the first few points. The factors give snapshots too."""
+        batch = points[: int(min(self._space.groups, max(1, self._route.ledger.remaining)))]
+        try:
+            self._growth.visit()
+            self._growth.factorize(list(batch), move=False)
+            self._growth.advance(1)  # First, as a solve may show that the factors are poor.
+            return self._space.inertia(len(batch))
+        except SingularError:  # An end is an eigenvalue, or a pole of T.
+            self._growth.discard()
+            return [None] * len(batch)
+
+    def _bound(self) -> int | None:
+        """Where factors are costly, the number of eigenvalues below the upper end, if it is small.
+
+        If as many are found, the inertia at the lower end is not needed.
+        """
+        piece, route = self._piece, self._route
+        if route.slope >= 0 or piece.path or self._space.groups > 1 or not self._space.is_thick():
+            return None
+        (below,) = inertia.at([piece.upper], route.ledger, self._negatives)
+        return below if below is not None and below <= _MOST_EIGENVALUES else None
+
     def _count(self) -> int | None:
-        if not self._route.one_way:
+        if not self._route.slope:
             return None
         piece, ledger = self._piece, self._route.ledger
-
-        def negatives(points: list[float]) -> list[int | None]:
-            """The factors at the ends give snapshots too."""
-            batch = points[: int(min(self._space.groups, max(1, ledger.remaining)))]
-            try:
-                self._growth.factorize(list(batch), move=False)
-                self._growth.visit()  # First, as a solve may show that the factors are poor.
-                return self._space.inertia(len(batch))
-            except SingularError:  # An end is an eigenvalue, or a pole of T.
-                self._growth.discard()
-                return [None] * len(batch)
-
-        count = inertia.count(piece, ledger, negatives)
+        count = inertia.count(piece, ledger, self._negatives)
+        if (count is None or count > _MOST_EIGENVALUES) and self._finds_kernel(0.0):
+            count = inertia.count(piece, ledger, self._negatives)
         if count is not None and not piece.path:
             ledger.expect(count)
-        if (
-            count is not None
-            and count > _MOST_EIGENVALUES
-            and ledger.notes.get(f"count {piece.path[:-12]}") != count
-        ):
+            if count >= _MANY:
+                log.warning("inertia counts %d eigenvalues, so this search will be long", count)
+        # Many cuts that leave the count as it was have closed in on a multiple eigenvalue.
+        if (count or 0) > _MOST_EIGENVALUES and ledger.notes.get(
+            f"count {piece.path[:-12]}"
+        ) != count:
             ledger.note(f"count {piece.path}", count)
             raise Unresolved(f"{count} eigenvalues are too many for one piece")
+        self._growth.visit()
         return count
 
-    def _converge(self, count: int | None) -> Verdict:
+    def _iterate(self) -> Verdict | None:
+        """The search of a definite pencil with a preconditioner; None for any other."""
+        route, space, piece = self._route, self._space, self._piece
+        if not (
+            space.iterative and self._linear and route.terms.hermitian and piece.region.is_real
+        ):
+            return None
+        from mri.linalg.iterative import failure
+        from mri.search.finders.projection.davidson import START, Davidson, Pencil
+
+        if (pencil := Pencil.of(space, self._galerkin, piece)) is None:
+            return None
+        self._probe(START)
+        davidson, aim = Davidson(space, route.ledger, piece, pencil, self._tol), AIM
+        for attempt in range(_PASSES):
+            davidson.converge(aim)
+            route.ledger.report("looking for further eigenvalues", 0, 0.8)
+            if (positive := space.is_positive_beyond(pencil.top, attempt)) is None:
+                raise failure("does not converge, so further eigenvalues are not ruled out")
+            if not positive:
+                continue
+            spectrum, patch, near, others = self._extract(True)
+            judged = self._judge(near, others)
+            if aim > 1e-6 and not all(j.passes and j.sharp for j in judged):
+                aim /= 100
+                continue
+            self._accept(judged, near, others)
+            self._patches = [self._galerkin.compressed(patch, spectrum, self._points)]
+            return Verdict(evidence="probes")
+        raise failure("leaves out eigenvalues again and again")
+
+    def _converge(self) -> Verdict:
         """Alternate growth and extraction until the checker asks for nothing more."""
         piece, galerkin, thorough = self._piece, self._galerkin, False
-        self._growth.satisfy(self._edge, _SURVEY)
+        bounded = (count := self._bound()) is not None
+        count = count if bounded else self._count()
+        self._growth.satisfy(self._edge, _SURVEY if count is None else 1)
         for _ in range(_PASSES):
             self._route.ledger.report("extracting eigenpairs", len(self._found), 0.9)
             spectrum, patch, near, others = self._extract(thorough)
@@ -198,6 +298,15 @@ class _Search:
             feet = [Target(z) for z in probes.feet(piece, others, np.append(values, self._poles))]
             inside = sum(p.multiplicity for p in near if piece.box.distance(p.value.real) == 0)
             counted = inside == count
+            at_zero = np.sum(np.abs(np.append(values, others)) <= NEAR * piece.radius)
+            most, place = probes.largest_multiplicity(piece, values)
+            suspect = (
+                0.0 if at_zero >= self._probes else piece.point(place) if most >= _SUSPECT else None
+            )
+            found_kernel = not counted and suspect is not None and self._finds_kernel(suspect)
+            if found_kernel or (bounded and (thorough or not counted)):
+                bounded, count = False, self._count()
+                continue
             more_probes = not counted and self._needs_probes(values, 1)
             copies = [] if counted else copy_targets(piece, values, self._probes, AIM * self._tol)
             targets = modes if counted and not thorough else modes + feet + self._edge
@@ -214,7 +323,6 @@ class _Search:
                 spare, flaw = self._spare_probes(feet)
                 if not flaw and self._needs_probes(values, spare):
                     continue
-                most, place = probes.largest_multiplicity(piece, values)
                 if not flaw and most + spare + self._route.terms.rescaled > self._probes:
                     flaw = crowded(most - 1, place)
             if not self._settle(near, others):
@@ -243,6 +351,8 @@ class _Search:
         beyond, near, outside = spectrum.beyond, [], []
         others = beyond[piece.distance(beyond) <= REACH * piece.radius].tolist()
         for cluster in spectrum.clusters:
+            if kernels.covered(self._kernels, cluster.value):
+                continue
             proposal = Proposal(*cluster[:3], cluster.right, cluster.left.conj().T @ loads)
             backward, bound = galerkin.claims(proposal)
             # Among copies, the probes' amplitudes say little of each one's left eigenvector.
@@ -269,7 +379,8 @@ class _Search:
             )
             near.append(joined(group))
         others += repeated(outside).tolist()
-        return spectrum, patch, near, np.array(others, complex)
+        poles = np.array(others, complex)
+        return spectrum, patch, near, poles[~kernels.covered(self._kernels, poles)]
 
     def _spare_probes(self, feet: list[Target]) -> tuple[int, str]:
         """How many probes beyond the largest multiplicity bound the risk, or why none would."""
@@ -317,7 +428,7 @@ class _Search:
 
     def _settle(self, near: list[Proposal], others: Array) -> bool:
         """Have the pairs judged. False if more snapshots may help those that fall short."""
-        piece, route, galerkin = self._piece, self._route, self._galerkin
+        piece, galerkin = self._piece, self._galerkin
         if not (
             piece.path or self._aims.asked
         ):  # The check's long vectors need the factors' memory.
@@ -337,7 +448,12 @@ class _Search:
             return False
         if short and galerkin.model.coarse:
             raise _TooCoarse
-        self._found = []
+        self._accept(judged, near, others)
+        return True
+
+    def _accept(self, judged: list[Judged], near: list[Proposal], others: Array) -> None:
+        """Keep the pairs that pass, and look at the rest through a window."""
+        piece, route, self._found = self._piece, self._route, []
         self._rejected = [
             Rejected(z, OUTSIDE) for z in others[piece.region.distance(others) > 0].tolist()
         ]
@@ -361,7 +477,6 @@ class _Search:
                 Rejected(e.value, OUTSIDE) for e in outside for _ in range(e.multiplicity)
             ]
         route.large.close()
-        return True
 
     def _is_outside(self, one: Judged) -> bool:
         slack = max(self._piece.accuracy(one.value, self._tol), 3 * one.eigenvalue.error)

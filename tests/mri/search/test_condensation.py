@@ -149,7 +149,7 @@ def test_snapshots_serve_whatever_was_condensed(tmp_path, before, style, after):
 
 
 def test_a_small_remainder_is_still_counted_where_pivots_vanish():
-    from mri.linalg.mumps import REAL_BUILD
+    from mri.linalg.petsc import REAL_BUILD
 
     K, M = matrices("indefinite")
     T = mri.Split([M, K, M], [1e-300, 1e12, lambda z: -1e12 * z])

@@ -55,26 +55,26 @@ class Galerkin:
         self.coefficients = lru_cache(4096)(lambda z: functions(z))
         self.floor = FLOOR
         """The least backward error that can be reached, as far as is known."""
-        self._shape: tuple[int, ...] = ()
-        self._responses: dict[tuple[complex, int], tuple[complex, Array]] = {}
-        """Those computed since the loads took that shape."""
+        self._loads = np.zeros(0)
+        self._responses: dict[complex, tuple[complex, Array]] = {}
+        """Those computed with these loads."""
 
-    def response(self, z: complex, size: int | None = None) -> tuple[complex, Array]:
+    def response(self, z: complex) -> tuple[complex, Array]:
         """A point within rounding of z, and the surrogate's coordinates there."""
-        step, loads = 1e-12 * self._piece.radius + 8 * EPS * abs(z), self._space.loads[:size]
-        if self._space.loads.shape != self._shape:
-            self._shape, self._responses = self._space.loads.shape, {}
-        if (key := (z, len(loads))) not in self._responses:
-            self._responses[key] = self._piece.near(
-                z, step, lambda z: LU(self.matrix(z, size)).solve(loads)
+        step, loads = 1e-12 * self._piece.radius + 8 * EPS * abs(z), self._space.loads
+        if loads is not self._loads:
+            self._loads, self._responses = loads, {}
+        if z not in self._responses:
+            self._responses[z] = self._piece.near(
+                z, step, lambda z: LU(self.matrix(z)).solve(loads)
             )
-        return self._responses[key]
+        return self._responses[z]
 
-    def matrix(self, z: complex, size: int | None = None) -> Array:
-        """The projection of T(z), on the first `size` snapshots or on all."""
+    def matrix(self, z: complex) -> Array:
+        """The projection of T(z)."""
         projected = self._space.projected
         flat = self.coefficients(z) @ projected.reshape(len(projected), -1)
-        return flat.reshape(projected.shape[1:])[:size, :size]
+        return flat.reshape(projected.shape[1:])
 
     def small_model(self) -> SmallModel:
         """The projection. Long vectors see only a share of T's errors, as those are random."""
@@ -119,18 +119,24 @@ class Galerkin:
         basis = basis[:, sigma > 1e-7]
         return replace(patch, basis=basis, outputs=basis.conj().T @ patch.outputs)
 
-    def assess(self, target: Target, size: int | None = None) -> None:
+    def residuals(self, z: complex, states: Array) -> Array:
+        """The sketch of the probes' residuals, if these are the coordinates of the response."""
+        space, f = self._space, self.coefficients(z)
+        images = (f @ space.images.reshape(len(f), -1)).reshape(space.images.shape[1:])
+        return space.sketched_probes - images @ states
+
+    def change(self, a: complex, b: complex) -> float:
+        """About ‖T(a) − T(b)‖ / ‖T(a)‖."""
+        difference = self._space.sizes @ (self.coefficients(a) - self.coefficients(b))
+        return float(np.linalg.norm(difference) / (self.sizes(a)[0] + 1e-300))
+
+    def assess(self, target: Target) -> None:
         space = self._space
-        if target.known == (state := (size or space.size, space.loads.shape[1], self.floor)):
+        if target.known == (state := (space.size, space.loads.shape[1], self.floor)):
             return
         target.known = state
-        z, states = self.response(target.z, size)
-        f = self.coefficients(z)
-        norm, terms = self.sizes(z)
-        images = f @ space.images.reshape(len(f), -1)
-        residuals = (
-            space.sketched_probes - images.reshape(space.images.shape[1:])[:, :size] @ states
-        )
+        z, states = self.response(target.z)
+        (norm, terms), residuals = self.sizes(z), self.residuals(z, states)
         target.response = float(np.linalg.norm(states))
         target.probed = np.linalg.norm(residuals, axis=0).max()
         target.backward = target.probed / (norm * target.response)

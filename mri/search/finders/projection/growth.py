@@ -7,20 +7,24 @@ That residual is the indicator of Pradovera, arXiv:2209.13205, before it is simp
 3. If a mode stalls, solve for its own residual, as in the nonlinear Arnoldi method (Voss, BIT 44,
    2004).
 
+Large factors are inexact at first, and then every step solves for residuals (`correction`). They
+give way to exact ones, for the rest of the search, if they do not make those residuals fall.
+
 Costs are judged by operation counts, never by the clock. The thresholds are empirical, and affect
 the cost alone.
 """
 
 import numpy as np
 
-from mri.errors import SingularError
+from mri.errors import SingularError, SolverError
 from mri.parallel import Array
 from mri.rational.loewner import svd
+from mri.search.finders.projection.correction import correction, first_request
 from mri.search.finders.projection.galerkin import FLOOR, Galerkin, Target
-from mri.search.finders.projection.krylov import Krylov, Request
-from mri.search.finders.projection.subspace import Subspace
+from mri.search.finders.projection.krylov import Krylov, PencilKrylov, Request
+from mri.search.finders.projection.subspace import Economy, Subspace
 from mri.search.findings import SINGULAR, Stuck, Unresolved
-from mri.search.ledger import Ledger
+from mri.search.ledger import Ledger, log
 from mri.search.piece import Piece
 
 _STALL = 1e-8
@@ -28,6 +32,10 @@ _STALL = 1e-8
 _REUSE = {True: 3, False: 5}
 """Factors are kept until the steps taken with them have cost this many times as much. On a segment
 that is less, since a new point is then nearer to more of what is missing."""
+_USABLE = 0.05
+"""Inexact factors whose solutions have a larger relative error are not worth a try."""
+_SAMPLED = 8
+"""So many test points, in turn, give the residuals for a step."""
 
 
 class Growth:
@@ -42,13 +50,15 @@ class Growth:
         ledger: Ledger,
         piece: Piece,
         galerkin: Galerkin,
-        krylov: Krylov,
+        krylov: Krylov | PencilKrylov,
         start: complex,
     ) -> None:
         self._space, self._ledger, self._piece, self._start = space, ledger, piece, start
         self._galerkin, self._coefficients, self._krylov = galerkin, galerkin.coefficients, krylov
         self._shifts: list[complex] = []
         self._spoilt: list[complex] = []
+        self._economy: Economy | None = None
+        self._pending: list[Target] = []
         self._steps = self._cost = 0.0
         self._share, self._stretch, self._reuse = 1.0, 1.0, _REUSE[piece.flat]
 
@@ -67,6 +77,9 @@ class Growth:
             if idle >= 3 and (worst := max(t.backward for t in pending)) < 1e3 * FLOOR:
                 self._galerkin.floor, idle = 2 * worst, 0
                 continue
+            if idle >= 3 and self._economy:
+                self._economize_no_more("the residuals do not fall", idle >= 8)
+                idle *= self._space.iterative
             # A split would waste a piece that is nearly done, unless a cluster is holding it up.
             # Only on a large problem do the solves saved outweigh the larger projection.
             if 2 * len(pending) <= len(targets) and all(t.modes <= 1 for t in targets):
@@ -75,7 +88,8 @@ class Growth:
             gain = (before - excess.max()) / stride
             left = excess.max() / gain if 0 < gain < np.inf else np.inf
             due = self._steps >= self._reuse * self._cost and left > 2 * self._cost
-            if not self._shifts or due or (idle >= 2 and self._steps >= self._cost):
+            due |= idle >= 2 and self._steps >= self._cost
+            if not self._shifts or due:
                 self.factorize(self._choose(pending, excess))
             self._report(targets, excess)
             before, stride = (
@@ -83,13 +97,14 @@ class Growth:
                 int(np.clip(min(left / 2, 4 + 4 * (excess.max() > 10)) + 0.5, 1 + (left > 2), 8)),
             )
             stalled = [t for t in pending if t.modes and t.backward < _STALL]
-            if idle and len(stalled) == len(pending):
+            self._pending = pending
+            if idle and len(stalled) == len(pending) and not self._economy:
                 self._polish(stalled)
             else:
                 self.advance(stride)
 
     def factorize(self, points: list[complex], move: bool = True) -> None:
-        """Replace the live factors. With `move`, a singular point gives way to one nearby."""
+        """Replace the live factors. Unless `move`, they are exact, and at these very points."""
         points = points[: int(min(len(points), max(1, self._ledger.remaining)))]
 
         def attempt(first: complex) -> list[complex]:
@@ -97,7 +112,17 @@ class Growth:
             coefficients = [self._coefficients(z) for z in moved]
             if len(moved) <= self._ledger.remaining:
                 self._shifts = []
-            self._space.factorize(moved, coefficients)
+            self._economy = self._space.economy(coefficients[0]) if move else None
+            try:
+                self._space.factorize(moved, coefficients, self._economy)
+                checked = self._economy and not self._space.iterative
+                if checked and not self._space.contraction() < _USABLE:
+                    raise SingularError("T is too ill-conditioned for them")
+            except SolverError as error:
+                if not self._economy or self._space.iterative:
+                    raise
+                self._economize_no_more(str(error))
+                return attempt(first)
             return moved
 
         if not move:
@@ -114,6 +139,9 @@ class Growth:
         space, probes = self._space, self._space.loads.shape[1]
         size, state = space.size, dict(space.state)
         for _ in range(steps if self._shifts else 0):
+            if self._economy:
+                self._correct(self._economy.real)
+                continue
             shifts = self._shifts[: self._room(probes) // probes]
             points = self._piece.scaled(shifts)
             requests = [
@@ -132,6 +160,26 @@ class Growth:
                 self.discard()
                 return
 
+    def _correct(self, real: bool) -> None:
+        space, stride = self._space, max(1, -(-len(self._pending) // _SAMPLED))
+        if not space.size:
+            split = real and not space.real
+            space.expand([first_request(len(space.varying), space.loads.shape[1], split)])
+        elif unmet := self._galerkin.unmet(self._pending[int(self._steps) % stride :: stride]):
+            space.expand([correction(self._galerkin, unmet, real, self._room(1))])
+        self._steps += 1
+
+    def _economize_no_more(self, reason: str, final: bool = False) -> None:
+        """With a preconditioner there is nothing to fall back on, so the search ends if `final`."""
+        if not self._space.iterative:
+            log.info("exact factors replace the inexact ones: %s", reason)
+            self._ledger.note("exact factors", True)
+            self._economy, self._shifts = None, []
+        elif final:
+            from mri.linalg.iterative import failure
+
+            raise failure("does not reduce the residuals")
+
     def _polish(self, targets: list[Target]) -> None:
         """Solve for the modes' residuals, which rounding errors in earlier steps may have left."""
         space, blocks = self._space, []
@@ -147,12 +195,14 @@ class Growth:
         """How many more snapshots the piece may have. It is split if that is below `least`."""
         room = self._space.capacity(self._share * self._stretch) - self._space.size
         if room < least:
+            if self._economy:
+                self._economize_no_more("too many snapshots")
             raise Unresolved(f"too many eigenvalues lie near z = {self._piece.center:.6g}")
         return room
 
     def visit(self) -> None:
-        """Use factors at an end of the piece, where they serve one side only."""
-        self.advance(int(np.clip(self._reuse / 2 * self._cost, 2, 12)))
+        """Use any live factors as those at an end of the piece, where they serve one side only."""
+        self.advance(int(np.clip(self._reuse / 2 * self._cost, 2, 12)) - 1)
         self._steps = np.inf
 
     def discard(self) -> None:

@@ -4,6 +4,8 @@ With T(z) in barycentric form, u(z) is a part of the solution of a linear system
 the size. Rational Arnoldi on that system, with vectors stored as coordinates in the snapshots,
 spans the derivatives of u at the shifts (the paper's confluent points) without their bad
 conditioning. This is the compact form of Van Beeumen, Meerbergen and Michiels (2015).
+
+If only one term varies, T is a linear pencil in that term's function, and needs no larger system.
 """
 
 from typing import NamedTuple
@@ -16,10 +18,11 @@ from mri.rational.expansion import Cardinal, Expansion
 
 
 class Request(NamedTuple):
-    """Right-hand sides: Σ_k A_k Q `states[k]`, followed by the probes in `probes`."""
+    """Right-hand sides: Σ_k A_k Q `states[k]`, plus V `mix`, followed by the `probes` in V."""
 
     states: Array
     probes: range
+    mix: Array | None = None
 
 
 class Krylov:
@@ -96,6 +99,37 @@ class Krylov:
         kernel[nearest] = 1
         particular = (block - block[:, [nearest]]) / gaps[:, None]
         return particular, kernel, self._weights / (self._weights @ kernel)
+
+
+class PencilKrylov:
+    """The like for T = A + g(z)B: each step solves for B times the last one's new vectors."""
+
+    def __init__(self, state: dict[str, Array], values: Array, varying: Array) -> None:
+        self._state, self._values, self._varying = state, values, varying
+        self._rows = 0
+
+    def rebase(self, coordinates: Array) -> None:
+        if "chain0" not in self._state:  # These are `Krylov`'s snapshots.
+            self._state["chain0"] = np.eye(len(coordinates))[:, -int(self._state["probes"]) :]
+        for name in [name for name in self._state if name.removeprefix("chain").isdigit()]:
+            block = self._state[name]
+            self._state[name] = coordinates[: len(block), : len(block)] @ block
+
+    def request(
+        self, chain: int, shift: complex, coefficients: Array, rows: int, probes: int
+    ) -> Request:
+        block = self._state.get(f"chain{chain}", np.zeros((0, 0)))
+        changes = (coefficients - self._values) * self._varying
+        change = changes[np.abs(changes).sum(axis=1).argmax()]
+        self._rows = rows
+        states = change[:, None, None] * np.pad(block, [(0, rows - len(block)), (0, 0)])
+        return Request(states, range(block.shape[1], probes))
+
+    def advance(self, chain: int, shift: complex, solution: Array) -> float:
+        continued = self._state.get(f"chain{chain}", solution[:, :0]).shape[1]
+        new = qr(solution[self._rows :], mode="economic", check_finite=False)[0]
+        self._state[f"chain{chain}"] = np.pad(new, [(self._rows, 0), (0, 0)])
+        return float(np.linalg.norm(solution[:, :continued], axis=0).max(initial=0))
 
 
 def support(functions: Expansion) -> dict[str, Array]:

@@ -1,11 +1,13 @@
 """Σ f_k A_k on the unknowns that a search works with."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from mri.linalg.basis import Basis
+from mri.linalg.graph import is_thin
 from mri.linalg.layout import Layout
 from mri.linalg.rows import Pattern
 from mri.linalg.subset import Stack
@@ -29,6 +31,11 @@ class Operator:
             for stack in stacks
         ]
 
+    @cached_property
+    def thick(self) -> bool:
+        """Whether factors cost so many steps that one set is likely to serve a whole piece."""
+        return not is_thin(self._layout.comm, self.pattern.union, 20)
+
     def assemble(self, coefficients: Array) -> sp.csr_array:
         """Σ coefficients[k] A_k, always on the same pattern."""
         values = [stack.values for stack in self._stacks]
@@ -45,15 +52,20 @@ class Operator:
                 image[part.rows] += np.tensordot(mine, stack, 1)
             yield image
 
-    def apply(self, basis: Basis, states: Array) -> Array:
-        """Σ_k A_k Q states[k], where Q is a basis with a subset for each part."""
-        result = np.zeros((self._layout.local, states.shape[2]))
+    def apply(self, basis: Basis, states: Array, real: bool = False) -> Array:
+        """Σ_k A_k Q states[k], where Q has a subset for each part. With `real`, its real part."""
+        result = np.zeros((self._layout.local, states.shape[2]), order="F")
         for i, (part, mine) in enumerate(
             zip(self.parts, np.split(states, self._cuts), strict=True)
         ):
+            if real and not (
+                np.iscomplexobj(self._stacks[i].values) or np.iscomplexobj(basis.vectors())
+            ):
+                mine = mine.real
             if mine.any():
                 blocks = basis.combine(np.hstack(list(mine)), i)
                 image = part.sum(blocks.reshape(len(blocks), len(mine), states.shape[2]))
+                image = image.real if real else image
                 result = result.astype(np.result_type(result, image), copy=False)
                 result[part.rows] += image
         return result

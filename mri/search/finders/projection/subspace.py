@@ -2,16 +2,20 @@
 
 from dataclasses import replace
 from itertools import pairwise
+from operator import is_
+from typing import NamedTuple
 
 import numpy as np
 
 from mri.linalg.basis import Sketch, SketchedBasis
 from mri.linalg.condensation import Condenser
+from mri.linalg.factor import has_mumps, wants_iteration
 from mri.linalg.graph import is_thin
 from mri.linalg.groups import Groups
-from mri.linalg.rows import RowMatrix, multiply
+from mri.linalg.rows import RowMatrix, multiply, with_values
 from mri.linalg.scaling import extremes
 from mri.parallel import Array, total
+from mri.search.check import definite
 from mri.search.finders.projection.krylov import Request
 from mri.search.finders.projection.lift import Lift
 from mri.search.finders.projection.operator import Operator
@@ -22,6 +26,16 @@ from mri.search.model.terms import Terms
 
 _CAPACITY = 600
 """The most snapshots held at once, however many probes there are."""
+_LIGHT = 0.05
+"""Empirical: T is lightly damped if its imaginary part is below this share of it."""
+_WORTH_INEXACT = 1 / 8
+"""Empirical: see `is_thin`. Inexact factors need more solves, which only large factors repay."""
+
+
+class Economy(NamedTuple):
+    """Solves are inexact. If `real`, they are with T's real part, and the basis stays real."""
+
+    real: bool
 
 
 class Subspace:
@@ -41,6 +55,8 @@ class Subspace:
         self._groups = Groups(terms.layout, groups)
         self.layout = terms.layout
         """That of the unknowns that are not condensed."""
+        self.iterative = wants_iteration(self.layout.comm)
+        self._built: tuple[object, ...] = ()
         self.rhs = self._gaussian(1)[:, 0] / terms.left
 
     def close(self) -> None:
@@ -53,6 +69,7 @@ class Subspace:
 
     def capacity(self, stretch: float) -> int:
         """A piece that needs more snapshots than this is split."""
+        stretch *= 2 if self._economy else 1
         return min(self._room, int(stretch * (240 + 20 * self._probes.shape[1] * self.groups)))
 
     def begin(self, anchor: Array, steady: Array) -> None:
@@ -64,25 +81,18 @@ class Subspace:
         self._condense(anchor, steady)
         terms, layout, parts = self._terms, self.layout, self._operator.parts
         self._room = min(_CAPACITY, layout.dimension)
-        embedding = Sketch(layout, 3 * _CAPACITY // 2, self._seed, 5, nonzeros=3)
-        self._sketch = Sketch(layout, 96, self._seed, 3, nonzeros=1)
+        self._economy: Economy | None = None
         subsets = [part.rows for part in parts]
-        self._trial = self._test = SketchedBasis(layout, self._room, embedding, subsets)
+        self._trial = self._test = SketchedBasis(layout, self._room, self._embedding, subsets)
         self._anchor = None
         if not (terms.symmetric or terms.hermitian):
             self._anchor = RowMatrix(layout, self._operator.assemble(anchor))
-            self._test = SketchedBasis(layout, self._room, embedding, subsets)
+            self._test = SketchedBasis(layout, self._room, self._embedding, subsets)
         self._lift = Lift(terms, self._condensation, self._trial)
         self.projected = np.zeros((len(anchor), 0, 0))
         self.images = np.zeros((len(anchor), self._sketch.size, 0))
-        self._sketches = [self._sketch.matrix[:, rows] for rows in subsets]
-        unit = self._condensation.restrict(self._gaussian(1)) / np.sqrt(layout.dimension)
-        images = [
-            s @ p
-            for s, part in zip(self._sketches, parts, strict=True)
-            for p in part.products(unit[part.rows])
-        ]
-        self.sizes = total(layout.comm, np.hstack(images))
+        self.varying = ~steady & self.sizes.any(axis=0)
+        """Which terms change with z."""
         self.state: dict[str, Array] = {}
 
     def unevenness(self, coefficients: Array) -> list[float]:
@@ -117,12 +127,43 @@ class Subspace:
         self.sketched_probes = self._sketch(self._probes)
         self.loads = total(self.layout.comm, self._test.products(self._probes))
 
-    def factorize(self, points: list[complex], coefficients: list[Array]) -> None:
+    def economy(self, coefficients: Array) -> Economy | None:
+        """The cheapest solves that the structure of T promises to serve, unless that is exact."""
+        comm, sizes = self.layout.comm, self.sizes @ coefficients
+        if not self.iterative and (
+            self.groups > 1
+            or "exact factors" in self._ledger.notes
+            or not self.is_thick()
+            or not has_mumps(comm)
+        ):
+            return None
+        from mri.linalg.petsc import REAL_BUILD
+
+        light = comm.bcast(bool(np.linalg.norm(sizes.imag) < _LIGHT * np.linalg.norm(sizes)))
+        # A real build solves a complex system as one of twice the size, at eight times the cost.
+        cost = (8 if sizes.imag.any() else 1) if REAL_BUILD else 3
+        if self.iterative or not is_thin(comm, self._operator.pattern.union, _WORTH_INEXACT * cost):
+            return Economy(light and REAL_BUILD)
+        return None
+
+    def factorize(
+        self, points: list[complex], coefficients: list[Array], economy: Economy | None = None
+    ) -> None:
         """Have the first groups factorize, one at each point."""
         self._ledger.spend(points)
+        self._economy = economy
         matrices = [self._operator.assemble(f) for f in coefficients]
+        if economy and economy.real:
+            matrices = [with_values(m, np.ascontiguousarray(m.data.real)) for m in matrices]
+        for matrix in matrices if economy else []:  # Single precision has a narrow range.
+            matrix.data /= extremes(self.layout, np.abs(matrix.data))[1]
         idle = [None] * (self.groups - len(points))
-        self._groups.factorize([*matrices, *idle], self._terms.symmetric)
+        self._groups.factorize([*matrices, *idle], self._terms.symmetric, economy is not None)
+
+    def contraction(self) -> float:
+        """See `Factor.contraction`; there is one group."""
+        self._ledger.solves += 2
+        return self._groups.factor.contraction()
 
     def release(self) -> None:
         """Free what only growth needs: the factors, their analysis and a copy of the terms."""
@@ -131,8 +172,7 @@ class Subspace:
             part.release()
 
     def is_thick(self) -> bool:
-        """Whether factors cost so many steps that one set is likely to serve the whole piece."""
-        return not is_thin(self.layout.comm, self._operator.pattern.union, 20)
+        return self._operator.thick
 
     def inertia(self, active: int) -> list[int | None]:
         if (eliminated := self._condensation.inertia) is None:
@@ -149,7 +189,12 @@ class Subspace:
         """Solve each group's request with its factors. Returns the solutions' coordinates."""
         self._ledger.offer(self._work)
         states = np.concatenate([request.states for request in requests], axis=2)
-        sides = self._operator.apply(self._trial, states)
+        real = self._economy is not None and self._economy.real
+        sides = self._operator.apply(self._trial, states, real)
+        if (mix := requests[0].mix) is not None:
+            sides = sides + ((self._probes @ mix).real if real else self._probes @ mix)
+        if self._economy and sides.shape[1]:
+            sides /= self.layout.norms(sides) + 1e-300
         cuts = np.cumsum([request.states.shape[2] for request in requests])[:-1]
         blocks = [
             np.hstack([block, self._probes[:, request.probes]]) if request.probes else block
@@ -163,6 +208,38 @@ class Subspace:
     def truncate(self, size: int) -> None:
         """Drop the snapshots after the first `size`, none of which may be projected yet."""
         self._trial.size = size
+
+    def compress(self, mix: Array) -> None:
+        """Keep only Q·mix, for orthonormal columns. T must be Hermitian, and all projected."""
+        self._trial.compress(mix)
+        self.projected, self.images = mix.conj().T @ self.projected @ mix, self.images @ mix
+        self.loads = mix.conj().T @ self.loads
+
+    def trace(self, coefficients: Array) -> float:
+        """That of a Hermitian Σ coefficients[k] A_k."""
+        rows, layout = self._operator.assemble(coefficients), self.layout
+        diagonal = rows.diagonal(layout.owned.start).real if layout.local else np.zeros(0)
+        return float(total(layout.comm, diagonal[layout.free].sum()))
+
+    def is_positive(self, coefficients: Array) -> bool | None:
+        """Whether that matrix is positive definite, if it is well conditioned."""
+        return definite.is_positive(self.layout, self._operator.assemble(coefficients))
+
+    def is_positive_beyond(self, coefficients: Array, attempt: int) -> bool | None:
+        """Whether Q has all that matrix's negative directions. Q gains the vector that shows it."""
+        matrix = RowMatrix(self.layout, self._operator.assemble(coefficients))
+        probe = self.layout.gaussian(self._seed, 11, range(attempt, attempt + 1))
+
+        def precondition(residual: Array) -> Array:
+            self._ledger.pause()
+            self._ledger.solves += 1
+            return self._groups.factor.precondition(residual)
+
+        # The first probe's solution makes the surrogate exact at that point.
+        probe = probe if attempt else self._probes[:, :1]
+        answer = definite.is_positive_beyond(matrix, precondition, self._trial.vectors(), probe)
+        self._trial.extend(answer.vector)
+        return answer.positive
 
     def project(self) -> None:
         """Give the small arrays the rows and columns of the new snapshots."""
@@ -220,16 +297,33 @@ class Subspace:
             anchor[k] if stop == k + 1 and steady[k] else None for k, stop in pairwise(firsts)
         ]
         self._condensation = condensation = self._condenser.condense(terms.stacks, constants)
+        built = terms.stacks, condensation, constants
+        if self._built and all(map(is_, built[:2], self._built)) and constants == self._built[2]:
+            return
         if condensation.layout is not self.layout:
             self._groups.close()
             # The whole problem is one for MUMPS, however small the condensed one is.
             self.layout = condensation.layout
             self._groups = Groups(self.layout, self.groups, small=0)
+        self._built, layout = built, self.layout
         self._operator = Operator(
-            self.layout,
+            layout,
             condensation.reduce(terms.stacks, constants),
             terms.symmetric if terms.exact is None else None,
         )
+        self._embedding = Sketch(layout, 3 * _CAPACITY // 2, self._seed, 5, nonzeros=3)
+        self._sketch = Sketch(layout, 96, self._seed, 3, nonzeros=1)
+        parts, whole = self._operator.parts, self._sketch.matrix
+        self._sketches = [whole if isinstance(p.rows, slice) else whole[:, p.rows] for p in parts]
+        unit = condensation.restrict(terms.layout.gaussian(self._seed, 1, range(1))) / np.sqrt(
+            layout.dimension
+        )
+        images = [
+            s @ p
+            for s, part in zip(self._sketches, parts, strict=True)
+            for p in part.products(unit[part.rows])
+        ]
+        self.sizes = total(layout.comm, np.hstack(images))
 
     def _gaussian(self, count: int) -> Array:
         gaussian = self._terms.layout.gaussian
