@@ -89,6 +89,11 @@ class Iterative(System):
             raise failure(f"stopped with PETSc's error {error.ierr}") from error
 
 
+def has_method() -> bool:
+    """Whether the user has chosen a Krylov method, and not only a preconditioner."""
+    return "ksp_type" in PETSc.Options()
+
+
 def failure(what: str) -> IterationError:
     return IterationError(
         f"the preconditioner fails: the iteration with {_named()} {what}; choose another, or "

@@ -47,7 +47,11 @@ def proposals(
     """
     least, rhs = rhs.shape[1] + 1, rhs[:, 0]
     size = model.size * len(model.functions.recurrence().weights)
-    cheap = size <= _CHEAP or size <= min((4 if whole else 2) * model.size, 2 * _AFFORDABLE)
+    cheap = size <= _CHEAP or size <= (
+        min(4 * model.size, 2 * _AFFORDABLE)
+        if whole
+        else min(2 * model.size, max(model.size, 2 * _CHEAP))
+    )
     if not cheap:
         for width in _WIDTHS[: 1 + (size > _AFFORDABLE / 2) + (size > _AFFORDABLE)]:
             if found := _by_loewner(model, piece, rhs, min(max(width, least), model.size), rng):

@@ -13,6 +13,7 @@ step 5. An eigenvalue of huge multiplicity is left out (`check.kernels`).
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -34,6 +35,7 @@ from mri.search.finders.dense import REACH
 from mri.search.finders.projection.galerkin import Galerkin, Target
 from mri.search.finders.projection.growth import Growth
 from mri.search.finders.projection.krylov import Krylov, PencilKrylov, support
+from mri.search.finders.projection.pencil import Pencil
 from mri.search.finders.projection.subspace import Subspace
 from mri.search.finders.projection.targets import AIM, Aims, centroid, copy_targets
 from mri.search.findings import (
@@ -116,13 +118,11 @@ class _Search:
         coordinates, state = space.resume(), space.state
         if not state:
             state.update(support(functions), probes=np.array(0))
-        values, self._linear = (
+        values, linear = (
             functions(piece.center + piece.unit * state["points"]),
             space.varying.sum() == 1,
         )
-        krylov = (
-            PencilKrylov(state, values, space.varying) if self._linear else Krylov(state, values)
-        )
+        krylov = PencilKrylov(state, values, space.varying) if linear else Krylov(state, values)
         if coordinates is not None:
             krylov.rebase(coordinates)
         self._galerkin = Galerkin(space, piece, model)
@@ -135,6 +135,7 @@ class _Search:
         least = (3 if space.real and not route.slope else 2) + route.terms.rescaled
         needed = route.ledger.notes.get("probes", [])
         near = [n for x, y, n in needed if piece.distance(complex(x, y)) <= NEAR * piece.radius]
+        self._probes = 0
         self._probe(max(least, int(state["probes"]), *near))
         self._aims = Aims(piece, self._galerkin, route.tol, route.symmetric)
         self._found: list[tuple[Eigenvalue, int]] = []
@@ -160,8 +161,9 @@ class _Search:
         )
 
     def _probe(self, count: int) -> None:
-        self._probes, self._space.state["probes"] = count, np.array(count)
-        self._space.probe(count)
+        if count != self._probes:
+            self._probes, self._space.state["probes"] = count, np.array(count)
+            self._space.probe(count)
 
     def _require_even_rows(self) -> None:
         piece, coefficients = self._piece, self._galerkin.model.functions(self._points[:8])
@@ -252,24 +254,35 @@ class _Search:
         self._growth.visit()
         return count
 
+    def _pencils(self) -> list[Pencil]:
+        if not self._route.terms.hermitian:
+            return []
+        return Pencil.candidates(self._space, self._galerkin.model.functions, self._piece)
+
+    def _survey(self, count: int | None) -> None:
+        """Grow until the eigenvalues are located. A count spares a pencil the test points."""
+        for pencil in self._pencils() if count else []:
+            with suppress(np.linalg.LinAlgError):
+                tally = partial(pencil.converged, self._space, AIM**2 * self._tol)
+                if self._space.trace(pencil.slope) > 0 and self._growth.converge(count or 0, tally):
+                    return
+        self._growth.satisfy(self._edge, _SURVEY if count is None else 1)
+
     def _iterate(self) -> Verdict | None:
         """The search of a definite pencil with a preconditioner; None for any other."""
         route, space, piece = self._route, self._space, self._piece
-        if not (
-            space.iterative and self._linear and route.terms.hermitian and piece.region.is_real
-        ):
+        pencils = self._pencils() if space.iterative else []
+        if (pencil := next((p for p in pencils if space.is_positive(p.slope)), None)) is None:
             return None
         from mri.linalg.iterative import failure
-        from mri.search.finders.projection.davidson import START, Davidson, Pencil
+        from mri.search.finders.projection.davidson import START, Davidson
 
-        if (pencil := Pencil.of(space, self._galerkin, piece)) is None:
-            return None
         self._probe(START)
         davidson, aim = Davidson(space, route.ledger, piece, pencil, self._tol), AIM
         for attempt in range(_PASSES):
             davidson.converge(aim)
             route.ledger.report("looking for further eigenvalues", 0, 0.8)
-            if (positive := space.is_positive_beyond(pencil.top, attempt)) is None:
+            if (positive := space.is_positive_beyond(davidson.pencil.top, attempt)) is None:
                 raise failure("does not converge, so further eigenvalues are not ruled out")
             if not positive:
                 continue
@@ -288,7 +301,7 @@ class _Search:
         piece, galerkin, thorough = self._piece, self._galerkin, False
         bounded = (count := self._bound()) is not None
         count = count if bounded else self._count()
-        self._growth.satisfy(self._edge, _SURVEY if count is None else 1)
+        self._survey(count)
         for _ in range(_PASSES):
             self._route.ledger.report("extracting eigenpairs", len(self._found), 0.9)
             spectrum, patch, near, others = self._extract(thorough)

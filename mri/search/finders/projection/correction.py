@@ -12,7 +12,7 @@ from mri.rational.loewner import svd
 from mri.search.finders.projection.galerkin import Galerkin, Target
 from mri.search.finders.projection.krylov import Request
 
-_LEADING, _WIDEST = 0.1, 16
+_LEADING, _WIDEST = 0.25, 16
 """Empirical: the directions taken are within this share of the first, and at most so many."""
 
 

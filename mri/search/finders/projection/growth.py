@@ -14,6 +14,8 @@ Costs are judged by operation counts, never by the clock. The thresholds are emp
 the cost alone.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from mri.errors import SingularError, SolverError
@@ -29,11 +31,13 @@ from mri.search.piece import Piece
 
 _STALL = 1e-8
 """Below this backward error, a mode that stops converging has met the errors of earlier steps."""
-_REUSE = {True: 3, False: 5}
-"""Factors are kept until the steps taken with them have cost this many times as much. On a segment
-that is less, since a new point is then nearer to more of what is missing."""
+_REUSE = {True: 3, False: 8}
+"""Factors are kept until the steps taken with them have cost this many times as much. For a nonlinear
+T on a segment that is less, since a new point is then nearer to more of what is missing."""
 _USABLE = 0.05
 """Inexact factors whose solutions have a larger relative error are not worth a try."""
+_EXTRA = 8
+"""Lanczos needs at least so many vectors more than 1.5 for each eigenvalue."""
 _SAMPLED = 8
 """So many test points, in turn, give the residuals for a step."""
 
@@ -60,7 +64,11 @@ class Growth:
         self._economy: Economy | None = None
         self._pending: list[Target] = []
         self._steps = self._cost = 0.0
-        self._share, self._stretch, self._reuse = 1.0, 1.0, _REUSE[piece.flat]
+        self._share, self._stretch, self._reuse = (
+            1.0,
+            1.0,
+            _REUSE[piece.flat and isinstance(krylov, Krylov)],
+        )
 
     def satisfy(self, targets: list[Target], share: float = 1) -> None:
         """Grow until every target is met, as far as rounding errors let it be.
@@ -102,6 +110,27 @@ class Growth:
                 self._polish(stalled)
             else:
                 self.advance(stride)
+
+    def converge(self, count: int, tally: Callable[[], tuple[int, int]]) -> bool:
+        """Take steps until `count` Ritz pairs have converged, unless they seem not to.
+
+        `tally` gives how many have, and how many others there are.
+        """
+        space, piece = self._space, self._piece
+        width, least = space.loads.shape[1] * space.groups, space.size + 3 * count // 2 + _EXTRA
+        if not self._shifts or self._cost < least / width / 2:  # Live factors are at an end.
+            places = (2 * np.arange(space.groups) + 1 + np.e / 100) / space.groups - 1
+            self.factorize([piece.point(piece.center + x * piece.unit) for x in places])
+        done, others, missing = 0, 1, least - space.size
+        while done < count and others and self._shifts and not self._economy:
+            if space.size > min(3 * least, space.capacity(1) // 4 * 3) + _EXTRA * width:
+                break
+            self.advance(int(np.clip(missing / width, 2, 64 / width + 1)))
+            if (missing := least - space.size) <= 0:
+                done, others = tally()
+                missing = count - done
+            self._ledger.report("growing the snapshot space", done, 0.9 * done / count)
+        return done >= count
 
     def factorize(self, points: list[complex], move: bool = True) -> None:
         """Replace the live factors. Unless `move`, they are exact, and at these very points."""
@@ -202,7 +231,8 @@ class Growth:
 
     def visit(self) -> None:
         """Use any live factors as those at an end of the piece, where they serve one side only."""
-        self.advance(int(np.clip(self._reuse / 2 * self._cost, 2, 12)) - 1)
+        if isinstance(self._krylov, Krylov):
+            self.advance(int(np.clip(1.5 * self._cost, 2, 12)) - 1)
         self._steps = np.inf
 
     def discard(self) -> None:

@@ -30,6 +30,9 @@ class Operator:
             Part(layout, stack, symmetric_fit and not np.iscomplexobj(stack.values))
             for stack in stacks
         ]
+        full = [i for i, part in enumerate(self.parts) if isinstance(part.rows, slice)]
+        self.groups = [full] * bool(full) + [[i] for i in range(len(stacks)) if i not in full]
+        """The parts that have the same rows, and so can share a pass over the basis."""
 
     @cached_property
     def thick(self) -> bool:
@@ -55,16 +58,19 @@ class Operator:
     def apply(self, basis: Basis, states: Array, real: bool = False) -> Array:
         """Σ_k A_k Q states[k], where Q has a subset for each part. With `real`, its real part."""
         result = np.zeros((self._layout.local, states.shape[2]), order="F")
-        for i, (part, mine) in enumerate(
-            zip(self.parts, np.split(states, self._cuts), strict=True)
-        ):
-            if real and not (
-                np.iscomplexobj(self._stacks[i].values) or np.iscomplexobj(basis.vectors())
-            ):
-                mine = mine.real
-            if mine.any():
-                blocks = basis.combine(np.hstack(list(mine)), i)
-                image = part.sum(blocks.reshape(len(blocks), len(mine), states.shape[2]))
+        mixes = {}
+        for i, mine in enumerate(np.split(states, self._cuts)):
+            plain = not np.iscomplexobj(self._stacks[i].values) and basis.vectors().dtype == float
+            if (mine := mine.real if real and plain else mine).any():
+                mixes[i] = np.hstack(list(mine))
+        for group in self.groups:
+            if not (used := [i for i in group if i in mixes]):
+                continue
+            blocks = basis.combine(np.hstack([mixes[i] for i in used]), used[0])
+            cuts = np.cumsum([mixes[i].shape[1] for i in used])[:-1]
+            for i, block in zip(used, np.split(blocks, cuts, axis=1), strict=True):
+                part = self.parts[i]
+                image = part.sum(block.reshape(len(block), len(part.matrices), states.shape[2]))
                 image = image.real if real else image
                 result = result.astype(np.result_type(result, image), copy=False)
                 result[part.rows] += image

@@ -36,6 +36,8 @@ class Economy(NamedTuple):
     """Solves are inexact. If `real`, they are with T's real part, and the basis stays real."""
 
     real: bool
+    bare: bool = False
+    """Whether a solve is one application of the preconditioner."""
 
 
 class Subspace:
@@ -202,7 +204,10 @@ class Subspace:
         ]
         widths = np.cumsum([block.shape[1] for block in blocks])
         self._ledger.solves += int(widths[-1])
-        solutions = self._groups.solve([*blocks, *[None] * (self.groups - len(blocks))])
+        if self._economy and self._economy.bare:
+            solutions = self._groups.factor.precondition(blocks[0])
+        else:
+            solutions = self._groups.solve([*blocks, *[None] * (self.groups - len(blocks))])
         return np.split(self._trial.extend(solutions), widths[:-1], axis=1)
 
     def truncate(self, size: int) -> None:
@@ -248,23 +253,33 @@ class Subspace:
             return
         if self._anchor is not None:
             self._test.extend(self._anchor @ self._trial.vectors()[:, old:])
-        columns, images = [], []
-        rows: list[Array] = []
-        for i, part in enumerate(self._operator.parts):
-            for product in part.products(self._trial.vectors(i)[:, old:]):
-                columns.append(self._test.products(product, i))
-                images.append(multiply(self._sketches[i], product))
-            for matrix, self_adjoint in zip(part.matrices, part.self_adjoint, strict=True):
-                if self._anchor is None and self_adjoint:
-                    rows.append(columns[len(rows)])
-                else:
-                    rows.append(
-                        self._trial.products(matrix.adjoint(self._test.vectors(i)[:, old:]), i)
-                    )
-        summed = total(comm, np.concatenate([columns, rows, images], axis=1))
+        parts, width = self._operator.parts, self.size - old
+        columns: dict[int, list[Array]] = {}
+        images: dict[int, list[Array]] = {}
+        for group in self._operator.groups:
+            new = np.ascontiguousarray(self._trial.vectors(group[0])[:, old:])
+            products = np.hstack([product for i in group for product in parts[i].products(new)])
+            both = (
+                self._test.products(products, group[0]),
+                multiply(self._sketches[group[0]], products),
+            )
+            for found, joint in zip((columns, images), both, strict=True):
+                blocks = iter(np.split(joint, joint.shape[1] // width, axis=1))
+                found |= {i: [next(blocks) for _ in parts[i].matrices] for i in group}
+        rows = [
+            column
+            if self._anchor is None and self_adjoint
+            else self._trial.products(matrix.adjoint(self._test.vectors(i)[:, old:]), i)
+            for i, part in enumerate(parts)
+            for matrix, self_adjoint, column in zip(
+                part.matrices, part.self_adjoint, columns[i], strict=True
+            )
+        ]
+        upper, lower = ([b for i in sorted(found) for b in found[i]] for found in (columns, images))
+        summed = total(comm, np.concatenate([upper, rows, lower], axis=1))
         right, below, image = np.split(summed, [self.size, 2 * self.size], axis=1)
-        upper = np.concatenate([self.projected, below[:, :old].conj().transpose(0, 2, 1)], axis=1)
-        self.projected = np.concatenate([upper, right], axis=2)
+        left = np.concatenate([self.projected, below[:, :old].conj().transpose(0, 2, 1)], axis=1)
+        self.projected = np.concatenate([left, right], axis=2)
         self.images = np.concatenate([self.images, image], axis=2)
         loads = self.layout.inner(self._test.vectors()[:, old:], self._probes)
         self.loads = np.vstack([self.loads[:old], loads])
