@@ -1,6 +1,7 @@
 """Groups of ranks that factorize at different points at once."""
 
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -30,9 +31,13 @@ class Groups:
             rank = layout.comm.rank
             self._team = unlimited(layout.comm.Split(rank // count, rank))
             self._group = layout.comm.Split(rank % count, rank)
-            sizes = self._team.allgather(layout.local)
-            self._cuts = np.cumsum(sizes)[:-1]
-            layout = Layout.of(self._group, sum(sizes))
+            ids, free = zip(*self._team.allgather((layout.ids, layout.free)), strict=True)
+            cuts = np.cumsum([0, *map(len, ids)])
+            self.members = [slice(*ends) for ends in pairwise(cuts)]
+            """Which of this rank's rows in its group are those of each rank of its team."""
+            layout = Layout.of(self._group, cuts[-1], np.concatenate(ids), np.concatenate(free))
+        self.layout = layout
+        """That of this rank's group."""
         self.factor = Factor(layout, small)
 
     def factorize(
@@ -52,7 +57,7 @@ class Groups:
         if self.count == 1:
             assert solution is not None
             return solution
-        parts = [None] * self.count if solution is None else np.split(solution, self._cuts)
+        parts = [None] * self.count if solution is None else [solution[r] for r in self.members]
         return np.hstack([part for part in self._team.alltoall(parts) if part is not None])
 
     def inertia(self, active: int) -> list[int | None]:
@@ -63,6 +68,10 @@ class Groups:
     def work(self) -> tuple[float, float]:
         """See `Factor.work`; of the first group."""
         return self._comm.bcast(self.factor.work() if self._comm.rank % self.count == 0 else None)
+
+    def exchange(self, items: list[Any]) -> list[Any]:
+        """Send an item to each rank of the team, and so to each group. Gives what they sent."""
+        return self._team.alltoall(items)
 
     def release(self) -> None:
         """Free the factors; more may be made."""

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mri.errors import InputError
+from mri.linalg.layout import Layout
 from mri.linalg.rows import Pattern, common_type
 from mri.parallel import Array, Comm, together
 from mri.problems.protocol import (
@@ -70,26 +71,40 @@ class Polynomial(Split):
         super().__init__(listed, [partial(pow, exp=k) for k in range(len(listed))])
 
 
-class SplitRows(Problem):
-    """A `Split` with its matrices spread over the ranks. All is collective."""
+class TermRows(Problem):
+    """Σ `functions(z)[k]` `terms[k]`, given this rank's rows of the terms. All is collective."""
 
-    def __init__(self, split: Split, comm: Comm | None) -> None:
-        first = next((m for m in split.matrices if is_petsc(m)), split.matrices[0])
-        self.layout = layout = layout_of(first, comm, "matrix 0")
-        self._split = split
-        self.degree = len(split.matrices) - 1 if isinstance(split, Polynomial) else None
-        self.terms = self._terms = [
-            common_type(layout.comm, together(layout.comm, partial(self._term, k, matrix)))
-            for k, matrix in enumerate(split.matrices)
-        ]
-        self.pattern = Pattern(self.terms)
+    def __init__(
+        self,
+        layout: Layout,
+        terms: list[sp.csr_array],
+        functions: Callable[[complex], Array],
+        degree: int | None,
+    ) -> None:
+        self.layout, self._functions, self.degree = layout, functions, degree
+        self.terms = self._terms = terms
+        self.pattern = Pattern(terms)
 
     def coefficients(self, z: complex) -> Array:
-        return self._split.coefficients(z)
+        return self._functions(z)
 
     def rows(self, z: complex) -> sp.csr_array:
         values = together(self.layout.comm, lambda: self.coefficients(z))
         return self.pattern.combine(values[:, None], [term.data[None] for term in self._terms])
+
+
+class SplitRows(TermRows):
+    """A `Split` with its matrices spread over the ranks."""
+
+    def __init__(self, split: Split, comm: Comm | None) -> None:
+        first = next((m for m in split.matrices if is_petsc(m)), split.matrices[0])
+        self.layout = layout = layout_of(first, comm, "matrix 0")
+        terms = [
+            common_type(layout.comm, together(layout.comm, partial(self._term, k, matrix)))
+            for k, matrix in enumerate(split.matrices)
+        ]
+        degree = len(terms) - 1 if isinstance(split, Polynomial) else None
+        super().__init__(layout, terms, split.coefficients, degree)
 
     def _term(self, k: int, matrix: Any) -> sp.csr_array:
         term = sp.csr_array(local_rows(matrix, self.layout, f"matrix {k}"))

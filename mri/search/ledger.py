@@ -89,6 +89,10 @@ class Ledger:
         self._path, self._done, self._share = path, done, share
         self._last = self._last[0], 0, 0.0
 
+    def was_begun(self, path: str) -> bool:
+        """Whether a checkpoint holds work on a piece."""
+        return self._restart is not None and self._restart.work(path) is not None
+
     def earlier_work(self) -> Work | None:
         """What a checkpoint holds of the present piece."""
         return None if self._restart is None else self._restart.work(self._path)
@@ -120,11 +124,20 @@ class Ledger:
         """End the present piece with nothing found and nothing worth saving."""
         self.record(Findings.nothing(verdict, self.layout.local), lambda: ({}, {}))
 
-    def record(self, findings: Findings, work: Callable[[], Work]) -> None:
-        """End the present piece."""
-        self.findings[self._path] = findings
+    def record(self, findings: Findings, work: Callable[[], Work], path: str | None = None) -> None:
+        """End a piece; by default, the present one."""
+        path = self._path if path is None else path
+        self.findings[path] = findings
         if self._restart is not None:
-            self._restart.record(self._path, findings, work)
+            self._restart.record(path, findings, work)
+
+    def absorb(self, samples: list[complex], solves: int, notes: dict[str, Any]) -> None:
+        """Add the account that a group of ranks has kept by itself."""
+        self.samples, self.solves = self.samples + samples, self.solves + solves
+        for name, value in notes.items():
+            if isinstance(value, list) and name in self.notes:
+                value = self.notes[name] + [item for item in value if item not in self.notes[name]]
+            self.notes[name] = value
 
     def _remind(self) -> None:
         if self._progress is not None and self.layout.comm.bcast(time.monotonic() > self._due):

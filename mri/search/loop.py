@@ -32,8 +32,11 @@ class Outcome(NamedTuple):
     left_out: list[Piece]
 
 
-def search(whole: Piece, examine: Callable[[Piece], None], ledger: Ledger) -> Outcome:
-    """Have `examine` record findings for pieces that cover `whole`."""
+def search(whole: Piece, examine: Callable[[list[Piece]], None], ledger: Ledger) -> Outcome:
+    """Have `examine` record findings for pieces that cover `whole`.
+
+    It gets those that are waiting, in order, and must finish the first.
+    """
     pending: list[tuple[Piece, float, list[tuple[Piece, complex]]]] = [(whole, 1.0, [])]
     left_out: list[Piece] = []
     flaw, done, pieces, failures = "", 0.0, 0, 0.0
@@ -46,7 +49,7 @@ def search(whole: Piece, examine: Callable[[Piece], None], ledger: Ledger) -> Ou
             continue
         if piece.path not in ledger.findings:
             ledger.enter(piece.path, done, share)
-            examine(piece)
+            examine([piece, *(p for p, *_ in pending[::-1] if p.path not in ledger.findings)])
         findings, pieces = ledger.findings[piece.path], pieces + 1
         verdict, is_rough = findings.verdict, findings.verdict.place is not None
         _log(piece, findings, ledger)

@@ -64,13 +64,28 @@ class Plan:
             return inertia.count(piece, ledger, lambda points: [counter.negatives(points[0])])
 
         route: Any
+        partitions = None
         if self.route == "dense":
             route = Dense(*workers, ledger, self.tol, self.seed)  # type: ignore[call-arg]
         elif self.route == "projection":
+            *workers, partitions = workers  # type: ignore[assignment]
             route = Projection(*workers, ledger, self.tol, self.seed, slope)  # type: ignore[call-arg]
         else:
             route = Interpolation(*workers, ledger, self.tol, self.seed, count)  # type: ignore[call-arg]
-        flaw, left_out = loop.search(whole, route.examine, ledger)
+
+        def examine(waiting: list[Piece]) -> None:
+            batch = waiting[: route.space.groups] if partitions and route.slope else []
+            # Halves of a piece that inertia found too full are alike in cost, and quickly redone.
+            alike = all(
+                f"count {p.path[:-1]}" in ledger.notes and not ledger.was_begun(p.path)
+                for p in batch
+            )
+            if partitions and len(batch) > 1 and alike:
+                partitions.examine(batch, self.tol, route.slope)
+            else:
+                route.examine(waiting[0])
+
+        flaw, left_out = loop.search(whole, examine, ledger)
         chosen = loop.choose(ledger.findings, not flaw)
         if flaw:
             return Conclusion(chosen, "incomplete", flaw)

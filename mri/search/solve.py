@@ -41,6 +41,7 @@ from mri.search.piece import Piece
 from mri.search.plan import Conclusion, Plan
 from mri.search.restart import Restart
 from mri.search.routes.dense import Finish
+from mri.search.routes.partitions import Partitions
 from mri.surrogate import Surrogate
 
 T = TypeVar("T")
@@ -187,7 +188,10 @@ def _workers(
     space = stack.enter_context(
         closing(Subspace(terms, large, groups or 1, ledger, plan.seed, real))
     )
-    return space.rhs, (terms, space, large)
+    partitions = None
+    if space.groups > 1 and terms.exact is not None and ledger.budget is None:
+        partitions = stack.enter_context(closing(Partitions(terms, space, ledger, plan.seed)))
+    return space.rhs, (terms, space, large, partitions)
 
 
 def _scales_of_format_3(problem: Problem, whole: Piece, notes: dict[str, Any]) -> Array:

@@ -33,7 +33,11 @@ class Kernel(NamedTuple):
 
 
 def known(notes: dict[str, Any]) -> list[Kernel]:
-    return [Kernel(complex(x, y), *rest) for x, y, *rest in notes.get("kernels", [])]
+    kernels: list[Kernel] = []
+    for x, y, *rest in notes.get("kernels", []):
+        if not covered(kernels, complex(x, y)):  # Two groups of ranks may have found it.
+            kernels.append(Kernel(complex(x, y), *rest))
+    return kernels
 
 
 def covered(kernels: list[Kernel], z: Any) -> Array:

@@ -5,6 +5,7 @@ A `Split` is such a sum already. A black box is sampled until a rational fit pre
 
 from collections.abc import Callable
 from contextlib import suppress
+from copy import copy
 from itertools import compress, groupby
 from typing import Any, NamedTuple
 
@@ -49,6 +50,20 @@ class Terms:
         matrix = RowMatrix(self.layout, self.balanced(sp.csr_array(sample)))
         self.symmetric, self.hermitian = matrix.symmetries()
         self.real = not np.iscomplexobj(sample)
+
+    def like(self, problem: Problem, scales: Scales, notes: dict[str, Any]) -> "Terms":
+        """These exact terms, for a copy of the problem on other ranks, with `overall` there."""
+        other = copy(self)
+        other.layout, other._problem, other.exact, other._notes = (
+            problem.layout,
+            problem,
+            problem,
+            notes,
+        )
+        other._ones = Scales(*np.ones((2, problem.layout.local)))
+        other.overall = other._ones if self.overall is self._ones else scales
+        other._use(other.overall)
+        return other
 
     @property
     def rescaled(self) -> bool:

@@ -62,7 +62,7 @@ _MOST_EIGENVALUES = 80
 """Empirical: a piece known to hold more is split at once, as its cost grows faster than that."""
 _SURVEY = 0.6
 """Locating the eigenvalues may take this share of the snapshots; converging them needs the rest."""
-_MOST_PROBES, _PASSES, _LAST_STEPS = kernels.LISTED + 4, 14, 10
+_MOST_PROBES, _PASSES, _LAST_STEPS = kernels.LISTED + 4, 14, 25
 _SUSPECT = 12
 """A multiplicity is measured once it takes so many probes; at z = 0, as soon as it takes all."""
 _MANY = 1000
@@ -239,7 +239,10 @@ class _Search:
             return None
         piece, ledger = self._piece, self._route.ledger
         count = inertia.count(piece, ledger, self._negatives)
-        if (count is None or count > _MOST_EIGENVALUES) and self._finds_kernel(0.0):
+        before = ledger.notes.get(f"count {piece.path[:-1]}", np.inf) if piece.path else np.inf
+        # A kernel shows as a count that a cut has hardly reduced.
+        crowded_at_zero = count is None or count > max(_MOST_EIGENVALUES, 0.75 * before)
+        if crowded_at_zero and self._finds_kernel(0.0):
             count = inertia.count(piece, ledger, self._negatives)
         if count is not None and not piece.path:
             ledger.expect(count)

@@ -14,7 +14,7 @@ def test_its_solves_span_the_derivatives_of_the_response():
     f = shift ** np.arange(3)
     T, basis = np.tensordot(f, terms, 1), np.zeros((n, 0))
     for _ in range(5):
-        states, probes = krylov.request(0, shift, f, basis.shape[1], 1)
+        states, probes, _ = krylov.request(0, shift, f, basis.shape[1], 1)
         solution = la.solve(T, np.hstack([sum(terms @ basis @ states), probe[:, probes]]))
         rest = solution - basis @ (basis.T @ solution)
         basis = np.hstack([basis, rest / la.norm(rest)])

@@ -142,16 +142,8 @@ class Growth:
             if len(moved) <= self._ledger.remaining:
                 self._shifts = []
             self._economy = self._space.economy(coefficients[0]) if move else None
-            try:
-                self._space.factorize(moved, coefficients, self._economy)
-                checked = self._economy and not self._space.iterative
-                if checked and not self._space.contraction() < _USABLE:
-                    raise SingularError("T is too ill-conditioned for them")
-            except SolverError as error:
-                if not self._economy or self._space.iterative:
-                    raise
-                self._economize_no_more(str(error))
-                return attempt(first)
+            if not (self._economy and self._economize(moved, coefficients)):
+                self._space.factorize(moved, coefficients)
             return moved
 
         if not move:
@@ -162,6 +154,20 @@ class Growth:
             except SingularError as error:
                 raise Stuck(f"{SINGULAR}: {error}") from error
         self._steps, self._cost = 0, self._space.refactorization_cost()
+
+    def _economize(self, points: list[complex], coefficients: list[Array]) -> bool:
+        """Make inexact factors. Returns whether they will do."""
+        space, flaw = self._space, "T is too ill-conditioned for them"
+        try:
+            space.factorize(points, coefficients, self._economy)
+            if space.iterative or space.contraction() < _USABLE:
+                return True
+        except SolverError as error:
+            if space.iterative:
+                raise
+            flaw = str(error)
+        self._economize_no_more(flaw)
+        return False
 
     def advance(self, steps: int) -> None:
         """Take steps with the live factors, if there are any."""
@@ -184,6 +190,7 @@ class Growth:
             # So near an eigenvalue the rest of each solution drowns, which no step can mend.
             if self._steps <= 2 and max(gains) > 1e5 and len(self._spoilt) < 4:
                 space.truncate(size)
+                space.state.clear()
                 space.state.update(state)
                 self._spoilt.append(shifts[0])
                 self.discard()
