@@ -154,6 +154,7 @@ class Run:
         rows = zip(*table.values(), strict=True)
         self._record = {
             "eigenvalues": [dict(zip(table, row, strict=True)) for row in rows],
+            "kernels": [{"re": z.real, "im": z.imag, "dimension": n} for z, n in result.kernels],
             "completeness": result.completeness,
             "reason": result.reason,
             "region": describe(result.region),

@@ -211,18 +211,32 @@ def has_mumps(comm: Comm) -> bool:
     return AVAILABLE
 
 
-def wants_iteration(comm: Comm) -> bool:
-    """Whether PETSc's options ask for anything but a direct solve. Collective."""
-    named = any(f"-{kind}_type" in os.environ.get("PETSC_OPTIONS", "") for kind in ("ksp", "pc"))
+def option(comm: Comm, name: str) -> str:
+    """The value of one of PETSc's options, or nothing. It starts PETSc only if need be. Collective."""
     petsc = sys.modules.get("petsc4py.PETSc")
     running = petsc is not None and petsc.Sys.isInitialized()
+    named = f"-{name}" in os.environ.get("PETSC_OPTIONS", "")
     if not (comm.allreduce(int(named or running)) and start_petsc(comm)):
-        return False
-    options = sys.modules["petsc4py.PETSc"].Options()
-    method, kind = options.getString("ksp_type", "preonly"), options.getString("pc_type", "")
-    return comm.bcast(
-        kind not in ("lu", "cholesky") and bool(kind or method not in ("preonly", "none"))
-    )
+        return ""
+    return comm.bcast(sys.modules["petsc4py.PETSc"].Options().getString(name, ""))
+
+
+def wants_iteration(comm: Comm) -> bool:
+    """Whether PETSc's options ask for anything but a direct solve. Collective."""
+    kind, method = option(comm, "pc_type"), option(comm, "ksp_type")
+    return kind not in ("lu", "cholesky") and bool(kind or method not in ("", "preonly", "none"))
+
+
+def wants_inexact(comm: Comm) -> bool | None:
+    """Whether they ask for inexact solves, or for exact ones. None if they do not say."""
+    precision = option(comm, "pc_precision").lower()
+    if (
+        wants_iteration(comm)
+        or precision == "single"
+        or option(comm, "mat_mumps_icntl_35").strip("0")
+    ):
+        return True
+    return False if precision else None
 
 
 def _choose(layout: Layout, rows: sp.csr_array, small: int) -> Backend:

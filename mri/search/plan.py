@@ -12,7 +12,7 @@ from mri.search import halfplane, loop
 from mri.search.check import inertia, kernels
 from mri.search.check.determinant import Determinant, unexplained
 from mri.search.findings import FAILURES, OUTSIDE, Findings, OutOfBudget, Verdict
-from mri.search.ledger import Ledger, recall
+from mri.search.ledger import Ledger, log, recall
 from mri.search.piece import Piece
 from mri.search.routes.dense import Dense
 from mri.search.routes.interpolation import Interpolation
@@ -41,6 +41,11 @@ class Plan:
 
     def bound(self, region: HalfPlane, ledger: Ledger, *workers: Any) -> tuple[Region, str]:
         """The part of a half-plane to search, and the flaw if it may not hold every eigenvalue."""
+        if self.route != "dense" and "reach" not in ledger.notes:
+            log.warning(
+                "bounding a half-plane takes hundreds of factorizations on one rank, so this "
+                "search will be long; a Rectangle needs only a few"
+            )
         try:
             radius, flaw = recall(ledger, "reach", lambda: halfplane.reach(region, *workers))
         except FAILURES as error:

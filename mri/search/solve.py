@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mri.errors import IncompleteWarning, InputError, NotFiniteError
-from mri.linalg.factor import wants_iteration
+from mri.linalg.factor import wants_inexact
 from mri.linalg.graph import is_thin
 from mri.linalg.rows import Rows
 from mri.linalg.scaling import condition
@@ -176,9 +176,7 @@ def _workers(
         )
         sample = _first_finite(whole, points, problem.rows)
         terms = Terms(problem, sample, ledger.notes)
-        groups = (
-            1 if wants_iteration(layout.comm) else groups or _default_groups(layout.comm, sample)
-        )
+        groups = 1 if wants_inexact(layout.comm) else groups or _default_groups(layout.comm, sample)
         del sample
     large = stack.enter_context(closing(Large(problem, terms, ledger, plan.seed)))
     if terms is None or plan.route == "interpolation":

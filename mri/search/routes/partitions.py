@@ -44,6 +44,7 @@ class Partitions:
     def examine(self, pieces: list[Piece], tol: float, slope: int) -> None:
         """Record findings for each of the pieces, of which there are at most as many as groups."""
         ledger, comm = self._ledger, self._terms.layout.comm
+        ledger.report(f"searching {len(pieces)} pieces at once")
         self._workers = self._workers or self._set_up()
         own, meeting, index = self._workers[-1], self._meeting, comm.rank % self._space.groups
         own.notes.update(ledger.notes)

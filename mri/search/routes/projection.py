@@ -246,8 +246,8 @@ class _Search:
             count = inertia.count(piece, ledger, self._negatives)
         if count is not None and not piece.path:
             ledger.expect(count)
-            if count >= _MANY:
-                log.warning("inertia counts %d eigenvalues, so this search will be long", count)
+        if (count or 0) >= _MANY and before == np.inf:
+            log.warning("inertia counts %d eigenvalues, so this search will be long", count)
         # Many cuts that leave the count as it was have closed in on a multiple eigenvalue.
         if (count or 0) > _MOST_EIGENVALUES and ledger.notes.get(
             f"count {piece.path[:-12]}"
@@ -311,7 +311,8 @@ class _Search:
             values = repeated(near)
             log.debug("%d snapshots give %d Ritz values", self._space.size, len(values))
             modes = self._aims.targets(near)
-            feet = [Target(z) for z in probes.feet(piece, others, np.append(values, self._poles))]
+            places = probes.feet(piece, others, np.append(values, self._poles))
+            feet = [Target(z) for z in places if not kernels.covered(self._kernels, z)]
             inside = sum(p.multiplicity for p in near if piece.box.distance(p.value.real) == 0)
             counted = inside == count
             at_zero = np.sum(np.abs(np.append(values, others)) <= NEAR * piece.radius)

@@ -2,24 +2,17 @@
 
 import numpy as np
 import pytest
-import scipy.sparse as sp
 
 import mri
-from tests.gallery import mismatch, tridiagonal
+from tests.gallery import mismatch
+from tests.mri.search.boxes import box
 
-CELLS, LENGTHS, DAMPING = (18, 16, 14), (1.1, 0.93, 0.76), 0.4
+CELLS, DAMPING = (18, 16, 14), 0.4
 
 
 @pytest.fixture(scope="module")
 def room():
-    """A box's Laplacian, the identity, and the Laplacian's eigenvalues."""
-    laplacian, squares = sp.csr_array((1, 1)), np.zeros(1)
-    for n, length in zip(CELLS, LENGTHS, strict=True):
-        scale = ((n + 1) / length) ** 2
-        laplacian = sp.kronsum(laplacian, scale * tridiagonal(n, -1, 2), "csr")
-        line = scale * (2 - 2 * np.cos(np.pi * np.arange(1, n + 1) / (n + 1)))
-        squares = np.add.outer(squares, line).ravel()
-    return laplacian, sp.eye_array(len(squares)), squares
+    return box(CELLS)
 
 
 def test_it_is_nearer_the_eigenvalues_mean_than_the_centre_is(room):

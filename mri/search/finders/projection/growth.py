@@ -31,9 +31,9 @@ from mri.search.piece import Piece
 
 _STALL = 1e-8
 """Below this backward error, a mode that stops converging has met the errors of earlier steps."""
-_REUSE = {True: 3, False: 8}
-"""Factors are kept until the steps taken with them have cost this many times as much. For a nonlinear
-T on a segment that is less, since a new point is then nearer to more of what is missing."""
+_REUSE = {True: 3, False: 5}
+"""Factors are kept until the steps taken with them have cost this many times as much. On a segment
+that is less, since a new point is then nearer to more of what is missing."""
 _USABLE = 0.05
 """Inexact factors whose solutions have a larger relative error are not worth a try."""
 _EXTRA = 8
@@ -67,7 +67,7 @@ class Growth:
         self._share, self._stretch, self._reuse = (
             1.0,
             1.0,
-            _REUSE[piece.flat and isinstance(krylov, Krylov)],
+            _REUSE[piece.flat],
         )
 
     def satisfy(self, targets: list[Target], share: float = 1) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from mri.linalg.basis import Sketch, SketchedBasis
 from mri.linalg.condensation import Condenser
-from mri.linalg.factor import has_mumps, wants_iteration
+from mri.linalg.factor import SUPERLU_LIMIT, has_mumps, wants_inexact, wants_iteration
 from mri.linalg.graph import is_thin
 from mri.linalg.groups import Groups
 from mri.linalg.rows import RowMatrix, multiply, with_values
@@ -57,7 +57,10 @@ class Subspace:
         self._groups = Groups(terms.layout, groups)
         self.layout = terms.layout
         """That of the unknowns that are not condensed."""
-        self.iterative = wants_iteration(self.layout.comm)
+        self.iterative, self._inexact = (
+            wants_iteration(self.layout.comm),
+            wants_inexact(self.layout.comm),
+        )
         self._built: tuple[object, ...] = ()
         self.rhs = self._gaussian(1)[:, 0] / terms.left
 
@@ -132,19 +135,22 @@ class Subspace:
     def economy(self, coefficients: Array) -> Economy | None:
         """The cheapest solves that the structure of T promises to serve, unless that is exact."""
         comm, sizes = self.layout.comm, self.sizes @ coefficients
-        if not self.iterative and (
+        if (
             self.groups > 1
-            or "exact factors" in self._ledger.notes
-            or not self.is_thick()
-            or not has_mumps(comm)
+            or self._inexact is False
+            or ("exact factors" in self._ledger.notes and not self.iterative)
         ):
+            return None
+        if not (
+            self._inexact or (self.is_thick() and self.layout.size > SUPERLU_LIMIT)
+        ) or not has_mumps(comm):
             return None
         from mri.linalg.petsc import REAL_BUILD
 
         light = comm.bcast(bool(np.linalg.norm(sizes.imag) < _LIGHT * np.linalg.norm(sizes)))
         # A real build solves a complex system as one of twice the size, at eight times the cost.
-        cost = (8 if sizes.imag.any() else 1) if REAL_BUILD else 3
-        if self.iterative or not is_thin(comm, self._operator.pattern.union, _WORTH_INEXACT * cost):
+        cost = 8 if REAL_BUILD and comm.bcast(bool(sizes.imag.any())) else 1
+        if self._inexact or not is_thin(comm, self._operator.pattern.union, _WORTH_INEXACT * cost):
             return Economy(light and REAL_BUILD)
         return None
 
