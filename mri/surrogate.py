@@ -10,6 +10,7 @@ from scipy.linalg import block_diag, matrix_balance, schur, solve_triangular
 
 from mri.errors import InputError
 from mri.parallel import Array
+from mri.rational.loewner import svd
 
 
 class Rejected(NamedTuple):
@@ -56,6 +57,13 @@ class Patch:
     def distance(self, z: complex) -> float:
         x, y = np.sort(self.corners.real), np.sort(self.corners.imag)
         return abs(z - complex(np.clip(z.real, *x), np.clip(z.imag, *y)))
+
+    def within(self, columns: Array, least: float) -> "Patch":
+        """On an orthonormal basis of the columns' span, without what is below `least` of them."""
+        norms = np.linalg.norm(columns, axis=0)
+        basis, sigma, _ = svd(columns / (norms + 1e-8 * norms.max() + 1e-300))
+        basis = basis[:, sigma > least]
+        return replace(self, basis=basis, outputs=basis.conj().T @ self.outputs)
 
     def plus(self, constant: float) -> "Patch":
         """Plus a constant times one more basis vector, which the caller must add."""

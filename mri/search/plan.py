@@ -14,6 +14,7 @@ from mri.search.check.determinant import Determinant, unexplained
 from mri.search.findings import FAILURES, OUTSIDE, Findings, OutOfBudget, Verdict
 from mri.search.ledger import Ledger, log, recall
 from mri.search.piece import Piece
+from mri.search.routes.census import was_counted
 from mri.search.routes.dense import Dense
 from mri.search.routes.interpolation import Interpolation
 from mri.search.routes.projection import Projection
@@ -82,8 +83,7 @@ class Plan:
             batch = waiting[: route.space.groups] if partitions and route.slope else []
             # Halves of a piece that inertia found too full are alike in cost, and quickly redone.
             alike = all(
-                f"count {p.path[:-1]}" in ledger.notes and not ledger.was_begun(p.path)
-                for p in batch
+                was_counted(ledger, p.path[:-1]) and not ledger.was_begun(p.path) for p in batch
             )
             if partitions and len(batch) > 1 and alike:
                 partitions.examine(batch, self.tol, route.slope)

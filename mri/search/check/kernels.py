@@ -22,7 +22,7 @@ _WIDTHS = 12, LISTED + 8
 """The first is enough for the rigid motions of a body or two."""
 _CLEAR = 1e-9
 """On the edge T has changed by this share, so probes' residuals can fall to 1e-6 of their size."""
-_SHARES = np.logspace(-7, -2, 11)
+_SHARES = np.logspace(-30, -2, 57)
 """The radii to try, relative to the region."""
 
 

@@ -45,6 +45,7 @@ class Large:
     def __init__(self, problem: Any, terms: Terms | None, ledger: Ledger, seed: int) -> None:
         self._problem, self._terms, self._ledger, self._seed = problem, terms, ledger, seed
         self.layout, self.applies = problem.layout, terms is not None or problem.applies
+        self.polynomial = problem.degree is not None
         self._factor = Factor(self.layout)
         self._factored: complex | None = None
         self._symmetries = terms and (terms.symmetric, terms.hermitian)

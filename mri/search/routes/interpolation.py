@@ -14,8 +14,9 @@ import numpy as np
 
 from mri.errors import SingularError
 from mri.parallel import Array
-from mri.rational.loewner import Realization, svd
+from mri.rational.loewner import Realization
 from mri.search.check import inertia, probes
+from mri.search.check.pairs import span
 from mri.search.check.prediction import CLOSE, Scale, poles_of
 from mri.search.check.residuals import WILD, Proposal, Referee, gap_of, repeated
 from mri.search.finders.interpolation import Snapshots, interpolants, next_point
@@ -275,13 +276,15 @@ class _Search:
         x, states, _ = fit.modes
         near = piece.distance(piece.center + piece.unit * x) <= 0.1 * piece.radius
         columns = np.hstack([first, fit.outputs @ states[:, near]])
-        columns = columns / (np.linalg.norm(columns, axis=0) + 1e-300)
-        basis, sigma, _ = svd(
-            columns if np.iscomplexobj(first) else np.hstack([columns.real, columns.imag])
+        columns = columns if np.iscomplexobj(first) else np.hstack([columns.real, columns.imag])
+        anchor, corners = (
+            piece.center + piece.unit * fit.anchor,
+            np.array([piece.lower, piece.upper]),
         )
-        basis, corners = basis[:, sigma > 1e-9], np.array([piece.lower, piece.upper])
-        anchor, outputs = piece.center + piece.unit * fit.anchor, basis.conj().T @ fit.outputs
-        return Patch(corners, anchor, fit.dynamics / piece.unit, fit.inputs[:, 0], outputs, basis)
+        patch = Patch(
+            corners, anchor, fit.dynamics / piece.unit, fit.inputs[:, 0], fit.outputs, first
+        )
+        return patch.within(columns, 1e-9)
 
 
 def _places(piece: Piece, fit: Realization) -> Array:
@@ -291,7 +294,7 @@ def _places(piece: Piece, fit: Realization) -> Array:
 def _real(pole: Proposal) -> Proposal:
     """With real vectors, if those span the same space: so they do for a real eigenvalue."""
     states = pole.states
-    basis = svd(np.hstack([states.real, states.imag]))[0][:, : states.shape[1]]
+    basis = span(states, True)
     shares = basis.T @ states
     if np.linalg.norm(states - basis @ shares) > 1e-10:
         return pole

@@ -17,7 +17,6 @@ from functools import partial
 
 import numpy as np
 
-from mri.errors import SingularError
 from mri.parallel import Array
 from mri.search.check import inertia, kernels, probes
 from mri.search.check.residuals import (
@@ -55,18 +54,15 @@ from mri.search.model.large import Large
 from mri.search.model.terms import Model, Terms, model_of
 from mri.search.piece import SCALED_DEPTH, Piece
 from mri.search.routes import windows
+from mri.search.routes.census import Census
 from mri.search.routes.dense import spectrum_of
 from mri.surrogate import Patch, Rejected
 
-_MOST_EIGENVALUES = 80
-"""Empirical: a piece known to hold more is split at once, as its cost grows faster than that."""
 _SURVEY = 0.6
 """Locating the eigenvalues may take this share of the snapshots; converging them needs the rest."""
 _MOST_PROBES, _PASSES, _LAST_STEPS = kernels.LISTED + 4, 14, 25
 _SUSPECT = 12
 """A multiplicity is measured once it takes so many probes; at z = 0, as soon as it takes all."""
-_MANY = 1000
-"""A search for so many eigenvalues is announced as a long one."""
 _UNEVEN = 1e8
 """Rows that differ more than this in size would let the large excuse any residual in the small."""
 
@@ -118,10 +114,8 @@ class _Search:
         coordinates, state = space.resume(), space.state
         if not state:
             state.update(support(functions), probes=np.array(0))
-        values, linear = (
-            functions(piece.center + piece.unit * state["points"]),
-            space.varying.sum() == 1,
-        )
+        values = functions(piece.center + piece.unit * state["points"])
+        linear = space.varying.sum() == 1
         krylov = PencilKrylov(state, values, space.varying) if linear else Krylov(state, values)
         if coordinates is not None:
             krylov.rebase(coordinates)
@@ -129,8 +123,12 @@ class _Search:
         lone = space.groups == 1 and space.is_thick()
         start = centroid(piece, functions, space.sizes) if lone else piece.center
         self._growth = Growth(space, route.ledger, piece, self._galerkin, krylov, start)
+        self._census = Census(
+            space, self._growth, self._galerkin, route.large, route.ledger, piece, route.slope
+        )
         self._poles = functions.poles[piece.distance(functions.poles) <= 1e-4 * piece.radius]
         self._points = np.array(probes.edge_points(piece, self._poles, rng))
+        self._kernels: list[kernels.Kernel] = []
         self._leave_out_kernels()
         least = (3 if space.real and not route.slope else 2) + route.terms.rescaled
         needed = route.ledger.notes.get("probes", [])
@@ -174,10 +172,11 @@ class _Search:
 
     def _leave_out_kernels(self) -> None:
         piece = self._piece
-        self._kernels = kernels.known(self._route.ledger.notes)
+        known = kernels.known(self._route.ledger.notes)
+        fresh, self._kernels = known[len(self._kernels) :], known
         rims = [
             z
-            for value, _, radius in self._kernels
+            for value, _, radius in fresh
             if piece.distance(value) < radius
             for z in piece.around(value, radius, 2 if piece.flat else 4)
         ]
@@ -185,76 +184,21 @@ class _Search:
         self._points = points[~kernels.covered(self._kernels, points)]
         self._edge = [Target(z) for z in self._points.tolist()]
 
-    def _finds_kernel(self, value: complex) -> bool:
-        """Measure the eigenspace at a value. If it is no kernel, have enough probes for it."""
-        route, piece = self._route, self._piece
-        if kernels.covered(self._kernels, value) or self._space.iterative:
-            return False
-        if value == 0:
-            polynomial = route.terms.exact is not None and route.terms.exact.degree is not None
-            reach = NEAR * piece.radius * polynomial
-            if "nullity at 0" in route.ledger.notes or piece.distance(0.0) > reach:
-                return False
-        if self._space.is_thick():  # Two sets of such factors might not fit.
-            self._growth.discard()
-            self._space.release()
+    def _finds_kernel(self, values: Array, others: Array) -> bool:
+        """Measure any eigenspace that may be one. If it is not, have enough probes for it."""
+        most, place = probes.largest_multiplicity(self._piece, values)
         dimension = 0
-        with suppress(SingularError):
-            dimension = kernels.examine(
-                route.large, route.ledger, piece, value, self._galerkin.change
-            )
-        if value == 0:
-            route.ledger.note("nullity at 0", dimension)
-        if dimension <= kernels.LISTED:
+        if np.sum(np.abs(np.append(values, others)) <= NEAR * self._piece.radius) >= self._probes:
+            dimension = self._census.nullity(0.0)
+        if not dimension and most >= _SUSPECT:
+            dimension = self._census.nullity(self._piece.point(place))
+        if 0 < dimension <= kernels.LISTED:
             self._probe(max(self._probes, dimension + 2))
-            return False
-        self._leave_out_kernels()
-        return True
-
-    def _negatives(self, points: list[float]) -> list[int | None]:
-        """The inertia at the first few points. The factors give snapshots too."""
-        batch = points[: int(min(self._space.groups, max(1, self._route.ledger.remaining)))]
-        try:
-            self._growth.visit()
-            self._growth.factorize(list(batch), move=False)
-            self._growth.advance(1)  # First, as a solve may show that the factors are poor.
-            return self._space.inertia(len(batch))
-        except SingularError:  # An end is an eigenvalue, or a pole of T.
-            self._growth.discard()
-            return [None] * len(batch)
-
-    def _bound(self) -> int | None:
-        """Where factors are costly, the number of eigenvalues below the upper end, if it is small.
-
-        If as many are found, the inertia at the lower end is not needed.
-        """
-        piece, route = self._piece, self._route
-        if route.slope >= 0 or piece.path or self._space.groups > 1 or not self._space.is_thick():
-            return None
-        (below,) = inertia.at([piece.upper], route.ledger, self._negatives)
-        return below if below is not None and below <= _MOST_EIGENVALUES else None
+        return dimension > kernels.LISTED
 
     def _count(self) -> int | None:
-        if not self._route.slope:
-            return None
-        piece, ledger = self._piece, self._route.ledger
-        count = inertia.count(piece, ledger, self._negatives)
-        before = ledger.notes.get(f"count {piece.path[:-1]}", np.inf) if piece.path else np.inf
-        # A kernel shows as a count that a cut has hardly reduced.
-        crowded_at_zero = count is None or count > max(_MOST_EIGENVALUES, 0.75 * before)
-        if crowded_at_zero and self._finds_kernel(0.0):
-            count = inertia.count(piece, ledger, self._negatives)
-        if count is not None and not piece.path:
-            ledger.expect(count)
-        if (count or 0) >= _MANY and before == np.inf:
-            log.warning("inertia counts %d eigenvalues, so this search will be long", count)
-        # Many cuts that leave the count as it was have closed in on a multiple eigenvalue.
-        if (count or 0) > _MOST_EIGENVALUES and ledger.notes.get(
-            f"count {piece.path[:-12]}"
-        ) != count:
-            ledger.note(f"count {piece.path}", count)
-            raise Unresolved(f"{count} eigenvalues are too many for one piece")
-        self._growth.visit()
+        count = self._census.count()
+        self._leave_out_kernels()
         return count
 
     def _pencils(self) -> list[Pencil]:
@@ -302,7 +246,7 @@ class _Search:
     def _converge(self) -> Verdict:
         """Alternate growth and extraction until the checker asks for nothing more."""
         piece, galerkin, thorough = self._piece, self._galerkin, False
-        bounded = (count := self._bound()) is not None
+        bounded = (count := self._census.bound()) is not None
         count = count if bounded else self._count()
         self._survey(count)
         for _ in range(_PASSES):
@@ -315,12 +259,7 @@ class _Search:
             feet = [Target(z) for z in places if not kernels.covered(self._kernels, z)]
             inside = sum(p.multiplicity for p in near if piece.box.distance(p.value.real) == 0)
             counted = inside == count
-            at_zero = np.sum(np.abs(np.append(values, others)) <= NEAR * piece.radius)
-            most, place = probes.largest_multiplicity(piece, values)
-            suspect = (
-                0.0 if at_zero >= self._probes else piece.point(place) if most >= _SUSPECT else None
-            )
-            found_kernel = not counted and suspect is not None and self._finds_kernel(suspect)
+            found_kernel = not counted and self._finds_kernel(values, others)
             if found_kernel or (bounded and (thorough or not counted)):
                 bounded, count = False, self._count()
                 continue
@@ -340,6 +279,7 @@ class _Search:
                 spare, flaw = self._spare_probes(feet)
                 if not flaw and self._needs_probes(values, spare):
                     continue
+                most, place = probes.largest_multiplicity(piece, values)
                 if not flaw and most + spare + self._route.terms.rescaled > self._probes:
                     flaw = crowded(most - 1, place)
             if not self._settle(near, others):

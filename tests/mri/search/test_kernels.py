@@ -50,6 +50,14 @@ def test_an_eigenvalue_close_to_a_kernel_is_found(count):
     assert result.completeness == ("counted" if count == "auto" else "probable")
 
 
+def test_eigenvalues_that_a_huge_region_dwarfs_are_no_kernel():
+    diagonal = np.append(np.arange(1.0, 91), 1e3 * np.arange(1.0, 400))
+    problem = mri.Polynomial([sp.diags_array(diagonal), -sp.eye_array(len(diagonal))])
+    result = mri.solve(problem, mri.Interval(0, 1e13))
+    assert mismatch(result.eigenvalues, diagonal, 1e-8 * diagonal) is None
+    assert result.kernels == ()
+
+
 @pytest.mark.parametrize("copies", [6, 40])
 def test_a_smaller_eigenspace_is_listed(copies):
     diagonal = np.append(np.zeros(copies), np.arange(1.0, 600))

@@ -1,6 +1,6 @@
 """The Galerkin surrogate of the probes' response on the snapshots, and how good it is."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -114,10 +114,7 @@ class Galerkin:
         responses = [self.response(z)[1][:, :1] for z in points.tolist()]
         columns = np.hstack([*responses, *(cluster.right for cluster in spectrum.clusters)])
         columns = np.hstack([columns.real, columns.imag]) if self._space.real else columns
-        norms = np.linalg.norm(columns, axis=0)
-        basis, sigma, _ = svd(columns / (norms + 1e-8 * norms.max()))
-        basis = basis[:, sigma > 1e-7]
-        return replace(patch, basis=basis, outputs=basis.conj().T @ patch.outputs)
+        return patch.within(columns, 1e-7)
 
     def residuals(self, z: complex, states: Array) -> Array:
         """The sketch of the probes' residuals, if these are the coordinates of the response."""
