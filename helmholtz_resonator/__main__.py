@@ -7,6 +7,7 @@ from helmholtz_resonator import defaults, limits
 from mri import command
 
 _PROGRAM = "python -m helmholtz_resonator"
+_INCOMPLETE = 3
 
 
 def main(arguments: list[str]) -> int:
@@ -14,7 +15,11 @@ def main(arguments: list[str]) -> int:
     reduce = "raise --mesh-size, lower --degree or --groups, or spread the ranks over more nodes"
     if arguments[:1] == ["reproduce"]:
         return command.main(_reproduce_parser(), _reproduce, arguments[1:], reduce)
-    return command.main(_search_parser(), _search, arguments, reduce)
+    reached: list[bool] = []
+    code = command.main(
+        _search_parser(), lambda run: reached.append(_search(run)), arguments, reduce
+    )
+    return code or (0 if all(reached) else _INCOMPLETE)
 
 
 def _search_parser() -> command.Parser:
@@ -33,13 +38,18 @@ def _search_parser() -> command.Parser:
         help="the neck widths to search (default: {:g} {:g})".format(*defaults.RANGE),
     )  # fmt: skip
     group.add_argument(
-        "--degree", type=command.natural, default=defaults.DEGREE, metavar="P",
-        help="of the elements; above 2 the cells are curved (default: %(default)s)",
+        "--degree", type=command.natural, metavar="P",
+        help=f"of the elements; above 2 the cells are curved (default: {defaults.DEGREE})",
+    )  # fmt: skip
+    group.add_argument(
+        "--accuracy", type=command.positive, metavar="A",
+        help="raise the degree and refine the mesh until each neck width's estimated error is "
+        "below A; --degree and --mesh-size then say where to start",
     )  # fmt: skip
     source = group.add_mutually_exclusive_group()
     source.add_argument(
-        "--mesh-size", type=command.positive, default=defaults.MESH_SIZE, metavar="H",
-        help="the length of the cells' edges (default: %(default)s)",
+        "--mesh-size", type=command.positive, metavar="H",
+        help=f"the length of the cells' edges (default: {defaults.MESH_SIZE})",
     )  # fmt: skip
     source.add_argument(
         "--mesh", type=Path, metavar="FILE",
@@ -65,11 +75,13 @@ def _reproduce_parser() -> command.Parser:
     return parser
 
 
-def _search(run: command.Run) -> None:
+def _search(run: command.Run) -> bool:
     region = limits.neck_widths(*run.options.range)
+    if run.options.accuracy is not None:
+        limits.check_accuracy(run.options.accuracy, run.options.range[1])
     from helmholtz_resonator.search import search
 
-    search(run, region)
+    return search(run, region)
 
 
 def _reproduce(run: command.Run) -> None:

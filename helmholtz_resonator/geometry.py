@@ -28,6 +28,16 @@ def stretch(x: ArrayLike, z: float) -> NDArray[np.float64]:
     return np.asarray((2 + z) / 4 + (2 - z) / 4 * np.cos(np.pi * np.clip(x, *STRIP)))
 
 
+def stretch_slope(x: ArrayLike, z: float) -> NDArray[np.float64]:
+    """∂s/∂x."""
+    return np.asarray((z - 2) / 4 * np.pi * np.sin(np.pi * np.clip(x, *STRIP)))
+
+
+def off_arc(x: NDArray[np.float64], y: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The signed distance from the nearer of the two round walls of the built-in Ω(2)."""
+    return np.asarray(np.hypot(x - 1, np.abs(y) - 2) - 1)
+
+
 def mapping(points: ArrayLike, z: float) -> NDArray[np.float64]:
     """φ_z at points whose last axis holds x, y and perhaps a third coordinate."""
     moved = np.array(points, dtype=float)

@@ -14,6 +14,7 @@ import mri
 MAX_DEGREE = 8
 _AREA = 21 - math.pi
 _BYTES_PER_UNKNOWN = 4000  # Below the measured peak of a search: only hopeless runs are refused.
+_AMPLE_BYTES_PER_UNKNOWN = 30_000  # Three times the measured peak of a refinement.
 _DISPERSION = 1e-3  # The relative error in k above which a mesh counts as too coarse.
 
 
@@ -24,6 +25,14 @@ def check_parameters(wavenumber: float, mesh_size: float, degree: int) -> None:
             raise mri.InputError(f"the {name} must lie between 1e-100 and 1e100: {value!r}")
     if not (isinstance(degree, Integral) and 1 <= degree <= MAX_DEGREE):
         raise mri.InputError(f"the degree must be a whole number up to {MAX_DEGREE}: {degree!r}")
+
+
+def check_accuracy(accuracy: float, widest: float) -> None:
+    """Refuse an accuracy that no run could reach."""
+    if accuracy < (spacing := math.ulp(widest)):
+        raise mri.InputError(
+            f"--accuracy {accuracy:g}: floats near {widest:g} are {spacing:.1e} apart"
+        )
 
 
 def neck_widths(start: float, end: float) -> mri.Interval:
@@ -40,12 +49,16 @@ def cell_count(mesh_size: float) -> float:
     return _AREA / (math.sqrt(3) / 4 * mesh_size**2)
 
 
+def safe_unknowns(comm: Any) -> float:
+    """How many unknowns refinement may choose without risk of running out of memory. Collective."""
+    return _memory(comm) / _AMPLE_BYTES_PER_UNKNOWN
+
+
 def check_memory(cells: float, degree: int, comm: Any) -> None:
     """Refuse a discretisation that cannot fit in the memory of the job's nodes. Collective."""
     unknowns = cells * degree**2 / 2
     needed = unknowns * _BYTES_PER_UNKNOWN
-    present = sum(dict(comm.allgather((platform.node(), _node_memory()))).values())
-    present = min(present, sum(comm.allgather(_process_memory())))
+    present = _memory(comm)
     if needed > present:
         raise mri.InputError(
             f"this mesh size and degree give about {unknowns:.2g} unknowns, which need at least "
@@ -54,11 +67,21 @@ def check_memory(cells: float, degree: int, comm: Any) -> None:
         )
 
 
+def dispersion(kh: float, degree: int) -> float:
+    """The relative change in k that a uniform mesh makes."""
+    constant = (math.factorial(degree) / math.factorial(2 * degree)) ** 2 / (4 * degree + 2)
+    return constant * kh ** (2 * degree)
+
+
+def largest_cell(wavenumber: float, degree: int, widest: float) -> float:
+    """The largest mesh size that resolves the waves, when stretched to the widest neck."""
+    kh = (_DISPERSION / dispersion(1, degree)) ** (0.5 / degree)
+    return kh / (wavenumber * max(1, widest / 2))
+
+
 def coarseness(wavenumber: float, mesh_size: float, degree: int, widest: float) -> str | None:
     """A warning if cells of this size, stretched to the widest neck, cannot resolve the waves."""
-    # On a uniform mesh, elements of degree p change k by the factor 1 + C (kh)^2p.
-    constant = (math.factorial(degree) / math.factorial(2 * degree)) ** 2 / (4 * degree + 2)
-    largest = (_DISPERSION / constant) ** (0.5 / degree) / (wavenumber * max(1, widest / 2))
+    largest = largest_cell(wavenumber, degree, widest)
     if mesh_size <= largest:
         return None
     return (
@@ -66,6 +89,11 @@ def coarseness(wavenumber: float, mesh_size: float, degree: int, widest: float) 
         f"may differ from the true one: use cells below {0.95 * largest:.2g} rather than "
         f"{mesh_size:.2g}, or a higher --degree"
     )
+
+
+def _memory(comm: Any) -> float:
+    nodes = sum(dict(comm.allgather((platform.node(), _node_memory()))).values())
+    return min(nodes, sum(comm.allgather(_process_memory())))
 
 
 def _node_memory() -> float:

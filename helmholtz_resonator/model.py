@@ -52,6 +52,7 @@ class Resonator:
     ) -> None:
         self.comm = comm = MPI.COMM_WORLD if comm is None else comm
         limits.check_parameters(wavenumber, mesh_size, degree)
+        self.wavenumber, self.degree, self.built_in = wavenumber, degree, mesh_file is None
         if mesh_file is None:
             limits.check_memory(limits.cell_count(mesh_size), degree, comm)
             make = partial(meshing.reference_domain, mesh_size, 3 if degree > 2 else 1)
@@ -68,6 +69,7 @@ class Resonator:
             cells, self.mesh_size, self.grows = comm.bcast(facts)
             limits.check_memory(cells, degree, comm)
         self.mesh, self.facet_tags = _distribute(whole, comm)
+        self.curved = self.mesh.ufl_domain().ufl_coordinate_element().degree > 1
         self.space = dolfinx.fem.functionspace(self.mesh, ("Lagrange", degree))
         # Constants, so that one compiled form serves every z and k.
         self.z = dolfinx.fem.Constant(self.mesh, dolfinx.default_scalar_type(2))

@@ -8,7 +8,7 @@ import numpy as np
 from helmholtz_resonator import defaults, experiment, fields, geometry, limits, meshing
 from helmholtz_resonator.experiment import FIELD_WIDTHS, GRID, REGION, VALIDATION
 from helmholtz_resonator.model import Resonator
-from helmholtz_resonator.search import find
+from helmholtz_resonator.solution import find
 from mri.command import Run
 
 _VISIBLE_MESH_SIZE = 0.2

@@ -3,29 +3,28 @@
 from typing import Any
 
 import mri
-from helmholtz_resonator import fields, limits, paraview
+from helmholtz_resonator import defaults, digits, fields, limits, paraview, refinement, solution
 from helmholtz_resonator.model import Resonator
 from mri.command import Run
 
 _GALLERY = 40  # More panels would be too small to read.
 
 
-def search(run: Run, region: mri.Interval) -> None:
-    """Run the search that the flags describe. Collective."""
-    options = run.options
-    k, degree = options.wavenumber, options.degree
-    resonator = Resonator(k, options.mesh_size, degree, run.comm, mesh_file=options.mesh)
-    if warning := limits.coarseness(k, resonator.mesh_size, degree, options.range[1]):
-        run.warn(warning)
-    run.say(
-        f"Neck widths from {region.a:g} to {region.b:g} at wavenumber {k:g}: "
-        f"{resonator.problem.unknowns:,} unknowns of degree {degree} on {run.comm.size} "
-        f"rank{'s' * (run.comm.size > 1)}"
-    )
-    result = find(run, resonator, region)
+def search(run: Run, region: mri.Interval) -> bool:
+    """Run the search that the flags describe; False if --accuracy was missed. Collective."""
+    options, refined = run.options, None
+    if options.accuracy is None:
+        size, degree = options.mesh_size or defaults.MESH_SIZE, options.degree or defaults.DEGREE
+        resonator = Resonator(options.wavenumber, size, degree, run.comm, mesh_file=options.mesh)
+        _warn_if_coarse(run, resonator)
+        found = solution.solve(run, resonator, region)
+    else:
+        refined = refinement.refine(run, region)
+        found, resonator = refined.best, refined.best.resonator
+        _warn_if_coarse(run, resonator)
 
+    result, modes = found.result, found.modes
     widths = result.eigenvalues.real
-    modes = [fields.real_mode(vector, run.comm) for vector in result.eigenvectors.T]
     raster = fields.Raster(resonator)
     images: list[fields.Array] = []
     symmetries = []
@@ -41,15 +40,26 @@ def search(run: Run, region: mri.Interval) -> None:
         return plots
 
     with run.output() as folder:
-        inputs = {"mesh_size": None} if options.mesh else {}
-        run.report(result, inputs, columns={"symmetry": symmetries})
-        run.say("The digits are those of this mesh: refine it or raise --degree to see which hold.")
+        inputs: dict[str, Any] = {"degree": resonator.degree, "mesh_size": resonator.mesh_size}
+        inputs |= {"mesh_size": None} if options.mesh else {}
+        run.report(result, inputs, {"symmetry": symmetries, **digits.columns(found, region)})
+        for remark in digits.remarks(found, region, hint=refined is None):
+            run.say(remark)
+        if refined:
+            run.write_json("accuracy.json", digits.record(refined, options.accuracy))
         run.plot("response.png", lambda: plots().response(result, symmetries))
         if modes:
             run.plot("modes.png", lambda: plots().gallery(raster, images, widths, symmetries))
             paraview.write(folder, resonator, widths, modes)
+    for doubt in digits.doubts(found, region):
+        run.warn(doubt)
+    if refined and refined.obstacle:
+        run.warn(digits.shortfall(refined, options.accuracy))
+        return False
+    return True
 
 
-def find(run: Run, resonator: Resonator, region: mri.Interval) -> Any:
-    """All eigenpairs in the region, counted by inertia where that is valid. Collective."""
-    return run.solve(resonator.problem, region, count="inertia" if resonator.grows else "auto")
+def _warn_if_coarse(run: Run, resonator: Resonator) -> None:
+    k, widest = resonator.wavenumber, run.options.range[1]
+    if warning := limits.coarseness(k, resonator.mesh_size, resonator.degree, widest):
+        run.warn(warning)

@@ -56,7 +56,9 @@ def test_default_run_finds_the_twenty_resonances(tmp_path, spectrum):
     assert_allclose(found["re"], spectrum[0], rtol=0, atol=2.5e-3)
     assert found["symmetry"] == spectrum[1]
     assert max(found["residual"]) <= 1e-9
-    assert "digits are those of this mesh" in run.stdout
+    assert "digits are those of this mesh. About 3" in run.stdout
+    ratios = [row["mesh_error"] for row in record["eigenvalues"]] / abs(found["re"] - spectrum[0])
+    assert 1 < ratios.min() <= ratios.max() < 10
     assert "warning" not in run.stderr
     assert len((tmp_path / "eigenvalues.csv").read_text().splitlines()) == 21
     for name in ("response.png", "modes.png"):
@@ -207,6 +209,8 @@ def test_missing_group_stops_all_ranks_with_one_line(tmp_path):
         (["--range", -1, 2], "must be positive"),
         (["--range", 3, 1], "below the second"),
         (["--wavenumber", "nan"], "finite"),
+        (["--accuracy", 0], "must be positive"),
+        (["--accuracy", 1e-20], "apart"),
         (["--mesh", "a.msh", "--mesh-size", 0.1], "not allowed with"),
         pytest.param(["--mesh-size", 1e-5], "memory", marks=needs_dolfinx),
         pytest.param(["reproduce", "--mesh-size", 1e-5], "memory", marks=needs_dolfinx),
