@@ -4,15 +4,20 @@ from mri._version import __version__
 from mri.errors import IncompleteWarning, InputError, Interrupted, SolverError
 from mri.greedy import greedy, interpolate
 from mri.interpolant import Interpolant
+from mri.nearest import Nearest
 from mri.problems.callback import Solver
 from mri.problems.fem.form import Form
 from mri.problems.fem.jit import compile_form
 from mri.problems.split import Polynomial, Split
 from mri.regions import Disk, Ellipse, HalfPlane, Interval, Polygon, Rectangle, Region
-from mri.result import Result, load
+from mri.result import Result
 from mri.search.solve import solve
+from mri.sensitivity import sensitivity
+from mri.tracking.curves import Curves, load
+from mri.tracking.track import track
 
 __all__ = [
+    "Curves",
     "Disk",
     "Ellipse",
     "Form",
@@ -22,6 +27,7 @@ __all__ = [
     "Interpolant",
     "Interrupted",
     "Interval",
+    "Nearest",
     "Polygon",
     "Polynomial",
     "Rectangle",
@@ -35,5 +41,7 @@ __all__ = [
     "greedy",
     "interpolate",
     "load",
+    "sensitivity",
     "solve",
+    "track",
 ]

@@ -33,6 +33,26 @@ def overview(result: Any) -> Figure:
     return figure
 
 
+def branches(curves: Any) -> Figure:
+    """Each branch against the parameter: its real part, and its imaginary part if it has one."""
+    values, parameters = curves.eigenvalues, curves.parameters
+    parts = {"Re λ": values.real, "Im λ": values.imag} if np.iscomplexobj(values) else {"λ": values}
+    figure = Figure(figsize=(5 * len(parts) + 1, 4.4), layout="constrained", dpi=110)
+    flawed = parameters[[result.completeness == "incomplete" for result in curves.results]]
+    for axes, (name, part) in zip(
+        figure.subplots(1, len(parts), squeeze=False)[0], parts.items(), strict=True
+    ):
+        axes.plot(
+            parameters, np.where(np.isnan(values), np.nan, part), ".-", linewidth=1, markersize=3
+        )
+        for index, p in enumerate(flawed):
+            axes.axvline(p, color=_RED, linestyle=":", label=None if index else "incomplete")
+        axes.set(xlabel="parameter", ylabel=name)
+    if len(flawed):
+        figure.axes[0].legend()
+    return figure
+
+
 def _visible(result: Any) -> Region:
     if not isinstance(region := result.region, HalfPlane):
         return region

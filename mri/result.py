@@ -1,7 +1,7 @@
 """The outcome of `mri.solve`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +23,7 @@ class Result:
         Sorted by real and then imaginary part, and repeated by algebraic multiplicity.
         They are floats if the region is real.
     eigenvectors
-        This rank's rows of one unit column for each eigenvalue. Those of a multiple eigenvalue
+        This rank's rows of one column for each eigenvalue, of norm 1. Those of a multiple eigenvalue
         are an orthonormal basis of its eigenspace; if it is `defective`, some repeat.
     residuals
         ‖T(λ)w‖₂ for each pair.
@@ -47,6 +47,11 @@ class Result:
     kernels
         The (value, least dimension) of each eigenspace that is too large to list. These values
         are not among the `eigenvalues`.
+    left_eigenvectors
+        With `left=True`, the like of `eigenvectors` for yᴴT(λ) = 0; otherwise None.
+    conditions
+        With `left=True`, ‖y‖‖w‖ / |yᴴT′(λ)w|: a small change E in T(λ) moves λ by at most that
+        times ‖E‖₂. It is infinite for a defective eigenvalue.
     """
 
     eigenvalues: Array
@@ -65,6 +70,8 @@ class Result:
     comm: Comm = field(default=SERIAL)
     defective: Array = field(default_factory=lambda: np.zeros(0, dtype=bool))
     kernels: tuple[tuple[complex, int], ...] = ()
+    left_eigenvectors: Array | None = None
+    conditions: Array | None = None
 
     def __post_init__(self) -> None:
         if not len(self.defective):
@@ -83,6 +90,12 @@ class Result:
         stop = "" if self.reason.endswith("?") else "."
         return f"Found {found}; {self.completeness}: {self.reason}{stop}"
 
+    def select(self, which: Array) -> "Result":
+        """With only the eigenvalues at these indices."""
+        names = "eigenvalues eigenvectors residuals errors defective left_eigenvectors conditions"
+        arrays = {name: getattr(self, name) for name in names.split()}
+        return replace(self, **{k: a[..., which] for k, a in arrays.items() if a is not None})
+
     def table(self, **columns: Sequence[Any]) -> str:
         """The eigenvalues as a text table, with any further columns."""
         cells = {
@@ -93,6 +106,8 @@ class Result:
             "error": [f"{error:.0e}" for error in self.errors],
             "residual": [f"{residual:.1e}" for residual in self.residuals],
         }
+        if self.conditions is not None:
+            cells["condition"] = [f"{condition:.1e}" for condition in self.conditions]
         for name, values in columns.items():
             cells[name] = [f"{v:.6g}" if isinstance(v, float | complex) else str(v) for v in values]
         padded = [
@@ -113,11 +128,6 @@ class Result:
     def save(self, path: str | Path) -> None:
         """Write one .npz file with whole vectors, for `mri.load` or `numpy.load`. Collective."""
         results.save(self, Path(path))
-
-
-def load(path: str | Path) -> Result:
-    """Read what `Result.save` wrote. The caller gets whole vectors, on every rank that calls."""
-    return Result(**results.read(path))
 
 
 def _digits(z: complex, error: float) -> str:

@@ -43,7 +43,7 @@ def example(pictures):
 
     @functools.cache
     def run(name):
-        if name != "delay_stability" and name not in runnable():
+        if name not in ("delay_stability", "campbell") and name not in runnable():
             pytest.skip("needs DOLFINx" + " with complex scalars" * (name in COMPLEX_BUILD))
         with mock.patch.object(sys, "argv", [name, str(pictures / f"{name}.png")]):
             return runpy.run_path(f"{EXAMPLES / name}.py", run_name="__main__" if DRAWS else name)
@@ -177,3 +177,16 @@ def test_two_ranks_find_the_same_and_draw_it(example, tmp_path):
         assert_allclose(result.eigenvalues, expected.eigenvalues, rtol=1e-7, err_msg=name)
         assert "incomplete" not in (result.completeness, expected.completeness), name
         assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_campbell_diagram_has_the_whirls_of_the_rotor_in_complex_coordinates(example):
+    """With w = x + iy the rotor is one plane, whose negative frequencies are backward whirls."""
+    rotor = example("campbell")
+    K, M, polar, curves = (rotor[name] for name in ("stiffness", "mass", "polar", "curves"))
+    one, zero = np.eye(len(K)), 0 * K
+    pencils = (np.block([[zero, one], [K, speed * polar]]) for speed in curves.parameters)
+    whirls = np.abs([np.sort(la.eigvals(la.solve(la.block_diag(one, M), a)).real) for a in pencils])
+    whirls = np.where(whirls <= 3000, whirls, np.nan)[:, whirls.min(axis=0) <= 3000]
+    assert curves.eigenvalues.shape == whirls.shape
+    for whirl in whirls.T:
+        assert any(np.allclose(b, whirl, 1e-6, equal_nan=True) for b in curves.eigenvalues.T)

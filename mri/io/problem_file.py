@@ -18,12 +18,13 @@ from mri.errors import InputError
 from mri.io import expressions
 from mri.io.matrices import read_matrix
 from mri.io.text import decode, quote, suggest
+from mri.nearest import Nearest
 
 FORMAT_VERSION = 1
 
 _MAX_BYTES = 2**20
 _COUNTS = ("auto", "inertia", "winding", "probes")
-_SHAPES: dict[str, Callable[..., regions.Region]] = {
+_SHAPES: dict[str, Callable[..., regions.Region | Nearest]] = {
     "interval": lambda start, end: regions.Interval(start, end),
     "disk": regions.Disk,
     "rectangle": regions.Rectangle,
@@ -31,6 +32,7 @@ _SHAPES: dict[str, Callable[..., regions.Region]] = {
     "bernstein": regions.Ellipse.bernstein,
     "polygon": regions.Polygon,
     "half_plane": regions.HalfPlane,
+    "nearest": Nearest,
 }
 _SPELLINGS = {"centre": "center", "disc": "disk", "halfplane": "half_plane", "terms": "term"}
 
@@ -49,7 +51,7 @@ class ProblemFile:
 
     matrices: list[Any]
     functions: list[expressions.Expression]
-    region: regions.Region
+    region: regions.Region | Nearest
     count: str
     terms: list[dict[str, str]]
     constants: dict[str, complex]
@@ -191,7 +193,7 @@ def _names(value: Any) -> Iterator[str]:
             yield from _names(item)
 
 
-def _region(given: Any, constants: dict[str, complex]) -> regions.Region:
+def _region(given: Any, constants: dict[str, complex]) -> regions.Region | Nearest:
     named = given if isinstance(given, dict) else {}
     shapes = [value for key, value in named.items() if _plain(key) == "shape"]
     if not shapes:
@@ -204,6 +206,11 @@ def _region(given: Any, constants: dict[str, complex]) -> regions.Region:
         with _at(key):
             if key == "vertices" and isinstance(value, list):
                 values[key] = tuple(_number(vertex, constants) for vertex in value)
+            elif key == "within":
+                values[key] = _region(value, constants)
+            elif key == "count":
+                number = complex(_number(value, constants))
+                values[key] = int(number.real) if number == round(number.real) else number.real
             elif key != "shape":
                 values[key] = _number(value, constants)
     return shape(**values)

@@ -1,4 +1,4 @@
-"""A result as one .npz file of plain arrays."""
+"""A result, or curves with all their results, as one .npz file of plain arrays."""
 
 import json
 import os
@@ -15,7 +15,7 @@ from mri.regions import describe, from_description
 from mri.surrogate import Patch, Rejected, Surrogate
 
 FORMAT_VERSION = 2
-"""Version 1 has no "defective" and no "kernels", and its patches have no rate."""
+"""Version 1 has no "defective", "kernels", left eigenvectors or curves, and its patches have no rate."""
 
 _SMALL = ("eigenvalues", "residuals", "errors", "samples", "defective")
 _FACTS = ("completeness", "reason", "factorizations", "solves", "unknowns")
@@ -24,22 +24,41 @@ _PATCH = ("corners", "anchor", "dynamics", "inputs", "outputs", "rate")
 
 def save(result: Any, path: Path) -> None:
     """Replace the file only once the new one is whole. Collective."""
-    comm = result.comm
+    _write(result.comm, path, _gathered(result))
+
+
+def save_curves(curves: Any, path: Path) -> None:
+    """Likewise. The names of each result's arrays begin with its index and a slash."""
+    arrays = {name: getattr(curves, name) for name in ("parameters", "columns")}
+    arrays["eigenvalues"] = curves.eigenvalues
+    comm = max((result.comm for result in curves.results), key=lambda comm: comm.size)
+    for i, result in enumerate(curves.results):
+        arrays |= {f"{i}/{name}": array for name, array in _gathered(result).items()}
+    _write(comm, path, arrays)
+
+
+def _gathered(result: Any) -> dict[str, Array]:
+    """A result's arrays; only rank 0 has the long ones."""
     small, rows = pack_patches(result.surrogate.patches)
     rows |= {"eigenvectors": result.eigenvectors, "rhs": result.surrogate.rhs}
-    parts = {name: unlimited(comm).gather(array) for name, array in rows.items()}
+    if result.left_eigenvectors is not None:
+        rows["left_eigenvectors"], small["conditions"] = result.left_eigenvectors, result.conditions
     facts = {name: getattr(result, name) for name in _FACTS}
     facts |= {"region": describe(result.region), "rejected": pack_rejected(result.rejected)}
     facts["kernels"] = [(z.real, z.imag, dimension) for z, dimension in result.kernels]
     small |= {name: getattr(result, name) for name in _SMALL}
-    small |= {"format_version": np.array(FORMAT_VERSION), "facts": np.array(json.dumps(facts))}
+    for name, array in rows.items():
+        if parts := unlimited(result.comm).gather(array):
+            small[name] = parts[0] if len(parts) == 1 else np.concatenate(parts)
+    return small | {"facts": np.array(json.dumps(facts))}
 
+
+def _write(comm: Comm, path: Path, arrays: dict[str, Array]) -> None:
     def write() -> None:
-        whole = {name: np.concatenate(parts.pop(name)) for name in rows}
         partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
         try:
             with partial.open("wb") as file:
-                np.savez(file, **small, **whole)  # type: ignore[arg-type]
+                np.savez(file, format_version=FORMAT_VERSION, **arrays)  # type: ignore[arg-type]
             partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)
@@ -48,7 +67,7 @@ def save(result: Any, path: Path) -> None:
 
 
 def read(path: str | Path) -> dict[str, Any]:
-    """The fields of the saved `Result`."""
+    """The fields of the saved `Result`; or those of `Curves`, with the fields of each result."""
     try:
         with open(path, "rb") as file:
             arrays: dict[str, Any] = dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
@@ -58,26 +77,37 @@ def read(path: str | Path) -> dict[str, Any]:
             order = np.argsort(which, kind="stable")
             flags = repeats(SERIAL, arrays["eigenvectors"][:, order], copies.tolist())
             arrays["defective"] = np.array(flags, dtype=bool)[which]
+        if version == FORMAT_VERSION and "parameters" in arrays:
+            each: dict[str, dict[str, Array]] = {}
+            for name, array in arrays.items():
+                each.setdefault(name.rpartition("/")[0], {})[name.rpartition("/")[2]] = array
+            results = [_fields(each[str(i)]) for i in range(len(arrays["parameters"]))]
+            return {
+                "results": results,
+                **{name: arrays[name] for name in ("parameters", "columns")},
+            }
         if version in (1, FORMAT_VERSION):
-            facts = json.loads(str(arrays["facts"]))
-            region = from_description(facts["region"])
-            kernels = [
-                (x if region.is_real else complex(x, y), n) for x, y, n in facts.get("kernels", [])
-            ]
-            return dict(
-                kernels=tuple(kernels),
-                eigenvectors=arrays["eigenvectors"],
-                rejected=tuple(unpack_rejected(facts["rejected"])),
-                surrogate=Surrogate(tuple(unpack_patches(arrays)), arrays["rhs"]),
-                region=region,
-                **{name: arrays[name] for name in _SMALL},
-                **{name: facts[name] for name in _FACTS},
-            )
+            return _fields(arrays)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror or error}") from error
     except (zipfile.BadZipFile, ValueError, KeyError, TypeError, EOFError) as error:
         raise InputError(f"{path} is damaged, or is not a saved result ({error})") from error
     raise InputError(f"{path} has format version {version}, which needs a newer release")
+
+
+def _fields(arrays: dict[str, Array]) -> dict[str, Any]:
+    facts = json.loads(str(arrays["facts"]))
+    region, kernels = from_description(facts["region"]), facts.get("kernels", [])
+    return dict(
+        eigenvectors=arrays["eigenvectors"],
+        rejected=tuple(unpack_rejected(facts["rejected"])),
+        surrogate=Surrogate(tuple(unpack_patches(arrays)), arrays["rhs"]),
+        region=region,
+        kernels=tuple((x if region.is_real else complex(x, y), n) for x, y, n in kernels),
+        **{name: arrays.get(name) for name in ("left_eigenvectors", "conditions")},
+        **{name: arrays[name] for name in _SMALL},
+        **{name: facts[name] for name in _FACTS},
+    )
 
 
 def pack_patches(patches: Iterable[Patch]) -> tuple[dict[str, Array], dict[str, Array]]:

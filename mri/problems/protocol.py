@@ -54,6 +54,14 @@ class Problem:
     def separated(self) -> Separated:
         return Separated(None, self.rows)
 
+    def assemble(self, form: Any) -> sp.csr_array:
+        """This rank's rows of another bilinear form on T's space."""
+        raise InputError("a UFL form can stand for a matrix only if the problem is a mri.Form")
+
+    def derivative(self, constant: Any) -> Callable[[complex], Rows]:
+        """Gives this rank's rows of T's derivative with respect to a constant of its form."""
+        raise InputError("a Constant can stand for ∂T/∂p only if the problem is a mri.Form")
+
     def solve(self, z: complex, rhs: Array) -> Array:
         """T(z)⁻¹ rhs. Collective."""
         raise NotImplementedError

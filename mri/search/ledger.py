@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 from mri.linalg.layout import Layout
 from mri.parallel import Array, together
 from mri.search.findings import Findings, OutOfBudget, Verdict
+from mri.search.memory import Memory
 
 log = logging.getLogger("mri")
 
@@ -49,11 +50,14 @@ class Ledger:
         budget: int | None = None,
         progress: Callable[[Progress], None] | None = None,
         restart: Store | None = None,
+        memory: Memory | None = None,
     ) -> None:
         self.layout, self.budget, self._progress, self._restart = layout, budget, progress, restart
         self.samples: list[complex] = []
         self.solves = self.extra = 0
         self.notes: dict[str, Any] = {} if restart is None else restart.notes
+        self.memory = memory
+        self.notes.update({} if memory is None else memory.notes | self.notes)
         self.expected: int | None = None
         self.findings: dict[str, Findings] = {} if restart is None else restart.finished()
         self._path, self._done, self._share = "", 0.0, 1.0
@@ -88,6 +92,11 @@ class Ledger:
         """Start on a piece, which is `share` of the region, after the fraction `done`."""
         self._path, self._done, self._share = path, done, share
         self._last = self._last[0], 0, 0.0
+
+    @property
+    def on_whole(self) -> bool:
+        """Whether the present piece is the whole region."""
+        return not self._path
 
     def was_begun(self, path: str) -> bool:
         """Whether a checkpoint holds work on a piece."""

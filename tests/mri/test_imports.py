@@ -10,12 +10,13 @@ from tests.support import ROOT
 LAYERS = [
     ["mri.rational", "mri.linalg"],
     ["mri.problems"],
-    ["mri.search.piece", "mri.search.findings", "mri.search.ledger"],
+    ["mri.search.piece", "mri.search.findings", "mri.search.ledger", "mri.search.memory"],
     ["mri.search.model"],
     ["mri.search.check"],
     ["mri.search.finders"],
     ["mri.search.routes"],
-    ["mri.search.plan", "mri.search.solve"],
+    ["mri.search.plan", "mri.search.run", "mri.search.nearest", "mri.search.solve"],
+    ["mri.tracking", "mri.sensitivity"],
     ["mri.command", "mri.__main__"],
     ["helmholtz_resonator"],
 ]

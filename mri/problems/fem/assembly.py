@@ -2,7 +2,7 @@
 
 import weakref
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
@@ -21,7 +21,7 @@ from mri.linalg.layout import Layout
 from mri.linalg.petsc import REAL_BUILD
 from mri.linalg.rows import Halo, Pattern, RowMatrix, common_type, narrowed, with_values
 from mri.parallel import Array, Comm, together, total, unlimited
-from mri.problems.fem.integrals import is_complex, separate, undivided
+from mri.problems.fem.integrals import differentiated, is_complex, separate, undivided
 from mri.problems.fem.jit import compile_form
 from mri.problems.fem.matrix import FormMatrix
 from mri.problems.protocol import require_finite
@@ -37,7 +37,7 @@ class Assembly:
     def __init__(self, form: Any, z: Any, bcs: Sequence[Any]) -> None:
         _check(form, z, bcs)
         self.space, self._z = form.arguments()[1].ufl_function_space(), z
-        self.layout = _layout(self.space, bcs)
+        self.layout, self._form, self._bcs = _layout(self.space, bcs), form, bcs
         # petsc4py keeps the parallel factors of dropped Forms until all ranks ask for this.
         PETSc.garbage_cleanup(self.layout.comm)
         if self.layout.dimension == 0:
@@ -117,6 +117,30 @@ class Assembly:
         image = self._times(self._action, z, vector)
         together(self.layout.comm, lambda: require_finite(image.sum(), z))
         return image
+
+    def matrix(self, form: Any) -> sp.csr_array:
+        """That of another form, with z as it stands, and zero on the Dirichlet rows."""
+        spaces = isinstance(form, ufl.Form) and [v.ufl_function_space() for v in form.arguments()]
+        if spaces != [self.space] * 2:
+            raise InputError(
+                "a form that stands for a matrix must be bilinear, on the problem's space"
+            )
+        if REAL_BUILD and is_complex(form):
+            raise InputError(f"the form is complex, {_REMEDY}")
+        matrix = FormMatrix(form, self.layout)
+        return with_values(matrix.pattern, matrix.values())
+
+    def derivative(self, constant: Any) -> Callable[[complex], sp.csr_array]:
+        """The rows at z of the derivative with respect to a constant, but for the Dirichlet rows."""
+        if constant is self._z or not any(c is constant for c in self._form.constants()):
+            raise InputError("change must be one of the form's Constants, other than z")
+        if constant.ufl_shape:
+            raise InputError("change must be a scalar Constant; write a vector as one of scalars")
+        form = differentiated(self._form, constant, PETSc.ScalarType)
+        if any(c is self._z for c in form.constants()):
+            return Assembly(form, self._z, self._bcs).rows
+        rows = sp.csr_array(self._held.shape) if form.empty() else self.matrix(form)
+        return lambda z: rows
 
     def vector(self, form: Any) -> Array:
         spaces = isinstance(form, ufl.Form) and [v.ufl_function_space() for v in form.arguments()]

@@ -1,6 +1,6 @@
 """A problem given as a UFL form."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -106,6 +106,14 @@ class Form(Problem):
     def coefficients(self, z: complex) -> Array:
         """For the search."""
         return self._assembly.coefficients(z)
+
+    def assemble(self, form: Any) -> sp.csr_array:
+        """For the search."""
+        return self._assembly.matrix(form)
+
+    def derivative(self, constant: Any) -> Callable[[complex], sp.csr_array]:
+        """For `mri.sensitivity`."""
+        return self._assembly.derivative(constant)
 
     def separated(self) -> Separated:
         """For the search."""

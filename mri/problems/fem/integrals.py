@@ -6,6 +6,7 @@ import numpy as np
 import ufl
 from ffcx.analysis import analyze_ufl_objects
 from ufl import classes
+from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from mri.errors import InputError
@@ -42,6 +43,19 @@ def separate(form: Any, z: Any, dtype: Any) -> tuple[dict[int, Any], Any]:
                 parts.setdefault(power, []).append(integral.reconstruct(integrand=part))
     rest = ufl.Form(parts.pop(None)) if None in parts else None
     return {k: ufl.Form(parts[k]) for k in sorted(k for k in parts if k is not None)}, rest
+
+
+def differentiated(form: Any, constant: Any, dtype: Any) -> Any:
+    """The derivative with respect to a scalar constant, with the form's own quadrature."""
+    variable, integrals = ufl.variable(constant), []
+    for integral in _with_degrees(with_tags(form), dtype):
+        if holds(integral.integrand(), constant):
+            marked = ufl.replace(integral.integrand(), {constant: variable})
+            slope = expand_derivatives(ufl.diff(marked, variable))
+            integrals += [integral.reconstruct(integrand=slope)] * (
+                not isinstance(slope, classes.Zero)
+            )
+    return ufl.Form(integrals)
 
 
 def covers(form: Any, other: Any) -> bool:

@@ -52,7 +52,7 @@ class Inertia:
             if len(terms) < 2 or layout.comm.allreduce(sum(term.nnz for term in terms[2:])):
                 return 0
             hermitian = all(RowMatrix(layout, term).symmetries()[1] for term in terms[:2])
-            return hermitian and self._sign(terms[1])
+            return hermitian and self.sign(terms[1])
         with suppress(SingularError):
             start, end = self._matrix(a), self._matrix(b)
             if not (start.symmetries()[1] and end.symmetries()[1]):
@@ -66,7 +66,7 @@ class Inertia:
                 )
                 if layout.comm.bcast(bend > min(1e-14 * (size + rise), 1e-6 * rise)):
                     return 0
-            return self._sign(end.rows - start.rows)
+            return self.sign(end.rows - start.rows)
         return 0
 
     def negatives(self, z: float) -> int | None:
@@ -89,7 +89,8 @@ class Inertia:
     def _matrix(self, z: float) -> RowMatrix:
         return RowMatrix(self._layout, sp.csr_array(self._problem.rows(z)))
 
-    def _sign(self, slope: sp.csr_array) -> int:
+    def sign(self, slope: sp.csr_array) -> int:
+        """That of a Hermitian matrix that is definite, and otherwise 0."""
         layout = self._layout
         diagonal = slope.diagonal(layout.owned.start).real if layout.local else np.zeros(0)
         sign = 1 if total(layout.comm, diagonal.sum()) > 0 else -1

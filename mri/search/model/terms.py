@@ -38,13 +38,15 @@ _PATIENCE = 120
 class Terms:
     """The matrices A_k of diag(left) T diag(right), scaled by `condition`. All is collective."""
 
-    def __init__(self, problem: Problem, sample: Rows, notes: dict[str, Any]) -> None:
+    def __init__(
+        self, problem: Problem, sample: Rows, notes: dict[str, Any], scales: Scales | None = None
+    ) -> None:
         self.layout, self._problem, self._notes = problem.layout, problem, notes
         self.exact = problem if problem.terms else None
         self._separated = problem.separated()
         self._last: RowMatrix | None = None
         self._ones = Scales(*np.ones((2, self.layout.local)))
-        scales = condition(self.layout, [sp.csr_array(sample)], notes)
+        scales = scales or condition(self.layout, [sp.csr_array(sample)], notes)
         self.overall = scales if scales.matter(self.layout) else self._ones
         self._use(self.overall)
         matrix = RowMatrix(self.layout, self.balanced(sp.csr_array(sample)))

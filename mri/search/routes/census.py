@@ -56,7 +56,8 @@ class Census:
         If as many are found, the inertia at the lower end is not needed.
         """
         piece, space = self._piece, self._space
-        if self._slope >= 0 or piece.path or space.groups > 1 or not space.is_thick():
+        costly = space.is_thick() or self._ledger.memory is not None
+        if self._slope >= 0 or piece.path or space.groups > 1 or not costly:
             return None
         (below,) = inertia.at([piece.upper], self._ledger, self._negatives)
         return below if below is not None and below <= _MOST else None

@@ -13,7 +13,6 @@ step 5. An eigenvalue of huge multiplicity is left out (`check.kernels`).
 
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -112,8 +111,9 @@ class _Search:
         anchor = functions(piece.generic(1, rng)[0])
         space.begin(anchor, ~functions.slopes(piece.generic(2, piece.rng(0))).any(axis=0))
         coordinates, state = space.resume(), space.state
-        if not state:
-            state.update(support(functions), probes=np.array(0))
+        state.setdefault("probes", np.array(0))
+        if "points" not in state:
+            state.update(support(functions))
         values = functions(piece.center + piece.unit * state["points"])
         linear = space.varying.sum() == 1
         krylov = PencilKrylov(state, values, space.varying) if linear else Krylov(state, values)
@@ -210,8 +210,8 @@ class _Search:
         """Grow until the eigenvalues are located. A count spares a pencil the test points."""
         for pencil in self._pencils() if count else []:
             with suppress(np.linalg.LinAlgError):
-                tally = partial(pencil.converged, self._space, AIM**2 * self._tol)
-                if self._space.trace(pencil.slope) > 0 and self._growth.converge(count or 0, tally):
+                tol, positive = AIM**2 * self._tol, self._space.trace(pencil.slope) > 0
+                if positive and self._growth.converge(count or 0, pencil, tol):
                     return
         self._growth.satisfy(self._edge, _SURVEY if count is None else 1)
 

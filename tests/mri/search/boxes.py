@@ -40,6 +40,8 @@ def case(name):
     if name == "damped":
         roots = -0.2 + 1j * np.sqrt(values - 0.04)
         return mri.Polynomial([K, 0.4 * M, M]), mri.Rectangle(-1 + 1j, 11j), roots[roots.imag < 11]
+    if name == "nearest":
+        return mri.Polynomial([K, -M]), mri.Nearest(0, 7), values[:7]
     last = 180 if name == "many" else 7
     return mri.Polynomial([K, -M]), mri.Interval(0, values[last - 1 :][:2].mean()), values[:last]
 
@@ -58,7 +60,10 @@ def main(name, folder="", stop_at=0):
     except mri.Interrupted:
         outcome = {"verdict": "interrupted"}
     else:
-        vectors, z = np.vstack(comm.allgather(result.eigenvectors)), region.nearest(31 + 7j).item()
+        vectors, z = (
+            np.vstack(comm.allgather(result.eigenvectors)),
+            result.region.nearest(31 + 7j).item(),
+        )
         response, rhs = (
             np.hstack(comm.allgather(x)) for x in (result.surrogate(z), result.surrogate.rhs)
         )

@@ -14,8 +14,6 @@ Costs are judged by operation counts, never by the clock. The thresholds are emp
 the cost alone.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from mri.errors import SingularError, SolverError
@@ -24,6 +22,7 @@ from mri.rational.loewner import svd
 from mri.search.finders.projection.correction import correction, first_request
 from mri.search.finders.projection.galerkin import FLOOR, Galerkin, Target
 from mri.search.finders.projection.krylov import Krylov, PencilKrylov, Request
+from mri.search.finders.projection.pencil import Pencil
 from mri.search.finders.projection.subspace import Economy, Subspace
 from mri.search.findings import SINGULAR, Stuck, Unresolved
 from mri.search.ledger import Ledger, log
@@ -38,6 +37,8 @@ _USABLE = 0.05
 """Inexact factors whose solutions have a larger relative error are not worth a try."""
 _EXTRA = 8
 """Lanczos needs at least so many vectors more than 1.5 for each eigenvalue."""
+_REFINEMENTS, _QUICK = 6, 4
+"""Empirical: such steps pay if they are this few, and each gains this factor."""
 _SAMPLED = 8
 """So many test points, in turn, give the residuals for a step."""
 
@@ -111,26 +112,47 @@ class Growth:
             else:
                 self.advance(stride)
 
-    def converge(self, count: int, tally: Callable[[], tuple[int, int]]) -> bool:
-        """Take steps until `count` Ritz pairs have converged, unless they seem not to.
-
-        `tally` gives how many have, and how many others there are.
-        """
+    def converge(self, count: int, pencil: Pencil, tol: float) -> bool:
+        """Take steps until `count` of a pencil's Ritz pairs have converged, unless they seem not to."""
         space, piece = self._space, self._piece
-        width, least = space.loads.shape[1] * space.groups, space.size + 3 * count // 2 + _EXTRA
-        if not self._shifts or self._cost < least / width / 2:  # Live factors are at an end.
+        width = space.loads.shape[1] * space.groups
+        least = space.size + 3 * count // 2 + _EXTRA
+        if space.size > count and self._shifts and not self._economy:  # From an earlier search.
+            if self._refine(pencil, tol) and pencil.converged(space, tol)[0] >= count:
+                return True
+            if pencil.converged(space, tol)[0] >= count - _EXTRA // 2:  # The rest are newcomers.
+                least = space.size
+        if (
+            not self._shifts or self._cost < (least - space.size) / width / 2
+        ):  # Factors are at an end.
             places = (2 * np.arange(space.groups) + 1 + np.e / 100) / space.groups - 1
             self.factorize([piece.point(piece.center + x * piece.unit) for x in places])
         done, others, missing = 0, 1, least - space.size
-        while done < count and others and self._shifts and not self._economy:
+        while (
+            done < count
+            and (others or space.size < least + _EXTRA * width)
+            and self._shifts
+            and not self._economy
+        ):
             if space.size > min(3 * least, space.capacity(1) // 4 * 3) + _EXTRA * width:
                 break
             self.advance(int(np.clip(missing / width, 2, 64 / width + 1)))
             if (missing := least - space.size) <= 0:
-                done, others = tally()
+                done, others = pencil.converged(space, tol)
                 missing = count - done
             self._ledger.report("growing the snapshot space", done, 0.9 * done / count)
         return done >= count
+
+    def _refine(self, pencil: Pencil, tol: float) -> bool:
+        """Solve for the Ritz pairs' own residuals, for as long as that is quicker than Krylov."""
+        before = np.inf
+        for _ in range(_REFINEMENTS):
+            request, excess = pencil.corrections(self._space, tol)
+            if excess <= 1 or excess > before / _QUICK or request.states.shape[2] > self._room(0):
+                break
+            before = excess
+            self._space.expand([request])
+        return excess <= 1
 
     def factorize(self, points: list[complex], move: bool = True) -> None:
         """Replace the live factors. Unless `move`, they are exact, and at these very points."""

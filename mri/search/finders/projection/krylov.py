@@ -102,18 +102,26 @@ class Krylov:
 
 
 class PencilKrylov:
-    """The like for T = A + g(z)B: each step solves for B times the last one's new vectors."""
+    """The like for T = A + g(z)B: each step solves for B times the last one's new vectors.
+
+    `state["own"]` is an orthonormal basis of the Krylov space, which other snapshots must not join.
+    """
 
     def __init__(self, state: dict[str, Array], values: Array, varying: Array) -> None:
         self._state, self._values, self._varying = state, values, varying
-        self._rows = 0
 
     def rebase(self, coordinates: Array) -> None:
-        if "chain0" not in self._state:  # These are `Krylov`'s snapshots.
-            self._state["chain0"] = np.eye(len(coordinates))[:, -int(self._state["probes"]) :]
-        for name in [name for name in self._state if name.removeprefix("chain").isdigit()]:
-            block = self._state[name]
-            self._state[name] = coordinates[: len(block), : len(block)] @ block
+        state = self._state
+        if "arnoldi" in state and "own" not in state:  # These are `Krylov`'s snapshots.
+            state["own"] = np.eye(len(coordinates))
+            state["chain0"] = state["own"][:, -int(state["probes"]) :]
+        for name in self.names(state):
+            state[name] = np.linalg.qr(coordinates[:, : len(state[name])] @ state[name])[0]
+
+    @staticmethod
+    def names(state: dict[str, Array]) -> list[str]:
+        """Those of its arrays, none of which depends on the piece."""
+        return [name for name in state if name == "own" or name.removeprefix("chain").isdigit()]
 
     def request(
         self, chain: int, shift: complex, coefficients: Array, rows: int, probes: int
@@ -121,14 +129,20 @@ class PencilKrylov:
         block = self._state.get(f"chain{chain}", np.zeros((0, 0)))
         changes = (coefficients - self._values) * self._varying
         change = changes[np.abs(changes).sum(axis=1).argmax()]
-        self._rows = rows
         states = change[:, None, None] * np.pad(block, [(0, rows - len(block)), (0, 0)])
         return Request(states, range(block.shape[1], probes))
 
     def advance(self, chain: int, shift: complex, solution: Array) -> float:
         continued = self._state.get(f"chain{chain}", solution[:, :0]).shape[1]
-        new = qr(solution[self._rows :], mode="economic", check_finite=False)[0]
-        self._state[f"chain{chain}"] = np.pad(new, [(self._rows, 0), (0, 0)])
+        own, (rows, width) = self._state.get("own", np.zeros((0, 0))), solution.shape
+        if own.shape == (rows - width,) * 2:  # As usual, there are no other snapshots.
+            own = np.eye(rows)
+        else:
+            own, new = np.pad(own, [(0, rows - len(own)), (0, 0)]), solution
+            for _ in range(2):
+                new = qr(new - own @ (own.conj().T @ new), mode="economic", check_finite=False)[0]
+            own = np.hstack([own, new])
+        self._state.update({"own": own, f"chain{chain}": own[:, -width:]})
         return float(np.linalg.norm(solution[:, :continued], axis=0).max(initial=0))
 
 

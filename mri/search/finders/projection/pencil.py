@@ -12,6 +12,7 @@ from scipy.linalg import eigh
 from mri.parallel import Array
 from mri.rational.expansion import Expansion
 from mri.search.finders.projection.galerkin import FLOOR
+from mri.search.finders.projection.krylov import Request
 from mri.search.finders.projection.subspace import Subspace
 from mri.search.piece import Piece
 
@@ -67,6 +68,15 @@ class Pencil(NamedTuple):
         relative = np.sqrt(tol * np.clip(np.abs(own - self.origin), SAME, 1) * gaps)
         allowed = np.maximum(np.minimum(tol * size, relative), FLOOR * size)
         return np.linalg.norm(first - own * second, axis=0) * lengths, allowed
+
+    def corrections(self, space: Subspace, tol: float) -> tuple[Request, float]:
+        """The residuals of the unconverged Ritz pairs in the interval, and their largest excess."""
+        values, vectors = self.ritz(space)
+        inside = np.flatnonzero(np.abs(values + 0.5) <= 0.5)
+        excess = np.divide(*self.residuals(space, values, vectors, inside, tol))
+        active = inside[excess > 1]
+        factors = self.top[:, None] - np.outer(self.slope, values[active])
+        return Request(factors[:, None] * vectors[:, active], range(0)), excess.max(initial=0)
 
     def converged(self, space: Subspace, tol: float) -> tuple[int, int]:
         """How many Ritz pairs in the interval have converged, and how many have not."""

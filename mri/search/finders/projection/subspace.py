@@ -14,9 +14,10 @@ from mri.linalg.graph import is_thin
 from mri.linalg.groups import Groups
 from mri.linalg.rows import RowMatrix, multiply, with_values
 from mri.linalg.scaling import extremes
-from mri.parallel import Array, total
+from mri.parallel import Array, on_root, total
+from mri.rational.loewner import svd
 from mri.search.check import definite
-from mri.search.finders.projection.krylov import Request
+from mri.search.finders.projection.krylov import PencilKrylov, Request
 from mri.search.finders.projection.lift import Lift
 from mri.search.finders.projection.operator import Operator
 from mri.search.findings import Findings
@@ -30,6 +31,8 @@ _LIGHT = 0.05
 """Empirical: T is lightly damped if its imaginary part is below this share of it."""
 _WORTH_INEXACT = 1 / 8
 """Empirical: see `is_thin`. Inexact factors need more solves, which only large factors repay."""
+_NEW = 1e-9
+"""Directions below this share of the vectors to start from are left out."""
 
 
 class Economy(NamedTuple):
@@ -54,7 +57,8 @@ class Subspace:
         self._terms, self._large, self._ledger, self._seed = terms, large, ledger, seed
         self.groups, self.real = groups, real
         self._condenser = Condenser(terms.layout, _CAPACITY, terms.symmetric, terms.hermitian)
-        self._groups = Groups(terms.layout, groups)
+        self._lent = None if ledger.memory is None else ledger.memory.groups(terms.layout, groups)
+        self._groups = self._lent or Groups(terms.layout, groups)
         self.layout = terms.layout
         """That of the unknowns that are not condensed."""
         self.iterative, self._inexact = (
@@ -65,7 +69,7 @@ class Subspace:
         self.rhs = self._gaussian(1)[:, 0] / terms.left
 
     def close(self) -> None:
-        self._groups.close()
+        self._close_groups()
         self._condenser.latest.close()
 
     @property
@@ -111,7 +115,7 @@ class Subspace:
     def resume(self) -> Array | None:
         """Take what a checkpoint holds of the piece. Returns the saved snapshots' coordinates."""
         if (work := self._ledger.earlier_work()) is None or "basis" not in work[1]:
-            return None
+            return self._recall()
         self.state, rows = work
         # Another number of ranks keeps other unknowns, on which the offsets may not vanish.
         basis, offsets = (
@@ -122,6 +126,35 @@ class Subspace:
         for column in np.flatnonzero(self.layout.norms(offsets))[: self._room - self.size]:
             self._trial.extend(offsets[:, [column]])
         return coordinates
+
+    def remember(self) -> None:
+        """Leave the snapshots to the next search of the same problem."""
+        if (memory := self._ledger.memory) is not None and memory.same and self._ledger.on_whole:
+            memory.vectors = self._terms.right[:, None] * self._condensation.extend(
+                self._trial.vectors()
+            )
+            memory.chains = {n: self.state[n] for n in ["probes", *PencilKrylov.names(self.state)]}
+
+    def _recall(self) -> Array | None:
+        """Start the whole region from the vectors that the last search left."""
+        memory, layout = self._ledger.memory, self.layout
+        if memory is None or memory.vectors is None or not self._ledger.on_whole:
+            return None
+        vectors, memory.vectors = memory.vectors, None
+        if layout.comm.allreduce(int(len(vectors) != self._terms.layout.local)):
+            return None
+        vectors = self._condensation.restrict(vectors / self._terms.right[:, None])
+        if not 0 < vectors.shape[1] <= self._room // 3 or (self.real and np.iscomplexobj(vectors)):
+            return None
+        if not memory.same:  # Much of them may be alike, and rounding errors are no use.
+            sketch = self._embedding(vectors)
+            _, sigma, vh = on_root(
+                layout.comm, lambda: svd(sketch / np.linalg.norm(sketch, axis=0))
+            )
+            mix = vh[sigma > _NEW].conj().T / sigma[sigma > _NEW]
+            vectors = (mix.T / np.linalg.norm(sketch, axis=0) @ vectors.T).T
+        self.state = dict(memory.chains)
+        return self._trial.extend(vectors)
 
     def probe(self, count: int) -> None:
         """Have this many probes."""
@@ -175,7 +208,8 @@ class Subspace:
 
     def release(self) -> None:
         """Free what only growth needs: the factors, their analysis and a copy of the terms."""
-        self._groups.release()
+        if self._groups is not self._lent:
+            self._groups.release()
         for part in self._operator.parts:
             part.release()
 
@@ -309,6 +343,7 @@ class Subspace:
         vectors, residuals = self._large.take(keys, findings.eigenvalues)
         patches = [self._lift.patch(patch, self._offsets[:, :1]) for patch in findings.patches]
         findings = replace(findings, vectors=vectors, residuals=residuals, patches=patches)
+        self.remember()
         self._ledger.record(findings, self._work)
 
     def _condense(self, anchor: Array, steady: Array) -> None:
@@ -322,7 +357,7 @@ class Subspace:
         if self._built and all(map(is_, built[:2], self._built)) and constants == self._built[2]:
             return
         if condensation.layout is not self.layout:
-            self._groups.close()
+            self._close_groups()
             # The whole problem is one for MUMPS, however small the condensed one is.
             self.layout = condensation.layout
             self._groups = Groups(self.layout, self.groups, small=0)
@@ -345,6 +380,10 @@ class Subspace:
             for p in part.products(unit[part.rows])
         ]
         self.sizes = total(layout.comm, np.hstack(images))
+
+    def _close_groups(self) -> None:
+        if self._groups is not self._lent:
+            self._groups.close()
 
     def _gaussian(self, count: int) -> Array:
         gaussian = self._terms.layout.gaussian

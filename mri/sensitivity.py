@@ -1,0 +1,91 @@
+"""How eigenvalues move with a parameter of T, to first order.
+
+With left and right eigenvectors Y and X, the derivatives of an eigenvalue's copies are the
+eigenvalues of −(YᴴT′X)⁻¹ Yᴴ(∂T/∂p)X (Andrew, Chu and Lancaster, SIAM J. Matrix Anal. Appl. 14,
+1993).
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from mri.errors import InputError, SolverError
+from mri.linalg.rows import RowMatrix, Rows, common_type
+from mri.parallel import SERIAL, Array, together
+from mri.problems.protocol import Problem, is_petsc, local_rows
+from mri.result import Result
+from mri.search import adjoint
+from mri.search.solve import adapt
+
+
+def sensitivity(problem: Any, result: Result, change: Any) -> Array:
+    """The derivative dλ/dp of each eigenvalue of a result. Collective.
+
+    Parameters
+    ----------
+    problem
+        That of the result; any kind but a `Solver`.
+    result
+        What `solve` returned. Left eigenvectors are computed unless it has them.
+    change
+        ∂T/∂p: a matrix, or a problem if that depends on z. For a `Form`, it may be the scalar
+        `Constant` that is p.
+
+    Returns
+    -------
+    numpy.ndarray
+        In the order of the eigenvalues. A multiple one splits, and the slopes of its copies are
+        in ascending order. They are floats if the region is real and they are too.
+
+    Raises
+    ------
+    InputError
+        If an eigenvalue is defective, since it then has no derivative.
+    """
+    if not isinstance(result, Result):
+        raise InputError(f"result must be what mri.solve returned, not {type(result).__name__}")
+    comm = None if result.comm is SERIAL else result.comm
+    problem = adapt(problem, result.region, comm)
+    layout = problem.layout
+    if not problem.has_matrix:
+        raise InputError("a sensitivity needs left eigenvectors, which a Solver cannot give")
+    if layout.comm.allreduce(int(len(result.eigenvectors) != layout.local)):
+        raise InputError("the result is of another problem, or its rows are on other ranks")
+    if result.defective.any():
+        raise InputError(
+            f"the eigenvalue {result.eigenvalues[result.defective][0]:.8g} is defective, so it "
+            "moves like a root of p and has no derivative; search a region without it"
+        )
+    derivative = _rows_of(change, problem, result)
+    result = result if result.left_eigenvectors is not None else adjoint.with_left(problem, result)
+    assert result.left_eigenvectors is not None
+    slopes = np.zeros(len(result.eigenvalues), complex)
+    for z, columns, *_ in adjoint.eigenspaces(result):
+        left, right = result.left_eigenvectors[:, columns], result.eigenvectors[:, columns]
+        if layout.comm.allreduce(int(np.isnan(left).any())):
+            raise SolverError(f"no left eigenvector was found for {z:.8g}")
+        pull = layout.inner(left, RowMatrix(layout, sp.csr_array(derivative(z))) @ right)
+        stiffness = adjoint.projected_slope(problem, result.region, z, left, right)
+        slopes[columns] = np.sort_complex(np.linalg.eigvals(-np.linalg.solve(stiffness, pull)))
+    real = result.region.is_real and np.all(
+        np.abs(slopes.imag) <= 1e-9 * np.abs(slopes).max(initial=0)
+    )
+    return layout.comm.bcast(slopes.real if real else slopes)
+
+
+def _rows_of(change: Any, problem: Problem, result: Result) -> Callable[[complex], Rows]:
+    layout = problem.layout
+    if type(change).__module__.startswith("dolfinx.fem"):
+        return problem.derivative(change)
+    if type(change).__module__.startswith("ufl"):
+        rows = problem.assemble(change)
+    elif isinstance(change, Problem) or (callable(change) and not is_petsc(change)):
+        other = adapt(change, result.region, None if layout.comm is SERIAL else layout.comm)
+        if not other.has_matrix or other.layout.offsets.tolist() != layout.offsets.tolist():
+            raise InputError("change must be a matrix problem with the size and the ranks of T")
+        return other.rows
+    else:
+        rows = together(layout.comm, lambda: local_rows(change, layout, "change"))
+    return lambda z: common_type(layout.comm, rows)

@@ -1,0 +1,1 @@
+"""`mri.track`: eigenvalues as curves over a parameter."""

@@ -1,0 +1,175 @@
+"""Which eigenvalue at one value of a parameter continues which at the last.
+
+Each branch carries a vector. Its match is the eigenvector most parallel to that (the modal
+assurance criterion), or among equally parallel ones, the eigenvalue nearest to its extrapolation.
+
+Eigenvalues that are far closer than they move in a step form a cluster, in which a branch keeps its
+own direction. So a crossing stays one, even if a mesh has opened it into a narrow veering.
+The thresholds are empirical.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.sparse.csgraph import connected_components
+
+from mri.parallel import Array, on_root, total
+from mri.regions import HalfPlane, Interval, Region
+from mri.result import Result
+
+_NARROW = 0.02
+"""Eigenvalues closer than this share of a step's movement form a cluster."""
+_SAME, _RELATED = 0.9, 0.4
+"""Squared cosines: above the first a match is clear, and below the second there is none."""
+_RIVAL = 0.3
+"""A rival whose cosine is within this must be at least 1/this times as far away."""
+_LEAP = 0.25
+"""No branch crosses more than this share of the region in a step."""
+
+
+@dataclass
+class Branch:
+    space: Array
+    """This rank's rows of orthonormal vectors: one, unless the branch began in a cluster."""
+    points: list[tuple[float, complex]] = field(default_factory=list)
+    """Its last two (parameter, eigenvalue)."""
+    inside: bool = True
+
+    def predict(self, parameter: float) -> complex:
+        (p, z), (q, w) = self.points[0], self.points[-1]
+        return w + (w - z) * (parameter - q) / (q - p) if self.inside and p != q else w
+
+
+class Match(NamedTuple):
+    parameter: float
+    result: Result
+    branches: Array
+    """For each eigenvalue, or −1 if it starts a new one."""
+    spaces: list[Array]
+    """For each eigenvalue, that of its cluster."""
+    clear: bool
+
+
+def resolution(first: Result, second: Result) -> Callable[[Array], Array]:
+    """How close eigenvalues near each z must be to form a cluster, in the step between these."""
+    values = second.eigenvalues
+    moves = np.abs(values[:, None] - first.eigenvalues).min(axis=1, initial=np.inf)
+    moves[~np.isfinite(moves)] = 0
+
+    def width(z: Array) -> Array:
+        nearest = np.argsort(np.abs(z[:, None] - values), axis=1)[:, :4]
+        return _NARROW * moves[nearest].max(axis=1, initial=0)
+
+    return width
+
+
+class Branches:
+    """All methods are collective."""
+
+    def __init__(self) -> None:
+        self.all: list[Branch] = []
+
+    def match(self, parameter: float, result: Result, width: Callable[[Array], Array]) -> Match:
+        values, comm = result.eigenvalues.astype(complex), result.comm
+        reach = width(values) + 3 * result.errors
+        labels = np.zeros(0, dtype=int)
+        if len(values):
+            labels = connected_components(np.abs(values[:, None] - values) <= reach)[1]
+        bases = [_span(result, result.eigenvectors[:, labels == k]) for k in np.unique(labels)]
+        cosines = self._cosines(result, bases)[:, labels]
+        chosen, clear = on_root(comm, lambda: self._assign(parameter, result, cosines, labels))
+        return Match(parameter, result, chosen, [bases[k] for k in labels], clear)
+
+    def accept(self, match: Match) -> Array:
+        """Move on to the match. Returns each eigenvalue's branch."""
+        chosen, comm = match.branches.copy(), match.result.comm
+        for index, branch in enumerate(self.all):
+            branch.points = branch.points if branch.inside else branch.points[-1:]
+            branch.inside = branch.inside and index in chosen
+        for j, (z, space) in enumerate(zip(match.result.eigenvalues, match.spaces, strict=True)):
+            if chosen[j] < 0:
+                chosen[j] = len(self.all)
+                self.all.append(Branch(space))
+            branch = self.all[chosen[j]]
+            if space.shape[1] > 1 and _are_comparable(match.result, branch.space):
+                products = total(comm, space.conj().T @ branch.space)
+                turn, cosines, _ = on_root(comm, lambda: np.linalg.svd(products, False))  # noqa: B023
+                space = space @ turn[:, : max(1, np.sum(cosines**2 > _RELATED))]
+            past = branch.points[-1:] if branch.inside else []
+            branch.space, branch.points, branch.inside = space, [*past, (match.parameter, z)], True
+        return chosen
+
+    def _cosines(self, result: Result, bases: list[Array]) -> Array:
+        """The squared cosine of the least angle between each branch's space and each cluster's."""
+        cosines = np.ones((len(self.all), len(bases)))
+        known = [i for i, b in enumerate(self.all) if _are_comparable(result, b.space)]
+        if known and bases:
+            spaces = [self.all[i].space for i in known]
+            products = total(result.comm, np.hstack(spaces).conj().T @ np.hstack(bases))
+            rows, columns = (np.cumsum([s.shape[1] for s in side])[:-1] for side in (spaces, bases))
+            for i, row in zip(known, np.split(products, rows), strict=True):
+                blocks = np.split(row, columns, axis=1)
+                cosines[i] = [
+                    (abs(b.item()) if b.size == 1 else np.linalg.norm(b, 2)) ** 2 for b in blocks
+                ]
+        return cosines
+
+    def _assign(
+        self, parameter: float, result: Result, cosines: Array, labels: Array
+    ) -> tuple[Array, bool]:
+        values, chosen = result.eigenvalues, np.full(len(labels), -1)
+        inside = np.array([b.inside for b in self.all], dtype=bool)
+        predicted = np.array([b.predict(parameter) for b in self.all], complex)
+        distances = np.abs(predicted[:, None] - values)
+        size = _size(result.region, np.append(predicted, values))
+        # A branch that has left comes back only if nothing else explains its eigenvalue.
+        allowed = cosines > np.where(inside, _RELATED, _SAME)[:, None]
+        near = distances < _LEAP * size
+        allowed &= near | (
+            inside[:, None] & (allowed.sum(axis=1, keepdims=True) == 1) & (result.unknowns > 1)
+        )
+        costs = 1 - cosines + distances / (distances + size) + 0.5 * ~inside[:, None]
+        rows, columns = linear_sum_assignment(np.where(allowed, costs, 10.0))
+        rows, columns = rows[allowed[rows, columns]], columns[allowed[rows, columns]]
+        chosen[columns], clear = rows, True
+        for i, j in zip(rows[inside[rows]], columns[inside[rows]], strict=True):
+            rivals = (labels != labels[j]) & (cosines[i] > cosines[i, j] - _RIVAL)
+            free = self.all[i].space.shape[1] > 1  # It may follow any member of its cluster.
+            decided = free or distances[i, j] <= _RIVAL * distances[i, rivals].min(initial=np.inf)
+            clear &= bool(cosines[i, j] > _SAME and decided and (near[i, j] or result.unknowns > 1))
+        # A branch can end only at the region's edge, as far as a step can tell.
+        last = np.array([b.points[-1][1] for b in self.all], complex)
+        moves = np.abs(last[rows] - values[columns])[inside[rows]]
+        left = np.setdiff1d(np.flatnonzero(inside), rows)
+        ends = np.append(last[left], values[chosen < 0] if self.all else [])
+        stride = max(moves.max(initial=0), np.abs(predicted - last).max(initial=0), 0.02 * size)
+        return chosen, clear and bool(np.all(_depth(result.region, ends) <= 3 * stride))
+
+
+def _are_comparable(result: Result, space: Array) -> bool:
+    """They are not if the mesh changes with the parameter. Collective."""
+    return not result.comm.allreduce(int(len(space) != len(result.eigenvectors)))
+
+
+def _span(result: Result, vectors: Array) -> Array:
+    gramian = total(result.comm, vectors.conj().T @ vectors)
+    values, turn = on_root(result.comm, lambda: np.linalg.eigh(gramian))
+    kept = values > 1e-4 * values[-1]
+    return vectors @ (turn[:, kept] / np.sqrt(values[kept]))
+
+
+def _size(region: Region, values: Array) -> float:
+    if isinstance(region, HalfPlane):
+        return 2 * float(np.abs(values - region.point).max(initial=0)) or 1.0
+    return region.size
+
+
+def _depth(region: Region, z: Array) -> Array:
+    """How far inside each z is."""
+    if isinstance(region, HalfPlane):
+        return ((z - region.point) / region.normal).real
+    edge = region.boundary([0, 1] if isinstance(region, Interval) else np.linspace(0, 1, 400))
+    return np.abs(z[:, None] - edge).min(axis=1)
