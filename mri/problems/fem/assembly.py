@@ -192,8 +192,9 @@ class Assembly:
     def _at(self, z: complex) -> Iterator[None]:
         if REAL_BUILD and z.imag:
             raise InputError(
-                "a region off the real axis needs complex z unless the form is a polynomial in z, "
-                f"{_REMEDY}, or search an Interval"
+                "a region off the real axis needs complex z unless the form is a sum of powers of "
+                "z, none in the second argument of inner, which conjugates; "
+                f"{_REMEDY.removeprefix('but ')}, or search an Interval"
             )
         before = self._z.value.copy()
         self._z.value = z.real if REAL_BUILD else z

@@ -43,6 +43,8 @@ def _expand(expression: Any, z: Any, conjugated: bool) -> Powers:
         return {0: expression}
     if expression is z and not conjugated:
         return {1: ufl.as_ufl(1)}
+    if isinstance(expression, classes.Variable):
+        return _expand(expression.expression(), z, conjugated)
     operands, rebuild = expression.ufl_operands, expression._ufl_expr_reconstruct_
     flipped = _CONJUGATES.get(type(expression))
     parts = [_expand(o, z, conjugated != (i == flipped)) for i, o in enumerate(operands)]
@@ -67,11 +69,14 @@ def _expand(expression: Any, z: Any, conjugated: bool) -> Powers:
 
 
 def _times(first: Powers, second: Powers, multiply: Any) -> Powers:
+    # Multiplied out, (z − s)² would cancel near s, where a fit loses nothing.
+    if min(len(first), len(second)) > 1:
+        raise _NotPolynomial
     result: Powers = {}
     for (i, a), (j, b) in product(first.items(), second.items()):
         if i + j > _HIGHEST:
             raise _NotPolynomial
-        result[i + j] = result[i + j] + multiply(a, b) if i + j in result else multiply(a, b)
+        result[i + j] = multiply(a, b)
     return result
 
 

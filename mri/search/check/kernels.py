@@ -12,18 +12,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mri.parallel import Array
+from mri.search.findings import Stuck
 from mri.search.ledger import Ledger, log
 from mri.search.model.large import Large
 from mri.search.piece import Piece
 
 LISTED = 40
 """An eigenvalue with more eigenvectors than this is a kernel."""
-_WIDTHS = 12, LISTED + 8
-"""The first is enough for the rigid motions of a body or two."""
+_WIDTHS = 14, LISTED + 8
+"""The first is enough for the rigid motions of a body."""
 _CLEAR = 1e-9
 """On the edge T has changed by this share, so probes' residuals can fall to 1e-6 of their size."""
-_SHARES = np.logspace(-30, -2, 57)
-"""The radii to try, relative to the region."""
+_SCATTER = 1e-14
+"""And each row by this share, so that no copy of the eigenvalue is rounded out of the disk."""
+_SHARES = np.logspace(-30, 0, 61)
+"""The radii to try, relative to the largest."""
 
 
 class Kernel(NamedTuple):
@@ -54,25 +57,39 @@ def examine(
     piece: Piece,
     value: complex,
     change: Callable[[complex, complex], float],
+    counted: bool,
 ) -> int:
     """The least number of eigenvectors at `value`. If that makes it a kernel, it is noted.
 
-    `change(a, b)` is about ‖T(a) − T(b)‖ / ‖T(a)‖. Rank 0's side.
+    `change(a, b)` is about ‖T(a) − T(b)‖ / ‖T(a)‖. Eigenvalues that are `counted` need no probes,
+    and so less room. Rank 0's side.
     """
     inwards = np.sign(piece.generic(1, piece.rng(0))[0] - value).item()
-    radii = (r for r in (_SHARES * piece.region.size).tolist() if r < piece.radius / 10)
-    radius = next((r for r in radii if change(value, value + r * inwards) >= _CLEAR), None)
-    if radius is None:
-        return 0
-    edge = value + radius * inwards
-    edge = piece.point(edge) if piece.region.contains(value) else edge
+    inside = bool(piece.region.contains(value))
+    radii = (_SHARES * piece.radius / 4).tolist()
+    clear = [r for r in radii if change(value, value + r * inwards) >= _CLEAR] or radii[-1:]
+    edges = [piece.point(value + r * inwards) if inside else value + r * inwards for r in clear]
     ledger.report("measuring an eigenspace")
     for width in _WIDTHS:
-        if (dimension := large.nullity(value, edge, width)) < width:
+        if (
+            dimension := large.nullity(value, edges[0], width)
+        ) < width / 2 + 1:  # Neighbours take a few.
             break
     large.close()
     log.debug("T(%s) has at least %d null vectors", value, dimension)
     if dimension > LISTED:
+        radius = 0.0
+        for r, edge in zip(clear, edges, strict=True):
+            worst, typical = large.row_changes(value, edge)
+            if worst >= _SCATTER and (not radius or typical >= _CLEAR):
+                radius = r
+                if counted or typical >= _CLEAR:
+                    break
+        if not radius:
+            raise Stuck(
+                f"rounding errors spread a huge eigenspace at z = {value:.6g} over the points round "
+                "it; widen the region, or keep it well away from there"
+            )
         entry = [value.real, value.imag, dimension, radius]
         ledger.note("kernels", [*ledger.notes.get("kernels", []), entry])
     return dimension

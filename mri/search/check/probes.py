@@ -18,6 +18,8 @@ USELESS = 0.2
 _RISK = 1e-5
 """The chance, at most, that an eigenvector is hidden from every probe."""
 _POINTS = 24
+_BESIDE = np.array([0, 1, -1, 1j, -1j, 0.43, -0.43])
+"""Where to try beside a foot. A regular spectrum may have eigenvalues at the first three."""
 _SAME = 1e-6
 """Eigenvalues within this share of a piece count as one multiple one, since r peaks among them."""
 
@@ -40,7 +42,7 @@ def feet(piece: Piece, poles: Array, avoided: Array) -> list[complex]:
     found: list[complex] = []
     for pole in poles:
         foot = piece.point(piece.box.nearest(pole).item())
-        steps = abs(foot - pole) * piece.unit / piece.radius * np.array([0, 1, -1, 1j, -1j])
+        steps = abs(foot - pole) * piece.unit / piece.radius * _BESIDE
         points = piece.region.nearest(piece.box.nearest(foot + steps))
         room = np.abs(points[:, None] - avoided).min(axis=1, initial=abs(foot - pole) / 2)
         z = points[room.argmax()].item()

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from mri.errors import NotFiniteError, SingularError
 from mri.linalg.basis import orthonormalizer
 from mri.linalg.factor import Factor
-from mri.linalg.scaling import Scales
+from mri.linalg.scaling import Scales, extremes
 from mri.parallel import Array, on_root, total
 from mri.rational.loewner import svd
 from mri.search.findings import Eigenvalue
@@ -135,6 +135,20 @@ class Large:
                 Measured(key, unmix, residuals[part].max(), fourth[part].max(), loads, quotient)
             )
         return measured
+
+    def row_changes(self, z: complex, near: complex) -> tuple[float, float]:
+        """The least share by which a row of T changes between two points, and the harmonic rms.
+
+        Rows that do not change at all are left out.
+        """
+        layout, probes = self.layout, self.layout.gaussian(0, 8, range(3))
+        first, second = (self._images([point] * 3, probes) for point in (z, near))
+        sizes, changes = (np.linalg.norm(a, axis=1) for a in (second, second - first))
+        ratios = sizes[changes > 0] / changes[changes > 0]
+        squares, count = total(layout.comm, np.array([ratios @ ratios, len(ratios)]))
+        return 1 / (extremes(layout, ratios)[1] + 1e-300), float(
+            np.sqrt(count / (squares + 1e-300))
+        )
 
     def nullity(self, z: complex, near: complex, width: int) -> int:
         """How many of `width` vectors, after inverse iteration `near` z, are null vectors at z.

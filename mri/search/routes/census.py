@@ -98,7 +98,9 @@ class Census:
             space.release()
         dimension = 0
         with suppress(SingularError):
-            dimension = kernels.examine(self._large, ledger, piece, value, self._galerkin.change)
+            dimension = kernels.examine(
+                self._large, ledger, piece, value, self._galerkin.change, bool(self._slope)
+            )
         if value == 0:
             ledger.note("nullity at 0", dimension)
         return dimension
@@ -108,7 +110,7 @@ class Census:
         try:
             self._growth.visit()
             self._growth.factorize(list(batch), move=False)
-            self._growth.advance(1)  # First, as a solve may show that the factors are poor.
+            self._growth.advance(2)  # These may show the factors to be poor, or on an eigenvalue.
             return self._space.inertia(len(batch))
         except SingularError:  # An end is an eigenvalue, or a pole of T.
             self._growth.discard()

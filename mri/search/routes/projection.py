@@ -421,6 +421,8 @@ class _Search:
                 [eigenvalue] * self._is_outside(one),
                 gap_of(piece, values, value, copies),
             )
+            if any(abs(value - kernel.value) <= eigenvalue.error for kernel in self._kernels):
+                raise Stuck(f"rounding errors join the eigenvalue {value:.3g} to a kernel")
             if not outside and one.passes and 8 * one.error < gap:
                 self._found.append((eigenvalue, one.key))
             elif not outside:

@@ -78,6 +78,11 @@ def test_spellings_give_the_same_problem(read, name):
         ('shape="polygon"; vertices=[0,1D0, "i"]', mri.Polygon((0, 1, 1j))),
         ('shape="half-plane"', mri.HalfPlane()),
         ('shape="half_plane"; point=-1; direction="i"', mri.HalfPlane(-1, 1j)),
+        ('shape="nearest"; target="2i"; count=10', mri.Nearest(2j, 10)),
+        (
+            'shape="Nearest"; target=0; count=3.0; within={shape="half plane"}',
+            mri.Nearest(0, 3, mri.HalfPlane()),
+        ),
     ],
 )
 def test_every_shape(read, keys, region):

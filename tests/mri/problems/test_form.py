@@ -269,7 +269,8 @@ def test_a_polynomial_form_takes_a_complex_region_on_any_build(cells):
 @pytest.mark.parametrize(
     ("degree", "integrand"),
     [
-        (2, lambda u, v, z: inner((z - 3) ** 2 * u, v) / 7),
+        (2, lambda u, v, z: inner((z - 3) * ufl.variable(z) * u, v) / 7),
+        (None, lambda u, v, z: (z - 3) ** 2 * inner(u, v)),
         (3, lambda u, v, z: z * inner(z**2 * grad(u)[0] + u, v)),
         (1, lambda u, v, z: inner(ufl.as_vector([z * u, u.dx(0)]), ufl.as_vector([v, v]))),
         (2, lambda u, v, z: inner(grad(z * z * u), grad(v))),

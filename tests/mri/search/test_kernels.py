@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+import scipy.linalg as la
 import scipy.sparse as sp
 
 import mri
@@ -48,6 +49,31 @@ def test_an_eigenvalue_close_to_a_kernel_is_found(count):
     result = mri.solve(mri.Polynomial([stiffness, -mass]), mri.Interval(0, 95), count=count)
     assert mismatch(result.eigenvalues, np.append(SQUARES, 2e-3), 1e-8) is None
     assert result.completeness == ("counted" if count == "auto" else "probable")
+
+
+@pytest.mark.parametrize("case", ["neighbour", "half lossy", "graded", "narrow"])
+def test_a_kernel_that_is_hard_to_set_apart(case):
+    K, M, values = boxes.curl_curl(16)
+    weights, region = np.ones(K.shape[0]), mri.Interval(0, 7)
+    if case == "neighbour":
+        K, M = sp.block_diag([K, [[25e-6]]]), sp.block_diag([M, [[1]]])
+        problem, expected = mri.Polynomial([K, 0 * M, -M]), np.append(5e-3, values**0.5)
+    elif case == "half lossy":
+        weights[::2], region = 0, mri.Rectangle(-0.4j, 5 + 0.1j)
+        problem = mri.Polynomial([K, -1j * sp.diags_array(weights), -M])
+        blocks = [[0 * M, M], [-K, sp.diags_array(weights)]]
+        expected = -1j * la.eigvals(sp.block_array(blocks).toarray())
+    elif case == "graded":
+        weights[:60], region = np.logspace(-8, 0, 60), mri.Interval(0, 25)
+        problem = mri.Polynomial([K, -sp.diags_array(weights)])
+        expected = 1 / la.eigvalsh(np.diag(weights), (K + sp.diags_array(weights)).toarray()) - 1
+    else:
+        problem, region, expected = mri.Polynomial([K, 0 * M, -M]), mri.Interval(0, 0.05), values
+    result = mri.solve(problem, region)
+    expected = expected[region.contains(expected) & (np.abs(expected) > 1e-3)]
+    assert mismatch(result.eigenvalues, expected, 1e-6) is None
+    assert len(result.kernels) == 1
+    assert result.completeness != "incomplete"
 
 
 def test_eigenvalues_that_a_huge_region_dwarfs_are_no_kernel():

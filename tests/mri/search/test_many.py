@@ -35,6 +35,13 @@ def test_a_signal_stops_all_groups_and_keeps_their_pieces(tmp_path):
     assert max(resumed["error"], resumed["residual"]) < 1e-9
 
 
+def test_eigenvalues_on_both_ends():
+    K, M, values = boxes.box((60, 60), (61, 61))
+    result = mri.solve(mri.Polynomial([K, -M]), mri.Interval(values[1], values[60]))
+    assert result.completeness != "incomplete"
+    assert result.eigenvalues == pytest.approx(values[1:62], rel=1e-9)
+
+
 def test_a_long_search_says_so_at_the_start(caplog):
     K, M, values = boxes.box((80, 75))
     with pytest.warns(mri.IncompleteWarning):

@@ -97,7 +97,9 @@ class Galerkin:
         """By the sketch: a Ritz pair's backward error, and the first-order bound on its error."""
         value, _, _, states, amplitudes = proposal
         images = np.tensordot(self.coefficients(value), self._space.images @ states, 1)
-        backward = np.linalg.norm(images) / np.linalg.norm(states) / self.sizes(value)[0]
+        backward = float(np.linalg.norm(images) / np.linalg.norm(states)) / (
+            self.sizes(value)[0] + 1e-300
+        )
         return float(backward), float(
             np.linalg.norm(images @ amplitudes) / np.sqrt(amplitudes.shape[1])
         )
@@ -125,7 +127,7 @@ class Galerkin:
     def change(self, a: complex, b: complex) -> float:
         """About ‖T(a) − T(b)‖ / ‖T(a)‖."""
         difference = self._space.sizes @ (self.coefficients(a) - self.coefficients(b))
-        return float(np.linalg.norm(difference) / (self.sizes(a)[0] + 1e-300))
+        return float(np.linalg.norm(difference)) / (self.sizes(a)[0] + 1e-300)
 
     def assess(self, target: Target) -> None:
         space = self._space

@@ -4,10 +4,9 @@ That residual is the indicator of Pradovera, arXiv:2209.13205, before it is simp
 
 1. Factorize in the middle of the test points whose residuals exceed their aims most.
 2. Take rational Krylov steps with those factors, until new ones would have been cheaper.
-3. If a mode stalls, solve for its own residual, as in the nonlinear Arnoldi method (Voss, BIT 44,
-   2004).
+3. If they stall, solve for the residuals themselves (`correction`).
 
-Large factors are inexact at first, and then every step solves for residuals (`correction`). They
+Large factors are inexact at first, and then every step solves for residuals. They
 give way to exact ones, for the rest of the search, if they do not make those residuals fall.
 
 Costs are judged by operation counts, never by the clock. The thresholds are empirical, and affect
@@ -18,10 +17,9 @@ import numpy as np
 
 from mri.errors import SingularError, SolverError
 from mri.parallel import Array
-from mri.rational.loewner import svd
 from mri.search.finders.projection.correction import correction, first_request
 from mri.search.finders.projection.galerkin import FLOOR, Galerkin, Target
-from mri.search.finders.projection.krylov import Krylov, PencilKrylov, Request
+from mri.search.finders.projection.krylov import Krylov, PencilKrylov
 from mri.search.finders.projection.pencil import Pencil
 from mri.search.finders.projection.subspace import Economy, Subspace
 from mri.search.findings import SINGULAR, Stuck, Unresolved
@@ -78,7 +76,7 @@ class Growth:
         """
         self._share = share
         best = before = np.inf
-        idle, stride = 0, 1
+        idle, stride, derailed = 0, 1, False
         pending: list[Target] = []
         while pending := self._galerkin.unmet(pending) or self._galerkin.unmet(targets):
             excess = np.log(np.minimum([t.excess for t in pending], 1e16))
@@ -105,10 +103,14 @@ class Growth:
                 excess.max() if self._space.size else np.inf,
                 int(np.clip(min(left / 2, 4 + 4 * (excess.max() > 10)) + 0.5, 1 + (left > 2), 8)),
             )
-            stalled = [t for t in pending if t.modes and t.backward < _STALL]
             self._pending = pending
-            if idle and len(stalled) == len(pending) and not self._economy:
-                self._polish(stalled)
+            # A recurrence passes on rounding errors, and a kernel multiplies them. Residuals do not.
+            derailed |= idle >= 2 or (
+                idle > 0 and all(t.modes and t.backward < _STALL for t in pending)
+            )
+            if derailed and not self._economy and self._space.size:
+                self._correct(False)
+                stride = 1
             else:
                 self.advance(stride)
 
@@ -238,17 +240,6 @@ class Growth:
 
             raise failure("does not reduce the residuals")
 
-    def _polish(self, targets: list[Target]) -> None:
-        """Solve for the modes' residuals, which rounding errors in earlier steps may have left."""
-        space, blocks = self._space, []
-        for target in sorted(targets, key=lambda t: -t.excess):
-            z, states = self._galerkin.response(target.z)
-            modes = svd(states)[0][:, : target.modes]
-            blocks.append(self._coefficients(z)[:, None, None] * modes)
-        states = np.concatenate(blocks, axis=2)[:, :, : self._room(1)][:, :, :32]
-        space.expand([Request(states, range(0))])
-        self._steps += 1
-
     def _room(self, least: int) -> int:
         """How many more snapshots the piece may have. It is split if that is below `least`."""
         room = self._space.capacity(self._share * self._stretch) - self._space.size
@@ -261,7 +252,7 @@ class Growth:
     def visit(self) -> None:
         """Use any live factors as those at an end of the piece, where they serve one side only."""
         if isinstance(self._krylov, Krylov):
-            self.advance(int(np.clip(1.5 * self._cost, 2, 12)) - 1)
+            self.advance(int(np.clip(1.5 * self._cost, 2, 12)) - 2)
         self._steps = np.inf
 
     def discard(self) -> None:

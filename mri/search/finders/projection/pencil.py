@@ -40,7 +40,7 @@ class Pencil(NamedTuple):
         if np.iscomplexobj(values) or steps.min() < 0 < steps.max():
             return []
         ends, pencils = functions([piece.lower.real, piece.upper.real]), []
-        sign = np.sign(space.trace(ends.mean(axis=0)))
+        sign = -1 if space.trace(ends.mean(axis=0)) < 0 else 1
         for bottom, top in (sign * ends, sign * ends[::-1]):
             slope = (bottom - top) * space.varying
             origin = (top - sign * functions(0.0)) @ slope / (slope @ slope)

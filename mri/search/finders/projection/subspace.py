@@ -178,6 +178,9 @@ class Subspace:
             self._inexact or (self.is_thick() and self.layout.size > SUPERLU_LIMIT)
         ) or not has_mumps(comm):
             return None
+        # Once exact factors have been afforded for a count, their fewer solves are the better buy.
+        if not self._inexact and any(name.startswith("inertia") for name in self._ledger.notes):
+            return None
         from mri.linalg.petsc import REAL_BUILD
 
         light = comm.bcast(bool(np.linalg.norm(sizes.imag) < _LIGHT * np.linalg.norm(sizes)))
