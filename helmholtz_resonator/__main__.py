@@ -1,4 +1,4 @@
-"""The command line: `python -m helmholtz_resonator [reproduce] ...`."""
+"""The command line: `python -m helmholtz_resonator [reproduce | sweep] ...`."""
 
 import sys
 from pathlib import Path
@@ -15,6 +15,8 @@ def main(arguments: list[str]) -> int:
     reduce = "raise --mesh-size, lower --degree or --groups, or spread the ranks over more nodes"
     if arguments[:1] == ["reproduce"]:
         return command.main(_reproduce_parser(), _reproduce, arguments[1:], reduce)
+    if arguments[:1] == ["sweep"]:
+        return command.main(_sweep_parser(), _sweep, arguments[1:], reduce)
     reached: list[bool] = []
     code = command.main(
         _search_parser(), lambda run: reached.append(_search(run)), arguments, reduce
@@ -26,7 +28,8 @@ def _search_parser() -> command.Parser:
     parser = command.Parser(
         prog=_PROGRAM,
         description="Find every neck width at which a Helmholtz resonator resonates.",
-        epilog=f"`{_PROGRAM} reproduce` draws the figures of arXiv:2209.13205.",
+        epilog=f"`{_PROGRAM} reproduce` draws the figures of arXiv:2209.13205, and "
+        f"`{_PROGRAM} sweep` the resonant widths against the wavenumber.",
     )
     group = parser.add_argument_group("resonator")
     group.add_argument(
@@ -73,6 +76,42 @@ def _reproduce_parser() -> command.Parser:
     # For the search that finds the true eigenvalues.
     parser.set_defaults(tol=1e-10, budget=None, seed=0, checkpoint=None, groups=None)
     return parser
+
+
+def _sweep_parser() -> command.Parser:
+    parser = command.Parser(
+        prog=f"{_PROGRAM} sweep",
+        description="Draw the resonant neck widths against the wavenumber.",
+    )
+    parser.add_argument(
+        "--wavenumbers", type=command.positive, nargs=3, required=True, metavar=("A", "B", "N"),
+        help="N wavenumbers from A to B; more are inserted where the curves are unclear",
+    )  # fmt: skip
+    parser.add_argument(
+        "--range", type=command.finite, nargs=2, default=defaults.RANGE, metavar=("A", "B"),
+        help="the neck widths to search (default: {:g} {:g})".format(*defaults.RANGE),
+    )  # fmt: skip
+    parser.add_argument(
+        "--degree", type=command.natural, default=defaults.DEGREE, metavar="P",
+        help="of the elements (default: %(default)s)",
+    )  # fmt: skip
+    parser.add_argument(
+        "--mesh-size", type=command.positive, default=defaults.MESH_SIZE, metavar="H",
+        help="the length of the cells' edges (default: %(default)s)",
+    )  # fmt: skip
+    parser.add_search_flags()
+    parser.add_output_flags()
+    return parser
+
+
+def _sweep(run: command.Run) -> None:
+    region, wavenumbers = (
+        limits.neck_widths(*run.options.range),
+        limits.wavenumbers(*run.options.wavenumbers),
+    )
+    from helmholtz_resonator.sweep import sweep
+
+    sweep(run, region, wavenumbers)
 
 
 def _search(run: command.Run) -> bool:

@@ -16,6 +16,7 @@ _AREA = 21 - math.pi
 _BYTES_PER_UNKNOWN = 4000  # Below the measured peak of a search: only hopeless runs are refused.
 _AMPLE_BYTES_PER_UNKNOWN = 30_000  # Three times the measured peak of a refinement.
 _DISPERSION = 1e-3  # The relative error in k above which a mesh counts as too coarse.
+_MOST_WAVENUMBERS = 10_000
 
 
 def check_parameters(wavenumber: float, mesh_size: float, degree: int) -> None:
@@ -42,6 +43,16 @@ def neck_widths(start: float, end: float) -> mri.Interval:
     if start >= end:
         raise mri.InputError(f"--range {start:g} {end:g}: the first end must be below the second")
     return mri.Interval(start, end)
+
+
+def wavenumbers(first: float, last: float, number: float) -> list[float]:
+    """The values of a sweep."""
+    if number != round(number) or not 2 <= number <= _MOST_WAVENUMBERS or first == last:
+        raise mri.InputError(
+            f"--wavenumbers {first:g} {last:g} {number:g}: A and B must differ, and N must be a "
+            f"whole number from 2 to {_MOST_WAVENUMBERS:,}"
+        )
+    return [first + (last - first) * i / (number - 1) for i in range(round(number))]
 
 
 def cell_count(mesh_size: float) -> float:

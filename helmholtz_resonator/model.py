@@ -73,7 +73,7 @@ class Resonator:
         self.space = dolfinx.fem.functionspace(self.mesh, ("Lagrange", degree))
         # Constants, so that one compiled form serves every z and k.
         self.z = dolfinx.fem.Constant(self.mesh, dolfinx.default_scalar_type(2))
-        k = dolfinx.fem.Constant(self.mesh, dolfinx.default_scalar_type(wavenumber))
+        self.k = k = dolfinx.fem.Constant(self.mesh, dolfinx.default_scalar_type(wavenumber))
         self.form = geometry.helmholtz_form(self.space, self.z, k, _cell_tags(self.mesh))
         on_wall = dolfinx.fem.locate_dofs_topological(
             self.space, 1, self.facet_tags.find(geometry.WALL)

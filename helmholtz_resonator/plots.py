@@ -1,7 +1,8 @@
-"""The pictures of a search: the response and the gallery of modes. Rank 0 only."""
+"""The pictures of a search: the response, the gallery of modes and a sweep's map. Rank 0 only."""
 
 from collections.abc import Sequence
 from contextlib import suppress
+from statistics import mode
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,29 @@ def response(result: Any, symmetries: Sequence[str]) -> Figure:
     axes.set(xlim=(start, end), xlabel="neck width z", ylabel="‖u(z)‖₂")
     axes.margins(y=0.15)
     axes.set_title(f"Response to a random source ({result.completeness})", loc="left")
+    return figure
+
+
+def sweep(curves: Any, branches: Array, symmetries: Sequence[str]) -> Figure:
+    """Each branch in the style of its usual symmetry; the two lists have an entry for each mode."""
+    figure = Figure(figsize=(8, 5), dpi=110, layout="constrained")
+    axes, labelled = figure.subplots(), set()
+    for branch, widths in enumerate(curves.eigenvalues.real.T):
+        symmetry = mode(np.array(symmetries)[branches == branch].tolist())
+        (color, marker), label = STYLES[symmetry], f"{symmetry} modes"
+        style: dict[str, Any] = {
+            "color": color,
+            "marker": marker,
+            "markersize": 3,
+            "linewidth": 0.9,
+        }
+        axes.plot(curves.parameters, widths, label=None if label in labelled else label, **style)
+        labelled.add(label)
+    if labelled:
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderpad=0)
+    region = curves.results[0].region
+    axes.set(xlabel="wavenumber k", ylabel="neck width z", ylim=(region.a, region.b))
+    axes.set_title("Resonant neck widths", loc="left")
     return figure
 
 

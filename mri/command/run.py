@@ -10,6 +10,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, redirect_stdout
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -82,6 +83,19 @@ class Run:
         The time until this call counts as set-up. An incomplete result makes the exit code 3.
         After the search SIGTERM is put off, so that a finished run is not lost.
         """
+        result = self._search(partial(mri.solve, problem, region), options)
+        if result.completeness == "incomplete":
+            self._code = ending.INCOMPLETE
+        return result
+
+    def track(self, family: Any, region: Region, parameters: Any, **options: Any) -> Any:
+        """The like for `mri.track`. Collective."""
+        curves = self._search(partial(mri.track, family, region, parameters), options)
+        if any(result.completeness == "incomplete" for result in curves.results):
+            self._code = ending.INCOMPLETE
+        return curves
+
+    def _search(self, search: Callable[..., Any], options: dict[str, Any]) -> Any:
         self._termination.allow()
         names = ("tol", "budget", "seed", "checkpoint", "groups", "method")
         options = {
@@ -97,11 +111,9 @@ class Run:
                 found = p.found if p.expected is None else f"{p.found} of {p.expected}"
                 show(p.fraction, f"found {found}, factorizations {p.factorizations}, {p.activity}")
 
-            result = mri.solve(problem, region, progress=progress, **options)
+            result = search(progress=progress, **options)
             self._termination.put_off()
         self._seconds = {"setup": begun - self._started, "solve": time.perf_counter() - begun}
-        if result.completeness == "incomplete":
-            self._code = ending.INCOMPLETE
         return result
 
     @contextmanager

@@ -97,6 +97,10 @@ def require_complete(model: SmallModel, piece: Piece, known: Known) -> None:
     nodes = _first_nodes(piece, model.functions.poles)
     if len(nodes) < 2:
         return
+    for center, radius in model.disks:  # Whatever is in one counts as a single zero.
+        ring = radius * np.exp(2j * np.pi * (np.arange(32) + 0.3) / 32)
+        order = np.mean(determinants(model, center + ring, known).slopes * ring).real.round()
+        known = Known(*map(np.append, known, (center, np.nan_to_num(order), radius)))
     turn, detoured = _turn(model, piece, known, nodes, 1)
     if piece.flat:
         # There and back encloses nothing but the detours, which go to either side.

@@ -142,7 +142,10 @@ def _polished(
     candidates = Candidates(*(np.array(part, complex) for part in candidates))
     poles = model.functions.poles
     gaps = np.abs(candidates.values[:, None] - poles).min(axis=1, initial=np.inf)
-    candidates = candidates.select(gaps > 1e-13 * piece.radius)
+    wanted = gaps > 1e-13 * piece.radius
+    for center, radius in model.disks:
+        wanted &= np.abs(candidates.values - center) >= radius
+    candidates = candidates.select(wanted)
     bare = np.flatnonzero(~np.isfinite(candidates.right + candidates.left).all(axis=0))
     sameness = np.full(len(bare), 1e-8 * piece.radius)
     for group in groups(candidates.values[bare], sameness) if len(bare) else []:
@@ -162,7 +165,7 @@ def _polished(
         for group in groups(candidates.values, found.errors):
             if poor[group].any() and len(group) == 1:
                 _iterate_rayleigh(model, candidates, group[0], found.gaps[group[0]])
-            elif poor[group].any() and not _iterate_block(model, piece, candidates, group, tol):
+            elif poor[group].any():
                 _iterate_subspace(model, piece, candidates, group, attempt, rng)
     return candidates.select(~lost)
 
@@ -198,36 +201,6 @@ def _iterate_rayleigh(model: SmallModel, candidates: Candidates, j: int, gap: fl
     if np.isfinite(step):
         candidates.values[j] += step * min(1, gap / 2 / (abs(step) + 1e-300))
         candidates.right[:, j], candidates.left[:, j] = x, y
-
-
-def _iterate_block(
-    model: SmallModel, piece: Piece, candidates: Candidates, group: Array, tol: float
-) -> bool:
-    """A step for eigenvalues with independent vectors. Returns whether they seem to be such."""
-    values, right, left = before = candidates.select(group)
-    if len(group) > model.size:
-        return False
-    z = values.mean() + 1j * np.abs(values - values.mean()).max()
-    matrix, slope = model(z), model.slope(z)
-    inverse = Inverse(matrix)
-    for _ in range(3):
-        right, left = inverse(slope @ right), inverse((left.conj().T @ slope).conj().T, True)
-        if not np.isfinite(right + left).all():
-            return False
-        right, left = np.linalg.qr(right)[0], np.linalg.qr(left)[0]
-    small = (left.conj().T @ a @ right for a in (matrix, slope))
-    steps, y, x = la.eig(*small, left=True, check_finite=False)
-    better = Candidates(z - steps, _unit(right @ x), _unit(left @ y))
-    if not np.isfinite(better.values + better.right).all():
-        return False
-    now, then = (estimate(model, c, piece.radius) for c in (better, before))
-    if (
-        _are_poor(model, piece, better, now, tol, _GOOD).any()
-        and not now.residuals.max() < then.residuals.max() / 1e3
-    ):
-        return False
-    candidates.values[group], candidates.right[:, group], candidates.left[:, group] = better
-    return True
 
 
 def _iterate_subspace(

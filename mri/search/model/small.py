@@ -32,6 +32,8 @@ class SmallModel:
     errors: Callable[[Array], Array] | None = None
     pattern: Array | None = None
     misfits: Array | None = None
+    disks: tuple[tuple[complex, float], ...] = ()
+    """The centres and radii of disks that are left out, each round a kernel of T."""
 
     @property
     def size(self) -> int:

@@ -50,6 +50,7 @@ from mri.search.findings import (
 )
 from mri.search.ledger import Ledger, log
 from mri.search.model.large import Large
+from mri.search.model.small import SmallModel
 from mri.search.model.terms import Model, Terms, model_of
 from mri.search.piece import SCALED_DEPTH, Piece
 from mri.search.routes import windows
@@ -272,7 +273,7 @@ class _Search:
             flaw = ""
             if not counted or thorough:
                 try:
-                    thorough or spectrum.require_complete(galerkin.small_model(), piece)
+                    thorough or spectrum.require_complete(self._small_model(), piece)
                 except Unresolved:
                     thorough = True
                     continue
@@ -303,7 +304,7 @@ class _Search:
         self._space.project()
         piece, galerkin, loads = self._piece, self._galerkin, self._space.loads
         spectrum, patch = spectrum_of(
-            galerkin.small_model(), piece, loads, 1e-14, self._route.seed, False, thorough
+            self._small_model(), piece, loads, 1e-14, self._route.seed, False, thorough
         )
         beyond, near, outside = spectrum.beyond, [], []
         others = beyond[piece.distance(beyond) <= REACH * piece.radius].tolist()
@@ -338,6 +339,10 @@ class _Search:
         others += repeated(outside).tolist()
         poles = np.array(others, complex)
         return spectrum, patch, near, poles[~kernels.covered(self._kernels, poles)]
+
+    def _small_model(self) -> SmallModel:
+        disks = tuple((kernel.value, kernel.radius) for kernel in self._kernels)
+        return replace(self._galerkin.small_model(), disks=disks)
 
     def _spare_probes(self, feet: list[Target]) -> tuple[int, str]:
         """How many probes beyond the largest multiplicity bound the risk, or why none would."""

@@ -59,7 +59,7 @@ def test_a_kernel_that_is_hard_to_set_apart(case):
         K, M = sp.block_diag([K, [[25e-6]]]), sp.block_diag([M, [[1]]])
         problem, expected = mri.Polynomial([K, 0 * M, -M]), np.append(5e-3, values**0.5)
     elif case == "half lossy":
-        weights[::2], region = 0, mri.Rectangle(-0.4j, 5 + 0.1j)
+        weights[::2], region = 0, mri.Rectangle(-0.1 - 0.3j, 5 + 0.1j)
         problem = mri.Polynomial([K, -1j * sp.diags_array(weights), -M])
         blocks = [[0 * M, M], [-K, sp.diags_array(weights)]]
         expected = -1j * la.eigvals(sp.block_array(blocks).toarray())

@@ -141,6 +141,9 @@ class Subspace:
         if memory is None or memory.vectors is None or not self._ledger.on_whole:
             return None
         vectors, memory.vectors = memory.vectors, None
+        # Another problem's vectors are no help to the probes, so only a count can make them pay.
+        if not (memory.same or self._ledger.notes.get("definite pencil")):
+            return None
         if layout.comm.allreduce(int(len(vectors) != self._terms.layout.local)):
             return None
         vectors = self._condensation.restrict(vectors / self._terms.right[:, None])
