@@ -19,8 +19,11 @@ test: .venv/.ready
 test-slow: .venv/.ready
 	.venv/bin/python $(PYTEST) -m slow $(ARGS)
 
+# Without the longer tests that never reach PETSc, which are the same on either build.
+NO_PETSC := checker hard_spectra invariance scalar singularities verdicts
 test-complex: .venv-complex/.ready
-	.venv-complex/bin/python $(PYTEST) -m "not slow" $(ARGS)
+	.venv-complex/bin/python $(PYTEST) -m "not slow" \
+		$(NO_PETSC:%=--ignore tests/mri/search/test_%.py) --ignore tests/mri/io $(ARGS)
 
 # NumPy and SciPy alone: the tests that need more skip themselves.
 test-bare: .venv-bare/.ready

@@ -34,6 +34,8 @@ _LEAP = 0.25
 class Branch:
     space: Array
     """This rank's rows of orthonormal vectors: one, unless the branch began in a cluster."""
+    vector: Array
+    """That one, or else its last eigenvector, which tells it from the others of a cluster."""
     points: list[tuple[float, complex]] = field(default_factory=list)
     """Its last two (parameter, eigenvalue)."""
     inside: bool = True
@@ -79,8 +81,9 @@ class Branches:
         if len(values):
             labels = connected_components(np.abs(values[:, None] - values) <= reach)[1]
         bases = [_span(result, result.eigenvectors[:, labels == k]) for k in np.unique(labels)]
-        cosines = self._cosines(result, bases)[:, labels]
-        chosen, clear = on_root(comm, lambda: self._assign(parameter, result, cosines, labels))
+        cosines = _cosines(result, [branch.space for branch in self.all], bases)[:, labels]
+        own = _cosines(result, [branch.vector for branch in self.all], _units(result))
+        chosen, clear = on_root(comm, lambda: self._assign(parameter, result, cosines, own, labels))
         return Match(parameter, result, chosen, [bases[k] for k in labels], clear)
 
     def accept(self, match: Match) -> Array:
@@ -89,36 +92,23 @@ class Branches:
         for index, branch in enumerate(self.all):
             branch.points = branch.points if branch.inside else branch.points[-1:]
             branch.inside = branch.inside and index in chosen
-        for j, (z, space) in enumerate(zip(match.result.eigenvalues, match.spaces, strict=True)):
+        found = zip(match.result.eigenvalues, match.spaces, _units(match.result), strict=True)
+        for j, (z, space, vector) in enumerate(found):
             if chosen[j] < 0:
                 chosen[j] = len(self.all)
-                self.all.append(Branch(space))
+                self.all.append(Branch(space, vector))
             branch = self.all[chosen[j]]
             if space.shape[1] > 1 and _are_comparable(match.result, branch.space):
                 products = total(comm, space.conj().T @ branch.space)
                 turn, cosines, _ = on_root(comm, lambda: np.linalg.svd(products, False))  # noqa: B023
                 space = space @ turn[:, : max(1, np.sum(cosines**2 > _RELATED))]
+            branch.vector = space if space.shape[1] == 1 else vector
             past = branch.points[-1:] if branch.inside else []
             branch.space, branch.points, branch.inside = space, [*past, (match.parameter, z)], True
         return chosen
 
-    def _cosines(self, result: Result, bases: list[Array]) -> Array:
-        """The squared cosine of the least angle between each branch's space and each cluster's."""
-        cosines = np.ones((len(self.all), len(bases)))
-        known = [i for i, b in enumerate(self.all) if _are_comparable(result, b.space)]
-        if known and bases:
-            spaces = [self.all[i].space for i in known]
-            products = total(result.comm, np.hstack(spaces).conj().T @ np.hstack(bases))
-            rows, columns = (np.cumsum([s.shape[1] for s in side])[:-1] for side in (spaces, bases))
-            for i, row in zip(known, np.split(products, rows), strict=True):
-                blocks = np.split(row, columns, axis=1)
-                cosines[i] = [
-                    (abs(b.item()) if b.size == 1 else np.linalg.norm(b, 2)) ** 2 for b in blocks
-                ]
-        return cosines
-
     def _assign(
-        self, parameter: float, result: Result, cosines: Array, labels: Array
+        self, parameter: float, result: Result, cosines: Array, own: Array, labels: Array
     ) -> tuple[Array, bool]:
         values, chosen = result.eigenvalues, np.full(len(labels), -1)
         inside = np.array([b.inside for b in self.all], dtype=bool)
@@ -131,7 +121,7 @@ class Branches:
         allowed &= near | (
             inside[:, None] & (allowed.sum(axis=1, keepdims=True) == 1) & (result.unknowns > 1)
         )
-        costs = 1 - cosines + distances / (distances + size) + 0.5 * ~inside[:, None]
+        costs = 1 - cosines - own / 10 + distances / (distances + size) + 0.5 * ~inside[:, None]
         rows, columns = linear_sum_assignment(np.where(allowed, costs, 10.0))
         rows, columns = rows[allowed[rows, columns]], columns[allowed[rows, columns]]
         chosen[columns], clear = rows, True
@@ -147,6 +137,27 @@ class Branches:
         ends = np.append(last[left], values[chosen < 0] if self.all else [])
         stride = max(moves.max(initial=0), np.abs(predicted - last).max(initial=0), 0.02 * size)
         return chosen, clear and bool(np.all(_depth(result.region, ends) <= 3 * stride))
+
+
+def _cosines(result: Result, old: list[Array], new: list[Array]) -> Array:
+    """The squared cosine of the least angle between each old space and each new one."""
+    cosines = np.ones((len(old), len(new)))
+    known = [i for i, space in enumerate(old) if _are_comparable(result, space)]
+    if known and new:
+        spaces = [old[i] for i in known]
+        products = total(result.comm, np.hstack(spaces).conj().T @ np.hstack(new))
+        rows, columns = (np.cumsum([s.shape[1] for s in side])[:-1] for side in (spaces, new))
+        for i, row in zip(known, np.split(products, rows), strict=True):
+            blocks = np.split(row, columns, axis=1)
+            cosines[i] = [abs(b.item()) if b.size == 1 else np.linalg.norm(b, 2) for b in blocks]
+    return cosines**2
+
+
+def _units(result: Result) -> list[Array]:
+    """Each eigenvector as a unit column."""
+    vectors = result.eigenvectors
+    norms = np.sqrt(total(result.comm, np.sum(np.abs(vectors) ** 2, axis=0)))
+    return list((vectors / norms).T[:, :, None])
 
 
 def _are_comparable(result: Result, space: Array) -> bool:

@@ -88,6 +88,7 @@ def test_degree_four_on_curved_cells_has_five_decimals(tmp_path, spectrum):
 
 
 @needs_dolfinx
+@pytest.mark.slow
 def test_ranks_agree_on_eigenvalues_and_on_the_modes_for_paraview(tmp_path):
     seen = []
     for ranks in (1, 2, 3):

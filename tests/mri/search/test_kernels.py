@@ -76,6 +76,7 @@ def test_a_kernel_that_is_hard_to_set_apart(case):
     assert result.completeness != "incomplete"
 
 
+@pytest.mark.slow
 def test_eigenvalues_that_a_huge_region_dwarfs_are_no_kernel():
     diagonal = np.append(np.arange(1.0, 91), 1e3 * np.arange(1.0, 400))
     problem = mri.Polynomial([sp.diags_array(diagonal), -sp.eye_array(len(diagonal))])

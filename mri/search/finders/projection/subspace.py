@@ -133,7 +133,8 @@ class Subspace:
             memory.vectors = self._terms.right[:, None] * self._condensation.extend(
                 self._trial.vectors()
             )
-            memory.chains = {n: self.state[n] for n in ["probes", *PencilKrylov.names(self.state)]}
+            lasting = ["probes", *PencilKrylov.names(self.state)]
+            memory.chains = {name: x for name, x in self.state.items() if name in lasting}
 
     def _recall(self) -> Array | None:
         """Start the whole region from the vectors that the last search left."""
