@@ -28,6 +28,8 @@ _RIVAL = 0.3
 """A rival whose cosine is within this must be at least 1/this times as far away."""
 _LEAP = 0.25
 """No branch crosses more than this share of the region in a step."""
+_RIM = 0.08
+"""One whose speed is not known may enter or leave within this share of it from the edge."""
 
 
 @dataclass
@@ -130,13 +132,16 @@ class Branches:
             free = self.all[i].space.shape[1] > 1  # It may follow any member of its cluster.
             decided = free or distances[i, j] <= _RIVAL * distances[i, rivals].min(initial=np.inf)
             clear &= bool(cosines[i, j] > _SAME and decided and (near[i, j] or result.unknowns > 1))
-        # A branch can end only at the region's edge, as far as a step can tell.
-        last = np.array([b.points[-1][1] for b in self.all], complex)
-        moves = np.abs(last[rows] - values[columns])[inside[rows]]
-        left = np.setdiff1d(np.flatnonzero(inside), rows)
-        ends = np.append(last[left], values[chosen < 0] if self.all else [])
-        stride = max(moves.max(initial=0), np.abs(predicted - last).max(initial=0), 0.02 * size)
-        return chosen, clear and bool(np.all(_depth(result.region, ends) <= 3 * stride))
+        # A branch can begin or end only at the region's edge, or at its own speed from there.
+        gone = [self.all[i] for i in np.setdiff1d(np.flatnonzero(inside), rows)]
+        ends = [(branch.points[-1][1], branch.predict(parameter)) for branch in gone]
+        ends += [
+            (z, z) for j, z in enumerate(values) if self.all and j not in columns[inside[rows]]
+        ]
+        for z, ahead in ends:
+            reach = _RIM * size if ahead == z else 2 * abs(ahead - z)
+            clear &= bool(_depth(result, z) <= reach + _RIM / 5 * size)
+        return chosen, clear
 
 
 def _cosines(result: Result, old: list[Array], new: list[Array]) -> Array:
@@ -178,9 +183,10 @@ def _size(region: Region, values: Array) -> float:
     return region.size
 
 
-def _depth(region: Region, z: Array) -> Array:
-    """How far inside each z is."""
+def _depth(result: Result, z: complex) -> float:
+    """How far z is from the edge of the region, or from an eigenvalue that is not reported."""
+    region = result.region
     if isinstance(region, HalfPlane):
         return ((z - region.point) / region.normal).real
     edge = region.boundary([0, 1] if isinstance(region, Interval) else np.linspace(0, 1, 400))
-    return np.abs(z[:, None] - edge).min(axis=1)
+    return np.abs(z - np.append(edge, [value for value, _ in result.rejected])).min()

@@ -47,6 +47,18 @@ def test_a_veering_gets_more_values_and_no_crossing():
     assert_follows(curves, lambda p: np.hypot(p, 0.15) * np.array([-1, 1]))
 
 
+def test_a_steep_branch_excuses_no_other_that_ends_far_from_the_edge():
+    def matrix(p):
+        return np.array([[-9 * p, 0.3, 0], [0.3, 0.1, 0], [0, 0, 1.5 - 3 * p]])
+
+    curves = mri.track(
+        lambda p: mri.Polynomial([matrix(p), -np.eye(3)]),
+        mri.Interval(-2, 2),
+        [-0.2, -0.1, 0.2, 0.5],
+    )
+    assert_follows(curves, lambda p: np.append(la.eigvalsh(matrix(p)[:2, :2]), 1.5 - 3 * p))
+
+
 def test_a_crossing_that_discretisation_has_opened_stays_a_crossing():
     curves = mri.track(coupled(1e-5), mri.Interval(-2, 2), np.linspace(-1, 1, 5))
     assert_follows(curves, lambda p: np.array([-p, p]), 2e-5)

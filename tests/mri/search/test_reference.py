@@ -83,8 +83,21 @@ def test_a_pole_that_rounding_errors_hide_or_invent_is_not_passed_over(seed):
 
 @pytest.mark.parametrize(
     "seed",
-    [169, 2986, 6358, 6392, 13546, 20737, 22571, 23126, 26523, 27928, 29650, 46217]
-    + [pytest.param(10719, marks=pytest.mark.slow)],
+    [
+        169,
+        2986,
+        6358,
+        6392,
+        13546,
+        20737,
+        22571,
+        23126,
+        pytest.param(10719, marks=pytest.mark.slow),
+        26523,
+        27928,
+        29650,
+        46217,
+    ],
 )
 def test_close_poles_are_told_from_one_of_higher_order(seed):
     verdict, details = planted.outcome(seed)
