@@ -67,7 +67,7 @@ class Nearest:
         return self.region(radius, False) == self.within
 
     def region(self, radius: float, real: bool) -> Region:
-        """One that has all points within `radius` that may be searched; the real ones, if `real`."""
+        """One with all points within `radius` that may be searched; if `real`, the real ones."""
         within, target = self.within, self.target
         if isinstance(within, Interval):
             along = (target - within.a) / (within.b - within.a)

@@ -23,7 +23,7 @@ class Result:
         Sorted by real and then imaginary part, and repeated by algebraic multiplicity.
         They are floats if the region is real.
     eigenvectors
-        This rank's rows of one column for each eigenvalue, of norm 1. Those of a multiple eigenvalue
+        This rank's rows of one column for each eigenvalue, of norm 1. Those of a multiple one
         are an orthonormal basis of its eigenspace; if it is `defective`, some repeat.
     residuals
         ‖T(λ)w‖₂ for each pair.

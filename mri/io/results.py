@@ -15,7 +15,7 @@ from mri.regions import describe, from_description
 from mri.surrogate import Patch, Rejected, Surrogate
 
 FORMAT_VERSION = 2
-"""Version 1 has no "defective", "kernels", left eigenvectors or curves, and its patches have no rate."""
+"""Version 1 has no "defective", kernels, left eigenvectors or curves; its patches have no rate."""
 
 _SMALL = ("eigenvalues", "residuals", "errors", "samples", "defective")
 _FACTS = ("completeness", "reason", "factorizations", "solves", "unknowns")

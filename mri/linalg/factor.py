@@ -212,7 +212,7 @@ def has_mumps(comm: Comm) -> bool:
 
 
 def option(comm: Comm, name: str) -> str:
-    """The value of one of PETSc's options, or nothing. It starts PETSc only if need be. Collective."""
+    """One of PETSc's options, or nothing. It starts PETSc only if need be. Collective."""
     petsc = sys.modules.get("petsc4py.PETSc")
     running = petsc is not None and petsc.Sys.isInitialized()
     named = f"-{name}" in os.environ.get("PETSC_OPTIONS", "")

@@ -20,8 +20,8 @@ _SINGULAR = {-6, -10}
 _MEMORY = {-5, -7, -13, -19}
 _AMF, _METIS = 2, 5
 _SPARSEST = 16
-"""Empirical: with so few entries in a row of a 2D mesh, MUMPS's fronts are too small to pay. PETSc's
-own LDLᵀ then solves twice as fast."""
+"""Empirical: with so few entries in a row of a 2D mesh, MUMPS's fronts are too small to pay.
+PETSc's own LDLᵀ then solves twice as fast."""
 _COMPRESSION = 1e-6
 """The accuracy of block low-rank factors, which is about that of single precision."""
 

@@ -25,7 +25,7 @@ from mri.search.check.residuals import ROUNDED
 from mri.search.piece import EPS, Piece
 
 _SLACK = 30
-"""A left residual may be so many times the right one, or than what the eigenvalue's error causes."""
+"""A left residual may be so many times the right one, or what the eigenvalue's error causes."""
 _SHRINK, _TRIES, _ENOUGH = 8, 8, 1e-9
 """Differences are taken on ever smaller stencils, until two orders agree to this accuracy."""
 

@@ -103,10 +103,9 @@ class Plan:
             reason += f", leaving out {_neighbourhoods(left_out)}, where T is not analytic"
         for value, dimension, radius in disks if completeness != "incomplete" else []:
             if region.distance(value) < radius:
-                reason += (
-                    f", leaving out the points within {radius:.1e} of z = {value if value.imag else value.real:.10g}"
-                    f", where T has at least {dimension} null vectors"
-                )
+                place = value if value.imag else value.real
+                reason += f", leaving out the points within {radius:.1e} of z = {place:.10g}"
+                reason += f", where T has at least {dimension} null vectors"
         return Conclusion(chosen, completeness, reason)
 
     def _verdict(
@@ -157,7 +156,7 @@ class Plan:
         return by_winding
 
     def _slope(self, whole: Piece, ledger: Ledger, counter: inertia.Inertia) -> int:
-        """Nonzero if all eigenvalues cross zero the same way, and −1 if that is known to be down."""
+        """Nonzero if all eigenvalues cross zero the same way; −1 if that is known to be down."""
         inside = [z.real for z in whole.generic(3, np.random.default_rng(self.seed))]
         if self.count == "inertia":
             whole.near(inside[0], whole.radius / 20, lambda z: counter.require_hermitian(z.real))

@@ -102,7 +102,7 @@ def scout(
     shift: complex,
     count: int,
 ) -> Array:
-    """See `projection.scout`; nothing if T is not searched by projection with factors. Collective."""
+    """See `projection.scout`. It gives nothing unless T is projected and factorized."""
     plan = Plan(options.tol, options.seed, options.count, _route(problem, options.method))
     if plan.route != "projection" or wants_inexact(problem.layout.comm):
         return np.zeros(0)

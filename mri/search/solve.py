@@ -145,9 +145,7 @@ class Request(NamedTuple):
             if self.left:
                 result = adjoint.with_left(problem, result, self.budget)
                 if missing := int(np.isnan(result.conditions).sum()):  # type: ignore[arg-type]
-                    _warn(
-                        f"{missing} left eigenvectors are NaN: the budget ran out, or T refutes them"
-                    )
+                    _warn(f"{missing} left eigenvectors are NaN, for the budget or a failed check")
             if inner is not None and (scaled := adjoint.normalised(problem, result, inner)):
                 return scaled
         if inner is not None:

@@ -131,7 +131,7 @@ class Assembly:
         return with_values(matrix.pattern, matrix.values())
 
     def derivative(self, constant: Any) -> Callable[[complex], sp.csr_array]:
-        """The rows at z of the derivative with respect to a constant, but for the Dirichlet rows."""
+        """Gives the derivative with respect to a constant at z, but for the Dirichlet rows."""
         if constant is self._z or not any(c is constant for c in self._form.constants()):
             raise InputError("change must be one of the form's Constants, other than z")
         if constant.ufl_shape:

@@ -71,9 +71,8 @@ def examine(
     edges = [piece.point(value + r * inwards) if inside else value + r * inwards for r in clear]
     ledger.report("measuring an eigenspace")
     for width in _WIDTHS:
-        if (
-            dimension := large.nullity(value, edges[0], width)
-        ) < width / 2 + 1:  # Neighbours take a few.
+        dimension = large.nullity(value, edges[0], width)
+        if dimension <= width / 2:  # Eigenvalues beside a kernel would take a few of the vectors.
             break
     large.close()
     log.debug("T(%s) has at least %d null vectors", value, dimension)
@@ -87,8 +86,8 @@ def examine(
                     break
         if not radius:
             raise Stuck(
-                f"rounding errors spread a huge eigenspace at z = {value:.6g} over the points round "
-                "it; widen the region, or keep it well away from there"
+                f"rounding errors spread a huge eigenspace at z = {value:.6g} over the points "
+                "round it; widen the region, or keep it well away from there"
             )
         entry = [value.real, value.imag, dimension, radius]
         ledger.note("kernels", [*ledger.notes.get("kernels", []), entry])

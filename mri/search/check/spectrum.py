@@ -80,6 +80,8 @@ class Spectrum(NamedTuple):
     known: Known
     cancelled: list[Circle]
     """Round poles that det T does not show: artefacts of the fit, or with an eigenvalue beside."""
+    doubts: Array
+    """How far noise may have thrown each of those `beyond`, if it is a copy of a defective one."""
 
     def require_complete(self, model: SmallModel, piece: Piece) -> None:
         require_complete(model, piece, self.known)
@@ -181,6 +183,7 @@ def examine(
         np.array(poles, complex),
         Known(places, orders.real, radii.real),
         [c for c in circles if c.members[-1] >= count and c.order == 0],
+        ISOLATED * found.errors[beyond],
     )
 
 

@@ -111,8 +111,8 @@ class Search:
         outputs = model.source.unknowns(model.right[:, None] * patch.outputs)
         outputs = outputs * model.factor(np.array(patch.anchor))
         self.patch = replace(patch, outputs=outputs, rate=model.rate)
-        beyond = spectrum.beyond[piece.distance(spectrum.beyond) <= piece.radius]
-        self.outside = [Eigenvalue(z, 1, 0.0) for z in beyond.tolist()]
+        beyond = zip(spectrum.beyond.tolist(), spectrum.doubts.tolist(), strict=True)
+        self.outside = [Eigenvalue(z, 1, e) for z, e in beyond if piece.distance(z) <= piece.radius]
         for cluster in spectrum.clusters:
             self._settle(cluster)
         for circle in spectrum.cancelled:
@@ -191,7 +191,9 @@ class Search:
             outside = [e for e in window.outside if abs(e.value - value) <= reach]
             found = [p.eigenvalue for p in pairs] + outside
             if sum(e.multiplicity for e in found) == cluster.multiplicity:
-                if not (cluster.flaw or len(found) > 1 or found[0].error < error):
+                # A window that is no sharper may have scattered the copies out of the region.
+                vague = any(e.error >= max(error, piece.region.distance(e.value)) for e in outside)
+                if vague or not (cluster.flaw or len(found) > 1 or found[0].error < error):
                     return False
                 self.pairs += pairs
                 self.outside += outside

@@ -391,9 +391,8 @@ class _Search:
     def _settle(self, near: list[Proposal], others: Array) -> bool:
         """Have the pairs judged. False if more snapshots may help those that fall short."""
         piece, galerkin = self._piece, self._galerkin
-        if not (
-            piece.path or self._aims.asked
-        ):  # The check's long vectors need the factors' memory.
+        # The check's long vectors need the factors' memory.
+        if not (piece.path or self._aims.asked):
             self._growth.discard()
             self._space.release()
         judged = self._judge(near, others)

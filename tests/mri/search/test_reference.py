@@ -42,6 +42,7 @@ def test_each_special_kind_is_right(kind):
     [
         ("general", 203524),
         ("general", 304644),
+        ("general", 400300),
         ("half_plane", 203141),
         ("half_plane", 200753),
         ("cancellation", 110),

@@ -13,9 +13,10 @@ This is block GD+k (Stathopoulos, SIAM J. Sci. Comput. 29, 2007), whose recurren
 import numpy as np
 
 from mri.linalg.iterative import failure, has_method
+from mri.search.finders.projection.economy import Economy
 from mri.search.finders.projection.krylov import Request
 from mri.search.finders.projection.pencil import SAME, Pencil
-from mri.search.finders.projection.subspace import Economy, Subspace
+from mri.search.finders.projection.subspace import Subspace
 from mri.search.finders.projection.targets import AIM
 from mri.search.findings import Hopeless
 from mri.search.ledger import Ledger

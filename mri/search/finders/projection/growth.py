@@ -6,8 +6,8 @@ That residual is the indicator of Pradovera, arXiv:2209.13205, before it is simp
 2. Take rational Krylov steps with those factors, until new ones would have been cheaper.
 3. If they stall, solve for the residuals themselves (`correction`).
 
-Large factors are inexact at first, and then every step solves for residuals. They
-give way to exact ones, for the rest of the search, if they do not make those residuals fall.
+Large factors are inexact at first, and then every step solves for residuals. They give way to
+exact ones, for the rest of the search, if they do not make those residuals fall.
 
 Costs are judged by operation counts, never by the clock. The thresholds are empirical, and affect
 the cost alone.
@@ -18,10 +18,11 @@ import numpy as np
 from mri.errors import SingularError, SolverError
 from mri.parallel import Array
 from mri.search.finders.projection.correction import correction, first_request
+from mri.search.finders.projection.economy import Economy
 from mri.search.finders.projection.galerkin import FLOOR, Galerkin, Target
 from mri.search.finders.projection.krylov import Krylov, PencilKrylov
 from mri.search.finders.projection.pencil import Pencil
-from mri.search.finders.projection.subspace import Economy, Subspace
+from mri.search.finders.projection.subspace import Subspace
 from mri.search.findings import SINGULAR, Stuck, Unresolved
 from mri.search.ledger import Ledger, log
 from mri.search.piece import Piece
@@ -63,11 +64,7 @@ class Growth:
         self._economy: Economy | None = None
         self._pending: list[Target] = []
         self._steps = self._cost = 0.0
-        self._share, self._stretch, self._reuse = (
-            1.0,
-            1.0,
-            _REUSE[piece.flat],
-        )
+        self._share, self._stretch, self._reuse = 1.0, 1.0, _REUSE[piece.flat]
 
     def satisfy(self, targets: list[Target], share: float = 1) -> None:
         """Grow until every target is met, as far as rounding errors let it be.
@@ -104,10 +101,9 @@ class Growth:
                 int(np.clip(min(left / 2, 4 + 4 * (excess.max() > 10)) + 0.5, 1 + (left > 2), 8)),
             )
             self._pending = pending
-            # A recurrence passes on rounding errors, and a kernel multiplies them. Residuals do not.
-            derailed |= idle >= 2 or (
-                idle > 0 and all(t.modes and t.backward < _STALL for t in pending)
-            )
+            # A recurrence passes rounding errors on, and a kernel multiplies them.
+            stalled = idle > 0 and all(t.modes and t.backward < _STALL for t in pending)
+            derailed |= stalled or idle >= 2
             if derailed and not self._economy and self._space.size:
                 self._correct(False)
                 stride = 1
@@ -115,7 +111,7 @@ class Growth:
                 self.advance(stride)
 
     def converge(self, count: int, pencil: Pencil, tol: float) -> bool:
-        """Take steps until `count` of a pencil's Ritz pairs have converged, unless they seem not to."""
+        """Take steps until `count` Ritz pairs have converged, unless they seem not to."""
         space, piece = self._space, self._piece
         width = space.loads.shape[1] * space.groups
         least = space.size + 3 * count // 2 + _EXTRA
@@ -124,9 +120,8 @@ class Growth:
                 return True
             if pencil.converged(space, tol)[0] >= count - _EXTRA // 2:  # The rest are newcomers.
                 least = space.size
-        if (
-            not self._shifts or self._cost < (least - space.size) / width / 2
-        ):  # Factors are at an end.
+        # Live factors are at an end, where they need about twice the steps.
+        if not self._shifts or self._cost < (least - space.size) / width / 2:
             places = (2 * np.arange(space.groups) + 1 + np.e / 100) / space.groups - 1
             self.factorize([piece.point(piece.center + x * piece.unit) for x in places])
         done, others, missing = 0, 1, least - space.size

@@ -3,20 +3,19 @@
 from dataclasses import replace
 from itertools import pairwise
 from operator import is_
-from typing import NamedTuple
 
 import numpy as np
 
 from mri.linalg.basis import Sketch, SketchedBasis
 from mri.linalg.condensation import Condenser
-from mri.linalg.factor import SUPERLU_LIMIT, has_mumps, wants_inexact, wants_iteration
-from mri.linalg.graph import is_thin
+from mri.linalg.factor import wants_inexact, wants_iteration
 from mri.linalg.groups import Groups
 from mri.linalg.rows import RowMatrix, multiply, with_values
 from mri.linalg.scaling import extremes
 from mri.parallel import Array, on_root, total
 from mri.rational.loewner import svd
 from mri.search.check import definite
+from mri.search.finders.projection.economy import Economy, choose
 from mri.search.finders.projection.krylov import PencilKrylov, Request
 from mri.search.finders.projection.lift import Lift
 from mri.search.finders.projection.operator import Operator
@@ -27,20 +26,8 @@ from mri.search.model.terms import Terms
 
 _CAPACITY = 600
 """The most snapshots held at once, however many probes there are."""
-_LIGHT = 0.05
-"""Empirical: T is lightly damped if its imaginary part is below this share of it."""
-_WORTH_INEXACT = 1 / 8
-"""Empirical: see `is_thin`. Inexact factors need more solves, which only large factors repay."""
 _NEW = 1e-9
 """Directions below this share of the vectors to start from are left out."""
-
-
-class Economy(NamedTuple):
-    """Solves are inexact. If `real`, they are with T's real part, and the basis stays real."""
-
-    real: bool
-    bare: bool = False
-    """Whether a solve is one application of the preconditioner."""
 
 
 class Subspace:
@@ -61,10 +48,7 @@ class Subspace:
         self._groups = self._lent or Groups(terms.layout, groups)
         self.layout = terms.layout
         """That of the unknowns that are not condensed."""
-        self.iterative, self._inexact = (
-            wants_iteration(self.layout.comm),
-            wants_inexact(self.layout.comm),
-        )
+        self.iterative = wants_iteration(self.layout.comm)
         self._built: tuple[object, ...] = ()
         self.rhs = self._gaussian(1)[:, 0] / terms.left
 
@@ -130,9 +114,8 @@ class Subspace:
     def remember(self) -> None:
         """Leave the snapshots to the next search of the same problem."""
         if (memory := self._ledger.memory) is not None and memory.same and self._ledger.on_whole:
-            memory.vectors = self._terms.right[:, None] * self._condensation.extend(
-                self._trial.vectors()
-            )
+            vectors = self._condensation.extend(self._trial.vectors())
+            memory.vectors = self._terms.right[:, None] * vectors
             lasting = ["probes", *PencilKrylov.names(self.state)]
             memory.chains = {name: x for name, x in self.state.items() if name in lasting}
 
@@ -152,11 +135,9 @@ class Subspace:
             return None
         if not memory.same:  # Much of them may be alike, and rounding errors are no use.
             sketch = self._embedding(vectors)
-            _, sigma, vh = on_root(
-                layout.comm, lambda: svd(sketch / np.linalg.norm(sketch, axis=0))
-            )
-            mix = vh[sigma > _NEW].conj().T / sigma[sigma > _NEW]
-            vectors = (mix.T / np.linalg.norm(sketch, axis=0) @ vectors.T).T
+            norms = np.linalg.norm(sketch, axis=0)
+            _, sigma, vh = on_root(layout.comm, lambda: svd(sketch / norms))
+            vectors = ((vh.conj() / norms)[sigma > _NEW] / sigma[sigma > _NEW, None] @ vectors.T).T
         self.state = dict(memory.chains)
         return self._trial.extend(vectors)
 
@@ -171,28 +152,10 @@ class Subspace:
 
     def economy(self, coefficients: Array) -> Economy | None:
         """The cheapest solves that the structure of T promises to serve, unless that is exact."""
-        comm, sizes = self.layout.comm, self.sizes @ coefficients
-        if (
-            self.groups > 1
-            or self._inexact is False
-            or ("exact factors" in self._ledger.notes and not self.iterative)
-        ):
+        if self.groups > 1 or not (self.is_thick() or wants_inexact(self.layout.comm)):
             return None
-        if not (
-            self._inexact or (self.is_thick() and self.layout.size > SUPERLU_LIMIT)
-        ) or not has_mumps(comm):
-            return None
-        # Once exact factors have been afforded for a count, their fewer solves are the better buy.
-        if not self._inexact and any(name.startswith("inertia") for name in self._ledger.notes):
-            return None
-        from mri.linalg.petsc import REAL_BUILD
-
-        light = comm.bcast(bool(np.linalg.norm(sizes.imag) < _LIGHT * np.linalg.norm(sizes)))
-        # A real build solves a complex system as one of twice the size, at eight times the cost.
-        cost = 8 if REAL_BUILD and comm.bcast(bool(sizes.imag.any())) else 1
-        if self._inexact or not is_thin(comm, self._operator.pattern.union, _WORTH_INEXACT * cost):
-            return Economy(light and REAL_BUILD)
-        return None
+        pattern = self._operator.pattern.union
+        return choose(self.layout, pattern, self.sizes @ coefficients, self._ledger.notes)
 
     def factorize(
         self, points: list[complex], coefficients: list[Array], economy: Economy | None = None
@@ -378,9 +341,8 @@ class Subspace:
         self._sketch = Sketch(layout, 96, self._seed, 3, nonzeros=1)
         parts, whole = self._operator.parts, self._sketch.matrix
         self._sketches = [whole if isinstance(p.rows, slice) else whole[:, p.rows] for p in parts]
-        unit = condensation.restrict(terms.layout.gaussian(self._seed, 1, range(1))) / np.sqrt(
-            layout.dimension
-        )
+        probe = condensation.restrict(terms.layout.gaussian(self._seed, 1, range(1)))
+        unit = probe / np.sqrt(layout.dimension)
         images = [
             s @ p
             for s, part in zip(self._sketches, parts, strict=True)
