@@ -17,7 +17,11 @@ from mri.parallel import SERIAL, Array, together
 from mri.problems.protocol import Problem, is_petsc, local_rows
 from mri.result import Result
 from mri.search import adjoint
+from mri.search.check.residuals import ROUNDED
 from mri.search.solve import adapt
+
+_SLACK = 1e3
+"""A residual this many times the result's is not due to rounding."""
 
 
 def sensitivity(problem: Any, result: Result, change: Any) -> Array:
@@ -58,6 +62,7 @@ def sensitivity(problem: Any, result: Result, change: Any) -> Array:
             f"the eigenvalue {result.eigenvalues[result.defective][0]:.8g} is defective, so it "
             "moves like a root of p and has no derivative; search a region without it"
         )
+    _require_eigenpairs(problem, result)
     derivative = _rows_of(change, problem, result)
     result = result if result.left_eigenvectors is not None else adjoint.with_left(problem, result)
     assert result.left_eigenvectors is not None
@@ -67,12 +72,30 @@ def sensitivity(problem: Any, result: Result, change: Any) -> Array:
         if layout.comm.allreduce(int(np.isnan(left).any())):
             raise SolverError(f"no left eigenvector was found for {z:.8g}")
         pull = layout.inner(left, RowMatrix(layout, sp.csr_array(derivative(z))) @ right)
+        if not np.isfinite(pull).all():
+            raise InputError("change holds NaN or infinity")
         stiffness = adjoint.projected_slope(problem, result.region, z, left, right)
-        slopes[columns] = np.sort_complex(np.linalg.eigvals(-np.linalg.solve(stiffness, pull)))
+        values = np.linalg.eigvals(-np.linalg.solve(stiffness, pull))
+        ranks = np.round(values.real / (np.abs(values).max() or 1), 6)  # A conjugate pair ties.
+        slopes[columns] = values[np.lexsort((values.imag, ranks))]
     real = result.region.is_real and np.all(
         np.abs(slopes.imag) <= 1e-9 * np.abs(slopes).max(initial=0)
     )
     return layout.comm.bcast(slopes.real if real else slopes)
+
+
+def _require_eigenpairs(problem: Problem, result: Result) -> None:
+    """A `Constant` may have changed since the search, as in a sweep."""
+    layout = problem.layout
+    for z, columns, *_ in adjoint.eigenspaces(result):
+        rows, vectors = sp.csr_array(problem.rows(z)), result.eigenvectors[:, columns]
+        rounding = ROUNDED * layout.norms(RowMatrix(layout, abs(rows)) @ np.abs(vectors)).max()
+        residual = layout.norms(RowMatrix(layout, rows) @ vectors).max()
+        if layout.comm.bcast(residual > _SLACK * (result.residuals[columns].max() + rounding)):
+            raise InputError(
+                f"{z:.8g} is no eigenvalue of the problem as it is now: set its parameters back to "
+                "those of the result"
+            )
 
 
 def _rows_of(change: Any, problem: Problem, result: Result) -> Callable[[complex], Rows]:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mri.linalg.layout import Layout
-from mri.parallel import Array, Comm
+from mri.parallel import Array, Comm, total
 
 Rows = Any
 """A rank's rows of a matrix, with global columns: a NumPy array or a CSR array."""
@@ -103,8 +103,15 @@ class RowMatrix:
 
     def symmetries(self) -> tuple[bool, bool]:
         """Whether the matrix is symmetric, and whether Hermitian, to rounding error."""
-        probe = self.layout.gaussian(0, 0, range(1))
-        image, mirrored = self @ probe, self.transposed(probe)
+        # Large rows are scaled down, or a penalty would excuse all the others.
+        sums = with_values(self.rows, np.abs(self.rows.data)).sum(axis=1)
+        logarithm, count = total(
+            self.layout.comm, np.array([np.log(sums[sums > 0]).sum(), np.sum(sums > 0)])
+        )
+        usual = np.exp(logarithm / (count or 1))
+        scales = np.sqrt(usual / np.maximum(sums, usual))[:, None]
+        probe = scales * self.layout.gaussian(0, 0, range(1))
+        image, mirrored = scales * (self @ probe), scales * self.transposed(probe)
         size, *gaps = self.layout.norms(
             np.hstack([image, image - mirrored, image - mirrored.conj()])
         )

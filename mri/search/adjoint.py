@@ -26,8 +26,9 @@ from mri.search.piece import EPS, Piece
 
 _SLACK = 30
 """A left residual may be so many times the right one, or what the eigenvalue's error causes."""
-_SHRINK, _TRIES, _ENOUGH = 8, 8, 1e-9
-"""Differences are taken on ever smaller stencils, until two orders agree to this accuracy."""
+_FINEST, _GROWTH, _ENOUGH = 1e-9, 100, 1e-9
+"""Differences start at this share of |λ|, where they see all of T's features. The stencil grows
+until rounding errors let two orders agree to this accuracy, or until it begins to miss a feature."""
 
 
 class Eigenspace(NamedTuple):
@@ -106,8 +107,6 @@ def _left(
     """Orthonormal left eigenvectors, or None if none pass the check against T."""
     layout, piece = problem.layout, _round(region, z)
     matrix = RowMatrix(layout, sp.csr_array(problem.rows(z)))
-    if any(symmetries := matrix.symmetries()):
-        return right.conj() if symmetries[0] else right
     # At λ itself a row of T may vanish.
     beside = sp.csr_array(problem.rows(piece.around(z, 1e-3 * piece.radius, 1)[0]))
     sizes = RowMatrix(layout, abs(matrix.rows) + abs(beside))
@@ -116,6 +115,10 @@ def _left(
     x = layout.qr(x)[0]
     change = RowMatrix(layout, beside - matrix.rows).scaled(*scales)
     allowed = _SLACK * layout.norms(scaled @ x).max() + ROUNDED
+    for guess, holds in zip((right.conj(), right), matrix.symmetries(), strict=True):
+        y = layout.qr(guess / scales.left[:, None])[0]
+        if holds and layout.comm.bcast(layout.norms(scaled.adjoint(y)).max() <= allowed):
+            return guess
 
     def iterate(near: complex) -> Array:
         rows = (
@@ -166,8 +169,9 @@ def projected_slope(
 def _slope(function: Callable[[complex], Array], region: Region, z: complex, weights: Any) -> Array:
     """The derivative of a polynomial through values in the region, on the best of some stencils."""
     piece, here = _round(region, z), function(z)
-    step, best, least = piece.radius / 10, 0 * here, np.inf
-    for _ in range(_TRIES):
+    step, best, least = _FINEST * max(abs(z), EPS * piece.radius), 0 * here, np.inf
+    while step < _GROWTH * piece.radius / 10 and least > _ENOUGH:
+        step = min(step, piece.radius / 10)
         points = np.array(piece.around(z, step, 6))
         x = (points - z) / step
         try:
@@ -181,11 +185,12 @@ def _slope(function: Callable[[complex], Array], region: Region, z: complex, wei
                 for n in (len(x), len(x) - 1)
             )
             doubt = np.linalg.norm(weights * (fine - coarse)) / np.linalg.norm(weights * fine)
-        if doubt < least:
-            best, least = fine, doubt
-        if least < _ENOUGH or doubt > 100 * least:  # Beyond that, rounding errors only grow.
+            shift = np.linalg.norm(weights * (fine - best)) / np.linalg.norm(weights * fine)
+        if shift > _GROWTH * least:
             break
-        step /= _SHRINK
+        if doubt < least:
+            best, least = fine, max(doubt, EPS * abs(z) / step)
+        step *= _GROWTH
     return best
 
 

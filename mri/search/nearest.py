@@ -16,7 +16,6 @@ from mri.linalg.rows import RowMatrix
 from mri.nearest import Nearest
 from mri.parallel import Array
 from mri.problems.protocol import Problem
-from mri.regions import Region
 from mri.result import Result
 from mri.search import run
 from mri.search.check.inertia import Inertia
@@ -29,8 +28,12 @@ from mri.surrogate import Rejected
 _FARTHER = "not among the nearest"
 _ROUNDS, _FASTEST = 24, 8
 """So many rounds, each at most so many times as wide, span about twenty orders of magnitude."""
+_RETREATS, _TIGHT = 4, 1.3
+"""After so many incomplete rounds, or one within this factor of a complete one, the search ends."""
 _SPARE = 1.2
 """Each round aims at this multiple of the count, as another round costs more than that."""
+_SECANTS, _VISIBLE = 8, 1e-3
+"""A secant is lengthened so often until it shows this change, as T′ may vanish at the target."""
 _NUDGE = 1e-11
 """T changes by this share from the target to the first shift, as it may be singular there."""
 
@@ -42,14 +45,19 @@ def search(
     with closing(Memory(same=True)) as own:
         memory = memory or own
         ledger = Ledger(problem.layout, options.budget, options.progress, memory=memory)
-        real = options.count == "inertia" or (
-            options.count != "winding" and _is_real(problem, wanted, ledger)
-        )
+        free = options.count not in ("inertia", "winding")
+        real = _is_real(problem, wanted, ledger) if free else options.count == "inertia"
         radius = _first_radius(problem, wanted, real, options, ledger)
         memory.learn(ledger.notes)
-        found, growth, retreated = -1, 2.0, False
+        best: tuple[Result, Array] | None = None
+        found, growth, failures = -1, 2.0, 0
+        lacking, spoilt = 0.0, np.inf  # Radii that hold too few, and whose search is incomplete.
         for _ in range(_ROUNDS):
             radius = float(f"{radius:.3g}")  # A checkpoint must meet the same regions again.
+            if real and free and problem.degree is None:  # It may be linear only near the target.
+                if not (real := _is_real(problem, wanted, ledger, radius)):
+                    memory.vectors = None
+                memory.notes.pop("definite pencil", None)
             region = wanted.region(radius, real)
             result = run.search(problem, region, _of_round(options, ledger, radius), memory)
             ledger.absorb(result.samples.tolist(), result.solves, {})
@@ -58,19 +66,22 @@ def search(
             enough = len(kept) >= wanted.count
             if result.completeness == "incomplete":
                 # What spoilt the search may lie beyond the eigenvalues that are wanted.
-                if retreated or not enough or not 0 < 1.05 * reach < radius or not ledger.remaining:
-                    break
-                radius, retreated = 1.03 * reach, True
-            elif (enough and reach <= radius) or _is_exhausted(problem, wanted, result, radius):
+                if best is None or len(kept) >= len(best[1]):
+                    best = result, kept
+                spoilt, failures = radius, failures + 1
+                radius = 1.03 * reach if enough else np.sqrt(max(lacking, spoilt / 1e3) * spoilt)
+                if failures == _RETREATS or not (ledger.remaining and lacking < radius < spoilt):
+                    return _concluded(*best, wanted, ledger)
+                continue
+            if (enough and reach <= radius) or _is_exhausted(problem, wanted, result, radius):
                 break
-            else:
-                growth = min(2 * growth, _FASTEST) if len(result.eigenvalues) == found else 2.0
-                found = len(result.eigenvalues)
-                # In d dimensions the number of eigenvalues grows like the radius to the d/2 or d.
-                radius *= max(
-                    growth * (growth > 2),
-                    np.clip((_SPARE * wanted.count / (found + 0.1)) ** 0.6, 1.3, 4),
-                )
+            if best and spoilt < _TIGHT * radius:
+                return _concluded(*best, wanted, ledger)
+            growth = min(2 * growth, _FASTEST) if len(result.eigenvalues) == found else 1.0
+            found, lacking = len(result.eigenvalues), radius
+            # In d dimensions the number of eigenvalues grows like the radius to the d/2 or d.
+            needed = np.clip((_SPARE * wanted.count / (found + 0.1)) ** 0.6, _TIGHT, 4)
+            radius = min(radius * max(growth, needed), np.sqrt(radius * spoilt))
     return _concluded(result, kept, wanted, ledger)
 
 
@@ -120,8 +131,11 @@ def _pencil_degree(problem: Problem) -> int | None:
     return None
 
 
-def _is_real(problem: Problem, wanted: Nearest, ledger: Ledger) -> bool:
-    """Whether T is a Hermitian pencil in z or z² whose eigenvalues are all real."""
+def _is_real(problem: Problem, wanted: Nearest, ledger: Ledger, radius: float = 0) -> bool:
+    """Whether T is a Hermitian pencil in z or z² whose eigenvalues are all real.
+
+    A function is tested for that within `radius` of the target, if that is given.
+    """
     if wanted.within and wanted.within.is_real:
         return True
     if wanted.target.imag or not problem.has_matrix or wanted.on_a_segment:
@@ -130,7 +144,7 @@ def _is_real(problem: Problem, wanted: Nearest, ledger: Ledger) -> bool:
     if line is None:
         return False
     if (degree := _pencil_degree(problem)) != 2:
-        piece = Piece.whole(line)
+        piece = Piece.whole(wanted.region(radius, True) if radius else line)
         inside = [z.real for z in piece.generic(3, np.random.default_rng(0))]
         with suppress(InputError):  # A function need not be defined all along the line.
             if slope := counter.definite_slope(piece.lower.real, piece.upper.real, inside):
@@ -165,15 +179,14 @@ def _first_radius(
             if len(found):
                 last = found[: wanted.count][-1]
                 return max(least, step, (last + beyond[0]) / 2 if len(beyond) else 1.1 * last)
-        return max(least, _scale(problem, wanted.sampling(real), start, ledger))
+        return max(least, _scale(problem, wanted, real, ledger))
     return max(least, 1e-3 * (abs(start) or 1))
 
 
-def _scale(problem: Problem, region: Region | None, start: complex, ledger: Ledger) -> float:
-    """The distance over which T⁻¹v changes by its own size, from a secant."""
-    assert region is not None
-    piece, probe = Piece.whole(region), problem.layout.gaussian(0, 1, range(1))
-    inwards = np.sign(piece.generic(1, np.random.default_rng(0))[0] - start).item()
+def _scale(problem: Problem, wanted: Nearest, real: bool, ledger: Ledger) -> float:
+    """The distance over which T⁻¹v changes by its own size, from a secant that is long enough."""
+    layout, start = problem.layout, wanted.start(real)
+    probe, least = layout.gaussian(0, 1, range(1)), 1.5 * abs(start - wanted.target)
 
     def response(z: complex) -> Array:
         ledger.spend([z])
@@ -183,13 +196,19 @@ def _scale(problem: Problem, region: Region | None, start: complex, ledger: Ledg
         factor.factorize(sp.csr_array(problem.rows(z)))
         return factor.solve(probe)
 
-    step = 1e-4 * piece.radius
-    with closing(Factor(problem.layout)) as factor:
-        for _ in range(6):
+    step, share = 1e-5 * (abs(start) or 1), 1.0
+    with closing(Factor(layout)) as factor:
+        for _ in range(_SECANTS):
+            piece = Piece.whole(wanted.region(least + 3 * step, real))
+            inwards = np.sign(piece.generic(1, np.random.default_rng(0))[0] - start).item()
+            share = 0.0
             # Neither point is the target, which may be an eigenvalue.
-            first, second = (response(piece.point(start + k * step * inwards)) for k in (1, 2))
-            change, size = problem.layout.norms(np.hstack([second - first, first]))
-            if problem.layout.comm.bcast(change > 1e-9 * size) or step > piece.radius / 10:
+            with suppress(SingularError):
+                first, second = (response(piece.point(start + k * step * inwards)) for k in (1, 2))
+                share = layout.comm.bcast(
+                    np.divide(*layout.norms(np.hstack([second - first, first])))
+                )
+            if share > _VISIBLE or wanted.covers(least + 3 * step):
                 break
-            step *= 1e3
-    return problem.layout.comm.bcast(float(step * size / max(change, 1e-9 * size)))
+            step *= min(10 * _VISIBLE / (share + 1e-300), 1e3)
+    return float(step / share) if share > _VISIBLE else 1e-3 * (abs(start) or 1)

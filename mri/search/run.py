@@ -102,9 +102,9 @@ def scout(
     shift: complex,
     count: int,
 ) -> Array:
-    """See `projection.scout`. It gives nothing unless T is projected and factorized."""
-    plan = Plan(options.tol, options.seed, options.count, _route(problem, options.method))
-    if plan.route != "projection" or wants_inexact(problem.layout.comm):
+    """See `projection.scout`. It gives nothing unless exact factors may serve."""
+    plan = Plan(options.tol, options.seed, options.count, "projection")
+    if options.method == "interpolation" or wants_inexact(problem.layout.comm):
         return np.zeros(0)
     with ExitStack() as stack:
         _, (_, space, *_) = _workers(

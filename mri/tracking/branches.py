@@ -86,6 +86,8 @@ class Branches:
         cosines = _cosines(result, [branch.space for branch in self.all], bases)[:, labels]
         own = _cosines(result, [branch.vector for branch in self.all], _units(result))
         chosen, clear = on_root(comm, lambda: self._assign(parameter, result, cosines, own, labels))
+        mutual = _cosines(result, _units(result), _units(result))
+        clear = clear and not comm.bcast(self._may_veer(values, chosen, labels, own, mutual))
         return Match(parameter, result, chosen, [bases[k] for k in labels], clear)
 
     def accept(self, match: Match) -> Array:
@@ -109,12 +111,39 @@ class Branches:
             branch.space, branch.points, branch.inside = space, [*past, (match.parameter, z)], True
         return chosen
 
+    def _may_veer(
+        self, values: Array, chosen: Array, labels: Array, own: Array, mutual: Array
+    ) -> bool:
+        """Whether two branches have passed each other, and one's vector has turned to the other's.
+
+        Across a veering that angle is about the gap's share of the step.
+        """
+        known = [j for j, i in enumerate(chosen) if i >= 0 and self.all[i].inside]
+        known = [j for j in known if self.all[chosen[j]].space.shape[1] == 1]
+        before = np.array([self.all[i].points[-1][1] for i in chosen[known]], complex)
+        gaps = np.subtract.outer(before, before).conj() * np.subtract.outer(
+            values[known], values[known]
+        )
+        turned = np.abs(own[chosen[known]][:, known] ** 0.5 - mutual[known][:, known] ** 0.5)
+        apart = np.not_equal.outer(labels[known], labels[known])
+        return bool(np.any((gaps.real < 0) & apart & (turned > _NARROW)))
+
+    def _predictions(self, parameter: float) -> Array:
+        """A branch that has just entered moves like its nearest neighbour."""
+        last = np.array([branch.points[-1][1] for branch in self.all], complex)
+        moves = np.array([branch.predict(parameter) for branch in self.all], complex) - last
+        moving = np.flatnonzero([branch.inside and len(branch.points) > 1 for branch in self.all])
+        for i, branch in enumerate(self.all):
+            if branch.inside and len(branch.points) == 1 and len(moving):
+                moves[i] = moves[moving[np.abs(last[moving] - last[i]).argmin()]]
+        return last + moves
+
     def _assign(
         self, parameter: float, result: Result, cosines: Array, own: Array, labels: Array
     ) -> tuple[Array, bool]:
         values, chosen = result.eigenvalues, np.full(len(labels), -1)
         inside = np.array([b.inside for b in self.all], dtype=bool)
-        predicted = np.array([b.predict(parameter) for b in self.all], complex)
+        predicted = self._predictions(parameter)
         distances = np.abs(predicted[:, None] - values)
         size = _size(result.region, np.append(predicted, values))
         # A branch that has left comes back only if nothing else explains its eigenvalue.

@@ -57,6 +57,35 @@ def test_a_matrix_is_a_change_and_left_vectors_are_found_if_need_be():
     assert_allclose(slopes, central(family, DISK, 0), rtol=1e-6)
 
 
+def test_a_penalty_does_not_make_t_symmetric():
+    matrix = la.block_diag(1e15, A)
+    result = mri.solve(mri.Polynomial([matrix, -np.eye(5)]), mri.Disk(0, 9), left=True)
+    plain = mri.solve(mri.Polynomial([A, -np.eye(4)]), mri.Disk(0, 9), left=True)
+    assert_allclose(result.conditions, plain.conditions, 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("function", "slope", "region"),
+    [
+        (lambda z: z - 1 + 1e-6 / (z - 1.5), lambda z: 1 - 1e-6 / (z - 1.5) ** 2, mri.Disk(1.5, 1)),
+        (lambda z: np.sqrt(z) - 1e-3, lambda z: 0.5 / np.sqrt(z), mri.Interval(1e-9, 100)),
+        (np.sin, np.cos, mri.Interval(-4, 4)),
+    ],
+)
+def test_the_slope_of_t_is_right_beside_a_feature_that_is_small(function, slope, region):
+    result = mri.solve(function, region)
+    assert len(result.eigenvalues)
+    assert_allclose(mri.sensitivity(function, result, 1.0), -1 / slope(result.eigenvalues), 1e-6)
+
+
+def test_another_problems_result_and_a_change_that_is_not_finite_are_refused():
+    result = mri.solve(delayed(0.7), DISK)
+    with pytest.raises(mri.InputError, match="no eigenvalue of the problem as it is now"):
+        mri.sensitivity(delayed(0.7001), result, E)
+    with pytest.raises(mri.InputError, match="change holds NaN"):
+        mri.sensitivity(delayed(0.7), result, np.nan * E)
+
+
 def test_conditions_are_wilkinsons():
     values, left, right = la.eig(A, left=True)
     result = mri.solve(lambda z: A - z * np.eye(4), mri.Disk(0, 9), left=True)

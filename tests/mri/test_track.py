@@ -41,10 +41,18 @@ def coupled(gap):
     return lambda p: mri.Polynomial([np.array([[p, gap], [gap, -p]]), -np.eye(2)])
 
 
-def test_a_veering_gets_more_values_and_no_crossing():
-    curves = mri.track(coupled(0.15), mri.Interval(-2, 2), [-1, -0.3, 0.3, 1])
+@pytest.mark.parametrize("gap", [0.04, 0.15])
+def test_a_veering_gets_more_values_and_no_crossing(gap):
+    curves = mri.track(coupled(gap), mri.Interval(-2, 2), [-1, -0.27, 0.3, 1])
     assert len(curves.parameters) > 4
-    assert_follows(curves, lambda p: np.hypot(p, 0.15) * np.array([-1, 1]))
+    assert_follows(curves, lambda p: np.hypot(p, gap) * np.array([-1, 1]))
+
+
+def test_a_root_that_has_just_entered_is_not_taken_for_the_next():
+    curves = mri.track(
+        lambda p: lambda z: np.sin(z * p), mri.Interval(1, 30), np.linspace(1, 2, 11)
+    )
+    assert_follows(curves, lambda p: np.pi * np.arange(1, 25) / p)
 
 
 def test_a_steep_branch_excuses_no_other_that_ends_far_from_the_edge():

@@ -192,7 +192,9 @@ class Search:
             found = [p.eigenvalue for p in pairs] + outside
             if sum(e.multiplicity for e in found) == cluster.multiplicity:
                 # A window that is no sharper may have scattered the copies out of the region.
-                vague = any(e.error >= max(error, piece.region.distance(e.value)) for e in outside)
+                vague = any(
+                    e.error >= max(error, float(piece.region.distance(e.value))) for e in outside
+                )
                 if vague or not (cluster.flaw or len(found) > 1 or found[0].error < error):
                     return False
                 self.pairs += pairs

@@ -7,6 +7,7 @@ import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
+from scipy.special import lambertw
 
 import mri
 from tests.gallery import cantilever, mismatch
@@ -63,6 +64,16 @@ def test_a_symmetric_problem_leaves_the_axis_if_its_eigenvalues_do():
     roots = np.outer([1, -1], np.sqrt(VALUES - 30 + 0j)).ravel()
     result = check(mri.Polynomial([K - 30 * M, 0 * M, -M]), mri.Nearest(0, 2), roots)
     assert np.abs(result.eigenvalues.imag).min() > 3
+
+
+def test_a_function_that_looks_linear_near_the_target_is_not_taken_for_it():
+    check(lambda z: 1e-15 * z * z + 1e-8 * z + 1, mri.Nearest(0, 2), np.roots([1e-15, 1e-8, 1]))
+
+
+@pytest.mark.parametrize("delay", [1, 1e3, 1e-4])
+def test_a_delay_equation_whose_slope_vanishes_at_the_target(delay):
+    roots = lambertw(-1, np.arange(-3, 3)) / delay
+    check(lambda z: z * delay + np.exp(-z * delay), mri.Nearest(0, 2), roots)
 
 
 def test_a_damped_problem_and_a_solver():
