@@ -25,6 +25,7 @@ _FIRST, _FIRST_IN_WINDOW = 7, 12
 _PLAIN = 16
 """So few entries are their own coordinates."""
 _MISFITS = 8
+_ROUNDED = 100 * ROUNDING
 _RANGE = 1e4
 """Empirical: where a row of T is this much smaller than elsewhere, a fit could miss a pole."""
 
@@ -95,6 +96,8 @@ def model_of(source: Source, piece: Piece) -> DenseModel:
         _require_stable(small, fitted, piece, points)
     # What inverting has added to the noise is not T's own, and a narrower window may avoid it.
     own = fitted.measured / max(source.condition(matrix) for matrix in small(points))
+    # Nor is noise that is only the rounding of the samples, which shrinks with them.
+    own *= own > _ROUNDED * np.median(small.row_size(points))
     return DenseModel(small, source, left, right, piece.center, rate, own, fitted.kinked)
 
 

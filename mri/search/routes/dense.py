@@ -123,8 +123,15 @@ class Search:
         piece, in_window, pair = self._piece, self._piece.path.endswith("w"), None
         # Neighbouring pieces both take an eigenvalue that is on their seam.
         near = piece.distance(cluster.value) <= 1e-7 * piece.radius + 10 * cluster.error
-        if near and not cluster.flaw and cluster.is_in(piece, self._tol):
+        # The model's error is an estimate, so T itself must confirm a narrow miss of the region.
+        wary = cluster._replace(error=ISOLATED * cluster.error)
+        if (
+            near
+            and not cluster.flaw
+            and (cluster if cluster.defective else wary).is_in(piece, self._tol)
+        ):
             cluster, pair = self._checked(cluster)
+            pair = pair if cluster.is_in(piece, self._tol) else None
         looked: bool | None = False
         joined = self._caution > 1 and cluster.defective and pair is not None
         blunt = (

@@ -63,6 +63,8 @@ _SURVEY = 0.6
 _MOST_PROBES, _PASSES, _LAST_STEPS = kernels.LISTED + 4, 14, 25
 _SUSPECT = 12
 """A multiplicity is measured once it takes so many probes; at z = 0, as soon as it takes all."""
+_BLUNT = 100
+"""Empirical: a bound this far above the tolerance, and above rounding, is more than pessimistic."""
 _UNEVEN = 1e8
 """Rows that differ more than this in size would let the large excuse any residual in the small."""
 
@@ -427,7 +429,8 @@ class _Search:
             )
             if any(abs(value - kernel.value) <= eigenvalue.error for kernel in self._kernels):
                 raise Stuck(f"rounding errors join the eigenvalue {value:.3g} to a kernel")
-            if not outside and one.passes and 8 * one.error < gap:
+            blunt = one.error > _BLUNT * max(piece.accuracy(value, self._tol), one.rounding)
+            if not outside and one.passes and 8 * one.error < gap and not blunt:
                 self._found.append((eigenvalue, one.key))
             elif not outside:
                 error = one.proposal.error if copies > 1 else min(one.error, gap / 10)

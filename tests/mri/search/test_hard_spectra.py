@@ -285,3 +285,16 @@ def test_pairs_nested_round_a_nearly_defective_one_are_told_apart(n):
     result = mri.solve(mri.Polynomial([np.eye(n), -2 * B, np.eye(n)]), mri.Disk(0, 2))
     assert result.completeness == "counted"
     assert mismatch(result.eigenvalues, expected.ravel(), 3e-7) is None
+
+
+def test_a_free_structure_is_searched_from_frequency_zero():
+    n = 2000
+    K = sp.diags_array([-1.0, np.r_[1, [2] * (n - 2), 1], -1.0], offsets=[-1, 0, 1], shape=(n, n))
+    result = mri.solve(mri.Polynomial([K, 0 * K, -sp.eye_array(n)]), mri.Interval(0, 2.4e-3))
+    assert result.completeness == "probable"
+    assert result.eigenvalues == pytest.approx([0, 0, 2 * np.sin(np.pi / 2 / n)], abs=1e-7)
+
+
+def test_simple_roots_that_a_huge_interval_dwarfs_are_not_joined():
+    result = mri.solve(lambda z: (z / 1e7) ** 3 + z / 1e7 - 10, mri.Interval(-1.34e16, 1.34e16))
+    assert result.eigenvalues == pytest.approx([2e7])

@@ -43,6 +43,7 @@ def test_each_special_kind_is_right(kind):
         ("general", 203524),
         ("general", 304644),
         ("general", 400300),
+        ("general", 410144),
         ("half_plane", 203141),
         ("half_plane", 200753),
         ("cancellation", 110),
@@ -51,7 +52,10 @@ def test_each_special_kind_is_right(kind):
         ("stiff", 75),
         ("stiff", 78),
     ]
-    + [pytest.param("general", seed, marks=pytest.mark.slow) for seed in (303362, 303674)]
+    + [
+        pytest.param("general", seed, marks=pytest.mark.slow)
+        for seed in (303362, 303674, 410058, 411330)
+    ]
     + [pytest.param("solver", seed, marks=pytest.mark.slow) for seed in (3, 9, 22)],
 )
 def test_noise_neither_hides_an_eigenvalue_nor_makes_it_defective(kind, seed):
