@@ -28,7 +28,7 @@ _SLACK = 30
 """A left residual may be so many times the right one, or what the eigenvalue's error causes."""
 _FINEST, _GROWTH, _ENOUGH = 1e-9, 100, 1e-9
 """Differences start at this share of |λ|, where they see all of T's features. The stencil grows
-until rounding errors let two orders agree to this accuracy, or until it begins to miss a feature."""
+until rounding errors let two orders agree to this accuracy, or it begins to miss a feature."""
 
 
 class Eigenspace(NamedTuple):
