@@ -8,6 +8,8 @@ from mri.nearest import Nearest
 from mri.problems.callback import Solver
 from mri.problems.fem.form import Form
 from mri.problems.fem.jit import compile_form
+from mri.problems.fem.periodic import Periodic
+from mri.problems.lowrank import LowRank
 from mri.problems.split import Polynomial, Split
 from mri.regions import Disk, Ellipse, HalfPlane, Interval, Polygon, Rectangle, Region
 from mri.result import Result
@@ -27,7 +29,9 @@ __all__ = [
     "Interpolant",
     "Interrupted",
     "Interval",
+    "LowRank",
     "Nearest",
+    "Periodic",
     "Polygon",
     "Polynomial",
     "Rectangle",

@@ -6,17 +6,19 @@ eigenvalues of −(YᴴT′X)⁻¹ Yᴴ(∂T/∂p)X (Andrew, Chu and Lancaster, 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from mri.errors import InputError, SolverError
-from mri.linalg.rows import RowMatrix, Rows, common_type
-from mri.parallel import SERIAL, Array, together
-from mri.problems.protocol import Problem, is_petsc, local_rows
+from mri.linalg.rows import RowMatrix
+from mri.parallel import SERIAL, Array
+from mri.problems.protocol import Problem, is_petsc
+from mri.problems.summand import Sum
 from mri.result import Result
-from mri.search import adjoint
+from mri.search import adjoint, border
 from mri.search.check.residuals import ROUNDED
 from mri.search.solve import adapt
 
@@ -52,7 +54,7 @@ def sensitivity(problem: Any, result: Result, change: Any) -> Array:
         raise InputError(f"result must be what mri.solve returned, not {type(result).__name__}")
     comm = None if result.comm is SERIAL else result.comm
     problem = adapt(problem, result.region, comm)
-    layout = problem.layout
+    layout = problem.plain.layout
     if not problem.has_matrix:
         raise InputError("a sensitivity needs left eigenvectors, which a Solver cannot give")
     if layout.comm.allreduce(int(len(result.eigenvectors) != layout.local)):
@@ -62,8 +64,9 @@ def sensitivity(problem: Any, result: Result, change: Any) -> Array:
             f"the eigenvalue {result.eigenvalues[result.defective][0]:.8g} is defective, so it "
             "moves like a root of p and has no derivative; search a region without it"
         )
+    result = border.completed(problem, result)
     _require_eigenpairs(problem, result)
-    derivative = _rows_of(change, problem, result)
+    derivative = _product_with(change, problem, result)
     result = result if result.left_eigenvectors is not None else adjoint.with_left(problem, result)
     assert result.left_eigenvectors is not None
     slopes = np.zeros(len(result.eigenvalues), complex)
@@ -71,7 +74,7 @@ def sensitivity(problem: Any, result: Result, change: Any) -> Array:
         left, right = result.left_eigenvectors[:, columns], result.eigenvectors[:, columns]
         if layout.comm.allreduce(int(np.isnan(left).any())):
             raise SolverError(f"no left eigenvector was found for {z:.8g}")
-        pull = layout.inner(left, RowMatrix(layout, sp.csr_array(derivative(z))) @ right)
+        pull = layout.inner(left[: layout.local], derivative(z, right[: layout.local]))
         if not np.isfinite(pull).all():
             raise InputError("change holds NaN or infinity")
         stiffness = adjoint.projected_slope(problem, result.region, z, left, right)
@@ -98,17 +101,19 @@ def _require_eigenpairs(problem: Problem, result: Result) -> None:
             )
 
 
-def _rows_of(change: Any, problem: Problem, result: Result) -> Callable[[complex], Rows]:
-    layout = problem.layout
+def _product_with(
+    change: Any, problem: Problem, result: Result
+) -> Callable[[complex, Array], Array]:
+    layout = problem.plain.layout
     if type(change).__module__.startswith("dolfinx.fem"):
-        return problem.derivative(change)
-    if type(change).__module__.startswith("ufl"):
-        rows = problem.assemble(change)
-    elif isinstance(change, Problem) or (callable(change) and not is_petsc(change)):
-        other = adapt(change, result.region, None if layout.comm is SERIAL else layout.comm)
-        if not other.has_matrix or other.layout.offsets.tolist() != layout.offsets.tolist():
+        if (rows := problem.derivative(change)) is None:
+            raise InputError("change must be one of the form's Constants, other than z")
+        return lambda z, block: RowMatrix(layout, sp.csr_array(rows(z))) @ block
+    is_function = callable(change) and not type(change).__module__.startswith("ufl")
+    if isinstance(change, Problem | Sum) or (is_function and not is_petsc(change)):
+        other = adapt(change, result.region, None, problem.plain)
+        if not other.has_matrix or other.plain.layout.offsets.tolist() != layout.offsets.tolist():
             raise InputError("change must be a matrix problem with the size and the ranks of T")
-        return other.rows
-    else:
-        rows = together(layout.comm, lambda: local_rows(change, layout, "change"))
-    return lambda z: common_type(layout.comm, rows)
+        return partial(border.times, other)
+    matrix = adjoint.constant_matrix(problem, change, "change")
+    return lambda z, block: matrix.times(layout, block)

@@ -65,6 +65,12 @@ class Layout:
         """Standard normal columns, zero on the rows that are not free."""
         return ndtri(self.uniform(seed, stream, columns)) * self.free[:, None]
 
+    def probes(self, seed: int, stream: int, count: int) -> Array:
+        """Gaussian columns. The first is the surrogate's, so it leaves out a border's rows."""
+        probes = self.gaussian(seed, stream, range(count))
+        probes[self.ids < 0, :1] = 0
+        return probes
+
     def inner(self, left: Array, right: Array) -> Array:
         """leftᴴ right. Collective."""
         return total(self.comm, left.conj().T @ right)

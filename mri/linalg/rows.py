@@ -184,6 +184,13 @@ def with_values(pattern: sp.csr_array, data: Array) -> sp.csr_array:
     return sp.csr_array((data, pattern.indices, pattern.indptr), shape=pattern.shape)
 
 
+def masked(layout: Layout, rows: sp.csr_array) -> sp.csr_array:
+    """Without the rows and columns that are not free. Collective."""
+    rows = RowMatrix(layout, rows).scaled(layout.free, layout.free).rows.copy()
+    rows.eliminate_zeros()
+    return rows
+
+
 def same_pattern(a: sp.csr_array, b: sp.csr_array) -> bool:
     return np.array_equal(a.indptr, b.indptr) and np.array_equal(a.indices, b.indices)
 

@@ -1,12 +1,28 @@
 """A problem given as a plain function z -> matrix."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 from mri.errors import NotFiniteError
 from mri.linalg.rows import Rows, common_type, stored
 from mri.parallel import Comm, together
+from mri.problems.lowrank import is_low_rank, template
 from mri.problems.protocol import Problem, call, is_petsc, layout_of, local_rows, require_finite
+
+T = TypeVar("T")
+
+
+def at_float_or_complex(evaluate: Callable[[complex], T], z: complex) -> T:
+    """NumPy's sqrt and log of a negative float are NaN; the user means the complex ones."""
+    try:
+        return evaluate(z)
+    except NotFiniteError as error:
+        if isinstance(z, complex):
+            raise
+        try:
+            return evaluate(complex(z))
+        except Exception:
+            raise error from None
 
 
 class MatrixFunction(Problem):
@@ -18,20 +34,13 @@ class MatrixFunction(Problem):
         self._petsc_comm = first.getComm() if is_petsc(first) else None
         self._first = first if is_petsc(first) else None  # Keeps that communicator alive.
         self.single = str(getattr(first, "dtype", "")) in ("float32", "complex64")
-        self.layout = layout_of(first, comm, f"T(z) at z = {z}")
+        self.low_rank = is_low_rank(first)
+        """If so, only a `Combination` can evaluate the function."""
+        self.layout = layout_of(template(first), comm, f"T(z) at z = {z}")
 
     def rows(self, z: complex) -> Rows:
         comm = self.layout.comm
-        try:
-            rows = together(comm, lambda: self._evaluate(z))
-        except NotFiniteError as error:
-            if isinstance(z, complex):
-                raise
-            # NumPy's sqrt and log of a negative float are NaN; the user means the complex ones.
-            try:
-                rows = together(comm, lambda: self._evaluate(complex(z)))
-            except Exception:
-                raise error from None
+        rows = at_float_or_complex(lambda z: together(comm, lambda: self._evaluate(z)), z)
         if self._petsc_comm is not None and comm.size > 1:
             from petsc4py import PETSc
 

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from mri.errors import InputError, NotFiniteError
 from mri.linalg.layout import Layout
 from mri.linalg.rows import Rows, narrowed
-from mri.parallel import SERIAL, Array, Comm
+from mri.parallel import SERIAL, Array, Comm, together
 
 T = TypeVar("T")
 
@@ -43,6 +43,21 @@ class Problem:
     """Set if those coefficients are 1, z, z², …"""
     single = False
     """Whether T's values come in single precision."""
+    border = 0
+    """How many of the last rank's unknowns stand for a low-rank part. Their ids are negative."""
+
+    @property
+    def plain(self) -> "Problem":
+        """What has the layout without the border, and the boundary conditions."""
+        return self
+
+    def constrained(self, rows: sp.csr_array) -> sp.csr_array:
+        """Another matrix under the boundary conditions. Collective."""
+        return rows
+
+    def restricted(self, block: Array, adjoint: bool = False) -> Array:
+        """U of a matrix UVᴴ under those conditions; or with `adjoint`, V. Collective."""
+        return block
 
     def rows(self, z: complex) -> Rows:
         """This rank's rows of T(z), finite and of one type on all ranks. Collective."""
@@ -58,8 +73,8 @@ class Problem:
         """This rank's rows of another bilinear form on T's space."""
         raise InputError("a UFL form can stand for a matrix only if the problem is a mri.Form")
 
-    def derivative(self, constant: Any) -> Callable[[complex], Rows]:
-        """Gives this rank's rows of T's derivative with respect to a constant of its form."""
+    def derivative(self, constant: Any) -> Callable[[complex], Rows] | None:
+        """Gives the `plain` rows of T's derivative with respect to a constant, if T has that."""
         raise InputError("a Constant can stand for ∂T/∂p only if the problem is a mri.Form")
 
     def solve(self, z: complex, rhs: Array) -> Array:
@@ -94,7 +109,7 @@ def is_petsc(matrix: Any) -> bool:
 
 
 def layout_of(matrix: Any, comm: Comm | None, name: str) -> Layout:
-    """A PETSc matrix's own layout, or else even blocks over `comm`. Collective."""
+    """That of a PETSc matrix or of each rank's rows, or else even blocks. Collective."""
     if is_petsc(matrix):
         from mpi4py import MPI
 
@@ -108,10 +123,16 @@ def layout_of(matrix: Any, comm: Comm | None, name: str) -> Layout:
         shape, local = matrix.getSize(), matrix.getLocalSize()[0]
     else:
         comm = SERIAL if comm is None else comm
-        shape = _as_array(matrix, name).shape
+        shape = together(comm, lambda: _as_array(matrix, name).shape)
         local = (shape[0] + comm.size - 1 - comm.rank) // comm.size
+        if comm.allreduce(shape[0]) == shape[1]:
+            shape, local = (shape[1], shape[1]), shape[0]
     if shape[0] != shape[1] or shape[0] == 0:
-        raise InputError(f"{name} must be square and not empty, but has shape {shape}")
+        rows = sp.issparse(matrix) and comm is SERIAL and 0 < shape[0] < shape[1]
+        raise InputError(
+            f"{name} must be square and not empty, but has shape {shape}"
+            + "; if these are one rank's rows, pass comm" * rows
+        )
     return Layout.of(comm, local)
 
 
@@ -121,7 +142,11 @@ def local_rows(matrix: Any, layout: Layout, name: str) -> Rows:
     if not petsc:
         matrix = _as_array(matrix, name)
     shape = matrix.getSize() if petsc else matrix.shape
-    if shape != (layout.size, layout.size):
+    if not petsc and shape == (layout.local, layout.size) != (layout.size, layout.size):
+        owned = slice(None)
+    elif shape == (layout.size, layout.size):
+        owned = layout.owned
+    else:
         raise InputError(f"{name} has shape {shape}, but {(layout.size,) * 2} was expected")
     if petsc:
         rows = petsc_rows(matrix, name)
@@ -129,10 +154,10 @@ def local_rows(matrix: Any, layout: Layout, name: str) -> Rows:
             raise InputError(f"{name} is not spread over the ranks as the first matrix was")
     elif sp.issparse(matrix):
         rows = narrowed(sp.csr_array(matrix))
-        rows = rows.copy() if layout.comm.size == 1 else rows[layout.owned]
+        rows = rows.copy() if len(rows.indptr) == layout.local + 1 else rows[owned]
         rows.sum_duplicates()
     else:
-        rows = matrix[layout.owned]
+        rows = matrix[owned]
     return narrowed(rows)
 
 

@@ -10,29 +10,24 @@ import scipy.sparse as sp
 
 from mri.errors import InputError
 from mri.linalg.layout import Layout
-from mri.linalg.rows import Pattern, common_type
-from mri.parallel import Array, Comm, together
-from mri.problems.protocol import (
-    Problem,
-    as_complex,
-    call,
-    is_petsc,
-    layout_of,
-    local_rows,
-    require_finite,
-)
+from mri.linalg.rows import Pattern
+from mri.parallel import Array, together
+from mri.problems.protocol import Problem, as_complex, call, require_finite
+from mri.problems.summand import Summand
 
 
-class Split:
+class Split(Summand):
     """T(z) = Σ functions[k](z) · matrices[k].
 
     Parameters
     ----------
     matrices
-        Square NumPy, SciPy-sparse or PETSc matrices of one size.
+        Square NumPy, SciPy-sparse, PETSc or `LowRank` matrices of one size.
     functions
         For each matrix a function from a number to a number, or a constant.
     """
+
+    degree: int | None = None
 
     def __init__(self, matrices: Iterable[Any], functions: Iterable[Any]) -> None:
         self.matrices, self.functions = (
@@ -69,6 +64,7 @@ class Polynomial(Split):
     def __init__(self, matrices: Iterable[Any]) -> None:
         listed = _listed(matrices, "matrices")
         super().__init__(listed, [partial(pow, exp=k) for k in range(len(listed))])
+        self.degree = len(listed) - 1
 
 
 class TermRows(Problem):
@@ -91,27 +87,6 @@ class TermRows(Problem):
     def rows(self, z: complex) -> sp.csr_array:
         values = together(self.layout.comm, lambda: self.coefficients(z))
         return self.pattern.combine(values[:, None], [term.data[None] for term in self._terms])
-
-
-class SplitRows(TermRows):
-    """A `Split` with its matrices spread over the ranks."""
-
-    def __init__(self, split: Split, comm: Comm | None) -> None:
-        first = next((m for m in split.matrices if is_petsc(m)), split.matrices[0])
-        self.layout = layout = layout_of(first, comm, "matrix 0")
-        terms = [
-            common_type(layout.comm, together(layout.comm, partial(self._term, k, matrix)))
-            for k, matrix in enumerate(split.matrices)
-        ]
-        degree = len(terms) - 1 if isinstance(split, Polynomial) else None
-        super().__init__(layout, terms, split.coefficients, degree)
-
-    def _term(self, k: int, matrix: Any) -> sp.csr_array:
-        term = sp.csr_array(local_rows(matrix, self.layout, f"matrix {k}"))
-        if not np.isfinite(term.data).all():
-            raise InputError(f"matrix {k} holds NaN or infinity")
-        term.eliminate_zeros()
-        return term
 
 
 def _listed(items: Iterable[Any], name: str) -> tuple[Any, ...]:

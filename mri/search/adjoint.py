@@ -7,6 +7,7 @@ factorization at λ gives y by one step of inverse iteration, y = T(λ)⁻ᴴx.
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -17,8 +18,9 @@ from mri.errors import InputError, SingularError
 from mri.linalg.factor import Factor
 from mri.linalg.rows import RowMatrix, common_type, narrowed
 from mri.linalg.scaling import balance
-from mri.parallel import Array, on_root, together
-from mri.problems.protocol import Problem, local_rows
+from mri.parallel import Array, on_root
+from mri.problems.lowrank import Entries, entries
+from mri.problems.protocol import Problem
 from mri.regions import HalfPlane, Region
 from mri.result import Result
 from mri.search.check.residuals import ROUNDED
@@ -57,6 +59,7 @@ def eigenspaces(result: Result) -> Iterator[Eigenspace]:
 def with_left(problem: Problem, result: Result, budget: int | None = None) -> Result:
     """With left eigenvectors and condition numbers; NaN where they cannot be had. Collective."""
     layout, samples = problem.layout, result.samples.tolist()
+    own = slice(problem.plain.layout.local)
     left = np.full(result.eigenvectors.shape, np.nan, complex)
     conditions = np.full(len(result.eigenvalues), np.nan)
     room = np.inf if budget is None else budget - result.factorizations + len(samples)
@@ -78,6 +81,8 @@ def with_left(problem: Problem, result: Result, budget: int | None = None) -> Re
                 vectors := _left(problem, result.region, space.value, error, right, factorize)
             ) is None:
                 continue
+            if problem.border:
+                vectors = vectors @ np.linalg.inv(layout.qr(vectors[own])[1])
             conditions[space.columns] = np.inf
             if not result.defective[space.columns.start]:
                 slope = projected_slope(problem, result.region, space.value, vectors, right)
@@ -85,7 +90,7 @@ def with_left(problem: Problem, result: Result, budget: int | None = None) -> Re
                 if len(slope) > 1:  # Each left vector is then orthogonal to the other T′x.
                     phases = np.where(slope.diagonal(), np.sign(slope.diagonal()), 1)
                     vectors = vectors @ (phases[:, None] * np.linalg.inv(slope)).conj().T
-            left[:, space.columns] = (vectors / layout.norms(vectors))[:, space.copies]
+            left[:, space.columns] = (vectors / layout.norms(vectors[own]))[:, space.copies]
     more = len(samples) - len(result.samples)
     return replace(
         result,
@@ -201,32 +206,48 @@ def _round(region: Region, z: complex) -> Piece:
     return Piece.whole(region)
 
 
-def inner_product(problem: Problem, inner: Any) -> RowMatrix:
-    """The matrix of `solve`'s argument of that name. Collective."""
-    layout = problem.layout
-    if type(inner).__module__.startswith("ufl"):
-        rows = problem.assemble(inner)
-    else:
-        rows = together(layout.comm, lambda: sp.csr_array(local_rows(inner, layout, "inner")))
-    matrix = RowMatrix(layout, common_type(layout.comm, rows))
-    probe = layout.gaussian(0, 0, range(1))
-    if not (matrix.symmetries()[1] and layout.inner(probe, matrix @ probe).real.item() > 0):
+def constant_matrix(problem: Problem, matrix: Any, name: str) -> Entries:
+    """A user's matrix or bilinear form, on the problem's `plain` unknowns. Collective."""
+    if _is_form(matrix):
+        return Entries.of(problem.plain.assemble(matrix))
+    return entries(matrix, problem.plain, name)
+
+
+def _is_form(item: Any) -> bool:
+    if isinstance(item, list | tuple):
+        return any(map(_is_form, item))
+    return type(item).__module__.startswith("ufl")
+
+
+def inner_product(problem: Problem, inner: Any) -> Callable[[Array], Array]:
+    """Multiplies by `solve`'s argument of that name. Collective."""
+    layout, matrix = problem.plain.layout, constant_matrix(problem, inner, "inner")
+    probes = layout.gaussian(0, 0, range(2))
+    gramian = layout.inner(probes, matrix.times(layout, probes))
+    hermitian = RowMatrix(layout, matrix.rows).symmetries()[1]
+    hermitian &= np.abs(gramian - gramian.conj().T).max() <= 1e-10 * np.abs(gramian).max()
+    if not layout.comm.bcast(hermitian and gramian[0, 0].real > 0):
         raise InputError("inner must be a Hermitian positive matrix, such as a mass matrix")
-    return matrix
+    return partial(matrix.times, layout)
 
 
-def normalised(problem: Problem, result: Result, inner: RowMatrix) -> Result | None:
+def normalised(problem: Problem, result: Result, inner: Callable[[Array], Array]) -> Result | None:
     """With orthonormal eigenspaces in this inner product. None if it is not positive on them."""
+
+    def gramian_of(block: Array) -> Array:
+        own = block[: problem.plain.layout.local]
+        return layout.inner(own, inner(own))
+
     layout, residuals = problem.layout, result.residuals.copy()
-    dtype = np.result_type(result.eigenvectors, inner.rows.dtype)
-    right, left = result.eigenvectors.astype(dtype), result.left_eigenvectors
+    right, left = result.eigenvectors.copy(), result.left_eigenvectors
     for space in eigenspaces(result):
         block = right[:, space.distinct]
-        gramian = layout.inner(block, inner @ block)
+        gramian = gramian_of(block)
         values, turn = on_root(layout.comm, lambda: np.linalg.eigh(gramian))  # noqa: B023
         if not values[0] > 0:
             return None
         mix = (turn / np.sqrt(values) @ turn.conj().T)[:, space.copies]
+        right = right.astype(np.result_type(right, mix), copy=False)
         right[:, space.columns] = block = block @ mix
         residuals[space.columns] = result.residuals[space.distinct] @ np.abs(mix)
         if len(mix) > 1 and problem.has_matrix:
@@ -235,6 +256,6 @@ def normalised(problem: Problem, result: Result, inner: RowMatrix) -> Result | N
         if left is not None:
             left = left.astype(np.result_type(left, mix))
             vectors = left[:, space.distinct] @ np.linalg.inv(mix[:, : len(mix)]).conj().T
-            squares = layout.inner(vectors, inner @ vectors).diagonal().real
+            squares = gramian_of(vectors).diagonal().real
             left[:, space.columns] = (vectors / np.sqrt(squares))[:, space.copies]
     return replace(result, eigenvectors=right, left_eigenvectors=left, residuals=residuals)

@@ -75,8 +75,7 @@ def _details(problem: Any, whole: Piece, inside: complex) -> dict[str, list[list
     steps = half * signs if whole.flat else half.real * signs + 1j * half.imag * signs[:, None]
     edge = whole.region.nearest(whole.center + steps.ravel())
     points = layout.comm.bcast([whole.point(z + np.e / 1e4 * (inside - z)) for z in edge])
-    separated = problem.separated()
-    if problem.terms and separated.fixed is None:
+    if problem.terms:
         values = on_root(
             layout.comm,
             lambda: np.array([whole.near(z, step, problem.coefficients)[1] for z in points]),
@@ -86,6 +85,7 @@ def _details(problem: Any, whole: Piece, inside: complex) -> dict[str, list[list
             "terms": [_project(layout, term, abs(term), _NOISE) for term in problem.terms],
             "functions": [_floats(row) for row in [*values / sizes, np.log(sizes)]],
         }
+    separated = problem.separated()
     first = sp.csr_array(separated.rest(inside))
 
     def change(z: complex) -> list[float]:

@@ -13,12 +13,14 @@ import numpy as np
 from mri.errors import IncompleteWarning, InputError
 from mri.nearest import Nearest
 from mri.parallel import Comm
+from mri.problems.combination import Combination
 from mri.problems.function import MatrixFunction
 from mri.problems.protocol import Problem
-from mri.problems.split import Split, SplitRows
+from mri.problems.split import Split
+from mri.problems.summand import Sum
 from mri.regions import HalfPlane, Interval, Region
 from mri.result import Result
-from mri.search import adjoint, nearest, run
+from mri.search import adjoint, border, nearest, run
 from mri.search.ledger import Progress
 from mri.search.memory import Memory
 from mri.search.piece import Piece
@@ -49,7 +51,8 @@ def solve(
     ----------
     problem
         A function from z to a NumPy, SciPy-sparse or PETSc matrix, or a `Split`, `Polynomial`,
-        `Form` or `Solver`. It is evaluated only in the region, and at floats if that is real.
+        `Form` or `Solver`, or a sum such as `form + split`. It is evaluated only in the region,
+        and at floats if that is real.
     region
         Where to search. The boundary belongs to it. Or `Nearest`, for a number of eigenvalues.
     tol
@@ -70,8 +73,8 @@ def solve(
         and far fewer factorizations. "auto" takes the first for a large `Solver` and the second
         for a large matrix, and treats a small problem as a dense one, as does "projection".
     comm
-        The ranks over which to spread NumPy or SciPy matrices, of which each has a whole copy.
-        Other problems bring their own communicator.
+        The ranks over which to spread NumPy or SciPy matrices, of which each has a whole copy
+        or its own rows. Other problems bring their own communicator.
     groups
         How many groups of ranks factorize at different points at once. It must divide the
         number of ranks. The default is 2 for 2D-like problems on an even number of ranks, else 1.
@@ -142,15 +145,16 @@ class Request(NamedTuple):
                 result = nearest.search(problem, region, options, memory)
             else:
                 result = run.search(problem, region, options, memory)
+            if problem.border:
+                result = adjoint.normalised(problem, result, lambda block: block) or result
             if self.left:
                 result = adjoint.with_left(problem, result, self.budget)
                 if missing := int(np.isnan(result.conditions).sum()):  # type: ignore[arg-type]
                     _warn(f"{missing} left eigenvectors are NaN, for the budget or a failed check")
-            if inner is not None and (scaled := adjoint.normalised(problem, result, inner)):
-                return scaled
-        if inner is not None:
-            _warn("inner is not positive on every eigenvector, so they keep their unit length")
-        return result
+            scaled = result if inner is None else adjoint.normalised(problem, result, inner)
+            if scaled is None:
+                _warn("inner is not positive on every eigenvector, so they keep their unit length")
+            return border.stripped(problem, scaled or result)
 
     def _check_problem(self, problem: Problem, region: Region | Nearest) -> None:
         counts = isinstance(region, HalfPlane) or self.count in ("inertia", "winding")
@@ -190,32 +194,36 @@ def _check(region: Any, tol: Any, budget: Any, seed: Any, count: Any, method: An
         raise InputError(f"{region} is too small for double precision to tell its points apart")
 
 
-def adapt(problem: Any, region: Region, comm: Comm | None) -> Problem:
-    """Whatever users may give as a problem, as the search knows it. Collective."""
+def adapt(problem: Any, region: Region, comm: Comm | None, host: Problem | None = None) -> Problem:
+    """Whatever users may give as a problem, as the search knows it. Collective.
+
+    It takes the layout and the boundary conditions of a `host`.
+    """
     whole = Piece.sampling(region)
     points = whole.generic(1, np.random.default_rng(0))
-    if isinstance(problem, Split):
-        problem = SplitRows(problem, comm)
-        run.first_finite(
-            whole, points + whole.spread(16 * (problem.degree is None)), problem.coefficients
-        )
+
+    def evaluated(z: complex) -> Problem:
+        if not (host or isinstance(problem, Split | Sum)):
+            function = MatrixFunction(problem, z, comm)
+            if not function.low_rank:
+                function.rows(z)
+                return function
+        return Combination(problem.parts if isinstance(problem, Sum) else [problem], z, comm, host)
+
     if isinstance(problem, Problem):
         return problem
     if type(problem).__module__.startswith(("ufl", "dolfinx")):
         raise InputError("wrap a UFL form with its Constant: mri.Form(a, z, bcs)")
-    if not callable(problem) or hasattr(problem, "shape"):
+    if not (callable(problem) or isinstance(problem, Sum)) or hasattr(problem, "shape"):
         raise InputError(
             "problem must be a function z -> matrix, or a Split, Polynomial, Form or Solver, "
             f"not {type(problem).__name__}"
         )
-    return run.first_finite(
-        whole, points + whole.spread(16), lambda z: _finite(MatrixFunction(problem, z, comm), z)
-    )
-
-
-def _finite(problem: Problem, z: complex) -> Problem:
-    problem.rows(z)
-    return problem
+    points += whole.spread(16 * (getattr(problem, "degree", None) is None))
+    adapted = run.first_finite(whole, points, evaluated)
+    if adapted.terms:
+        run.first_finite(whole, points, adapted.coefficients)
+    return adapted
 
 
 def _check_groups(groups: Any, ranks: int) -> None:

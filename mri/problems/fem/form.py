@@ -8,9 +8,10 @@ import scipy.sparse as sp
 
 from mri.errors import InputError, SingularError, SolverError
 from mri.linalg.factor import Factor
-from mri.linalg.rows import RowMatrix
+from mri.linalg.rows import RowMatrix, masked
 from mri.parallel import Array, Comm
 from mri.problems.protocol import Problem, Separated
+from mri.problems.summand import Summand
 
 if TYPE_CHECKING:
     from mri.result import Result
@@ -19,7 +20,7 @@ _WORTH_COMPILING = 100_000
 """With more entries than this that depend on z, a form's action is compiled as well."""
 
 
-class Form(Problem):
+class Form(Problem, Summand):
     """T(z) as the matrix of a bilinear UFL form. Collective, as are all its methods.
 
     Vectors are NumPy arrays of the rows that this rank owns, Dirichlet rows included.
@@ -27,19 +28,32 @@ class Form(Problem):
     Parameters
     ----------
     a
-        The form, not compiled. Its summands free of z, and the coefficients of a polynomial in z,
-        are assembled once, and again only if a constant or function in them, or the mesh, has
-        changed.
+        The form, not compiled. It may be on a `ufl.MixedFunctionSpace`, or be rows of blocks
+        with None for a zero. What scalar factors multiply is assembled once, and again only if a
+        constant or function in it, or the mesh, has changed.
     z
         The scalar `dolfinx.fem.Constant` in `a` that stands for the eigenvalue.
     bcs
         Dirichlet conditions. Their values are ignored, since a mode is zero there.
+    entity_maps
+        Those of the submeshes in `a`, as for `dolfinx.fem.form`.
+    periodic
+        A `Periodic` for each pair of opposite sides.
     """
 
-    def __init__(self, a: Any, z: Any, bcs: Sequence[Any] | None = None) -> None:
-        from mri.problems.fem.assembly import Assembly
+    def __init__(
+        self,
+        a: Any,
+        z: Any,
+        bcs: Sequence[Any] | None = None,
+        *,
+        entity_maps: Sequence[Any] | None = None,
+        periodic: Sequence[Any] | None = None,
+    ) -> None:
+        from mri.problems.fem.model import Model
 
-        self._assembly = Assembly(a, z, bcs if isinstance(bcs, Sequence) else [bcs] if bcs else [])
+        self._model = Model(a, z, _listed(bcs), _listed(entity_maps), _listed(periodic))
+        self._assembly = self._model.assembly
         self.layout, self.degree = self._assembly.layout, self._assembly.degree
         self._factor = Factor(self.layout)
         self._factored: Array | None = None
@@ -60,11 +74,11 @@ class Form(Problem):
 
     def vector(self, form: Any) -> Array:
         """A linear UFL form as a right-hand side, zero on the Dirichlet rows."""
-        return self._assembly.vector(form)
+        return self._model.vector(form)
 
     def function(self, vector: Array) -> Any:
-        """A vector as a `dolfinx.fem.Function`."""
-        return self._assembly.function(vector)
+        """A vector as a `dolfinx.fem.Function`; for blocks, a tuple with one for each space."""
+        return self._model.function(vector)
 
     def functions(self, result: "Result") -> list[Any]:
         """The eigenvectors of a result as `dolfinx.fem.Function`s."""
@@ -101,7 +115,7 @@ class Form(Problem):
     @property
     def terms(self) -> list[sp.csr_array] | None:  # type: ignore[override]
         """For the search."""
-        return None if self.degree is None else self._assembly.terms()
+        return self._assembly.terms() if self._assembly.separable else None
 
     def coefficients(self, z: complex) -> Array:
         """For the search."""
@@ -109,14 +123,26 @@ class Form(Problem):
 
     def assemble(self, form: Any) -> sp.csr_array:
         """For the search."""
-        return self._assembly.matrix(form)
+        return self._model.matrix(form)
 
-    def derivative(self, constant: Any) -> Callable[[complex], sp.csr_array]:
+    def constrained(self, rows: sp.csr_array) -> sp.csr_array:
+        """For the search."""
+        return self._model.constraints.reduced(masked(self._model.constraints.spaces.layout, rows))
+
+    def restricted(self, block: Array, adjoint: bool = False) -> Array:
+        """For the search."""
+        return self._model.constraints.restricted(block, adjoint)
+
+    def derivative(self, constant: Any) -> Callable[[complex], sp.csr_array] | None:
         """For `mri.sensitivity`."""
-        return self._assembly.derivative(constant)
+        return self._model.derivative(constant)
 
     def separated(self) -> Separated:
         """For the search."""
         parts = self._assembly
-        large = (parts.varying_entries or 0) > _WORTH_COMPILING
+        large = parts.varying_entries > _WORTH_COMPILING
         return Separated(parts.terms()[0], parts.varying, parts.varying_times if large else None)
+
+
+def _listed(items: Any) -> Sequence[Any]:
+    return items if isinstance(items, Sequence) else [items] if items else []

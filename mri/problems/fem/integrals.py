@@ -2,53 +2,61 @@
 
 from typing import Any
 
+import dolfinx
 import numpy as np
 import ufl
 from ffcx.analysis import analyze_ufl_objects
 from ufl import classes
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.map_integrands import map_integrand_dags
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from mri.errors import InputError
-from mri.problems.fem.powers import holds, powers_of
+from mri.problems.fem.factors import ONE, STAND_IN, Factor, holds, is_complex_number, terms_of
 
-_DEGREES: dict[tuple[str, Any], list[int]] = {}
+_MOST_FACTORS = 32
+"""Each has a form of its own to compile, and a matrix to keep."""
+_DEGREES: dict[str, list[int]] = {}
 """By signature, since UFL never frees a form that it has analysed, nor its mesh's communicators."""
 
 
 def is_complex(form: Any) -> bool:
     """Whether the form holds a complex number."""
     return any(
-        isinstance(terminal, classes.ComplexValue)
-        or np.iscomplexobj(getattr(terminal, "value", 0.0))
+        is_complex_number(terminal)
         or np.iscomplexobj(getattr(getattr(terminal, "x", None), "array", 0.0))
         for integral in form.integrals()
         for terminal in traverse_unique_terminals(integral.integrand())
     )
 
 
-def separate(form: Any, z: Any, dtype: Any) -> tuple[dict[int, Any], Any]:
-    """The forms that multiply powers of z, and the rest, which is None for a polynomial.
+def separate(forms: list[Any], z: Any, real: bool) -> dict[Factor | None, dict[int, Any]]:
+    """What multiplies each factor in each form, by the form's index. `real` is the build's kind.
 
-    If there is a rest, it has all that depends on z.
+    Unless all are separable, all that depends on z is left under None.
     """
-    integrals = _with_degrees(with_tags(form), dtype)
-    expanded = [powers_of(integral.integrand(), z) for integral in integrals]
-    parts: dict[int | None, list[Any]] = {}
-    for integral, powers in zip(integrals, expanded, strict=True):
-        if powers is None or None in expanded:
-            powers = dict(zip((0, None), _split(integral.integrand(), z), strict=True))  # type: ignore[arg-type]
-        for power, part in powers.items():
+    integrals = [(i, one) for i, form in enumerate(forms) for one in _with_degrees(form, real)]
+    expanded: list[Any] = [terms_of(integral.integrand(), z, real) for _, integral in integrals]
+    if None in expanded or len({factor for terms in expanded for factor in terms}) > _MOST_FACTORS:
+        halves = (_split(integral.integrand(), z) for _, integral in integrals)
+        expanded = [{ONE: fixed, None: varying} for fixed, varying in halves]
+    parts: dict[Factor | None, dict[int, list[Any]]] = {ONE: {}}
+    for (i, integral), terms in zip(integrals, expanded, strict=True):
+        for factor, part in terms.items():
             if not (part is None or isinstance(part, classes.Zero)):
-                parts.setdefault(power, []).append(integral.reconstruct(integrand=part))
-    rest = ufl.Form(parts.pop(None)) if None in parts else None
-    return {k: ufl.Form(parts[k]) for k in sorted(k for k in parts if k is not None)}, rest
+                own = parts.setdefault(factor, {}).setdefault(i, [])
+                own.append(integral.reconstruct(integrand=part))
+    return {
+        factor: {i: ufl.Form(own) for i, own in part.items()}
+        for factor, part in parts.items()
+        if part
+    }
 
 
-def differentiated(form: Any, constant: Any, dtype: Any) -> Any:
+def differentiated(form: Any, constant: Any, real: bool) -> Any:
     """The derivative with respect to a scalar constant, with the form's own quadrature."""
     variable, integrals = ufl.variable(constant), []
-    for integral in _with_degrees(with_tags(form), dtype):
+    for integral in _with_degrees(form, real):
         if holds(integral.integrand(), constant):
             marked = ufl.replace(integral.integrand(), {constant: variable})
             slope = expand_derivatives(ufl.diff(marked, variable))
@@ -64,7 +72,9 @@ def covers(form: Any, other: Any) -> bool:
         {(i.integral_type(), i.subdomain_id()) for i in f.integrals()} for f in (form, other)
     )
     whole = ("cell", "everywhere") in ours
-    return all(whole and kind in ("cell", "exterior_facet") for kind, _ in theirs - ours)
+    return form.ufl_domain() == other.ufl_domain() and all(
+        whole and kind in ("cell", "exterior_facet") for kind, _ in theirs - ours
+    )
 
 
 def with_tags(form: Any) -> Any:
@@ -72,36 +82,53 @@ def with_tags(form: Any) -> Any:
 
     DOLFINx takes them from the first measure for all, which a part of the form might lack.
     """
-    tags: dict[str, Any] = {}
+    tags: dict[tuple[Any, str], Any] = {}
     for integral in form.integrals():
         kind, own = integral.integral_type(), integral.subdomain_data()
-        if own is not None and tags.setdefault(kind, own) is not own:
+        if own is not None and tags.setdefault((integral.ufl_domain(), kind), own) is not own:
             raise InputError(
                 f"the form's {kind.replace('_', ' ')} integrals have different subdomain_data, "
                 "but DOLFINx takes only one: give them all the same tags"
             )
     return ufl.Form(
-        [i.reconstruct(subdomain_data=tags.get(i.integral_type())) for i in form.integrals()]
+        [
+            i.reconstruct(subdomain_data=tags.get((i.ufl_domain(), i.integral_type())))
+            for i in form.integrals()
+        ]
     )
 
 
-def undivided(form: Any) -> Any:
-    """The form as it was given, unless DOLFINx would refuse it for an untagged first measure."""
+def undivided(form: Any, real: bool) -> Any:
+    """The form as it was given, but for what DOLFINx would refuse.
+
+    That is an untagged first measure and, if the build is `real`, a complex number.
+    """
     kinds = [tags for domain in form.subdomain_data().values() for tags in domain.values()]
     refused = any(tags[0] is None and any(t is not None for t in tags) for tags in kinds)
-    return with_tags(form) if refused else form
+    form = with_tags(form) if refused else form
+    return _with_stand_ins(form) if real else form
 
 
-def _with_degrees(form: Any, dtype: Any) -> list[Any]:
-    """The integrals with the quadrature degrees that they would get in the undivided form."""
-    settings = {"quadrature_degree", "quadrature_rule"}
+def _with_stand_ins(form: Any) -> Any:
+    def visit(node: Any, *operands: Any) -> Any:
+        if not operands and is_complex_number(node):
+            return dolfinx.fem.Constant(form.ufl_domain(), np.full(node.ufl_shape, STAND_IN))
+        same = all(new is old for new, old in zip(operands, node.ufl_operands, strict=True))
+        return node if same else node._ufl_expr_reconstruct_(*operands)
+
+    return map_integrand_dags(visit, form) if is_complex(form) else form
+
+
+def _with_degrees(form: Any, real: bool) -> list[Any]:
+    """The integrals with the tags and quadrature degrees that they have in the undivided form."""
+    settings, form = {"quadrature_degree", "quadrature_rule"}, with_tags(form)
     chosen = [integral for integral in form.integrals() if settings & set(integral.metadata())]
     others = ufl.Form([i for i in form.integrals() if not settings & set(i.metadata())])
-    key = form.signature(), dtype
-    if key not in _DEGREES:
+    whole, dtype = undivided(form, real), dolfinx.default_scalar_type
+    if (key := whole.signature()) not in _DEGREES:
         if chosen:  # UFL's objections are raised here on all ranks, but in the compiler on one.
-            analyze_ufl_objects([form], dtype)
-        _DEGREES[key] = [] if others.empty() else _degrees(others, dtype)
+            analyze_ufl_objects([whole], dtype)
+        _DEGREES[key] = [] if others.empty() else _degrees(undivided(others, real), dtype)
     return chosen + [
         integral.reconstruct(metadata={**integral.metadata(), "quadrature_degree": degree})
         for integral, degree in zip(others.integrals(), _DEGREES[key], strict=True)

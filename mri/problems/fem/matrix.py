@@ -1,4 +1,4 @@
-"""The matrix of one bilinear form, assembled again and again on a fixed pattern."""
+"""The matrix of a bilinear form, assembled again and again on a fixed pattern."""
 
 from typing import Any
 
@@ -6,11 +6,11 @@ import dolfinx
 import numpy as np
 import scipy.sparse as sp
 
-from mri.linalg.layout import Layout
-from mri.linalg.rows import Halo, common_type, narrowed
+from mri.linalg.rows import Halo, Pattern, common_type, narrowed, with_values
 from mri.parallel import Array
+from mri.problems.fem.blocks import Block
 from mri.problems.fem.integrals import covers
-from mri.problems.fem.jit import compile_form
+from mri.problems.fem.spaces import Spaces
 
 _WIDEST = 9
 """The most components of a vector space for which DOLFINx can fill its own kind of matrix."""
@@ -19,25 +19,45 @@ _WIDEST = 9
 class FormMatrix:
     """This rank's rows, without the Dirichlet rows and columns. All is collective.
 
-    It shares the pattern and the workspace of `like`, if that has all its entries.
+    A block shares the pattern and the workspace of one of `like` that has all its entries.
     """
 
+    def __init__(self, blocks: list[Block], spaces: Spaces, like: "FormMatrix | None" = None):
+        known = like._blocks if like else []
+        self._blocks: list[_BlockMatrix] = [_BlockMatrix(b, spaces, known) for b in blocks]
+        self._sum = Pattern([b.pattern for b in self._blocks]) if len(blocks) > 1 else None
+
+    def rows(self) -> sp.csr_array:
+        """For the form's present constants and functions."""
+        values = [block.values() for block in self._blocks]
+        if self._sum is None:
+            return with_values(self._blocks[0].pattern, values[0])
+        return self._sum.sum(values)
+
+
+class _BlockMatrix:
     pattern: sp.csr_array
     _places: Array
 
-    def __init__(self, form: Any, layout: Layout, like: "FormMatrix | None" = None) -> None:
-        self._given, self._form, self._comm = form, compile_form(form), layout.comm
+    def __init__(self, block: Block, spaces: Spaces, known: list["_BlockMatrix"]) -> None:
+        layout, (test, trial) = spaces.layout, block.place
+        self._block, self._form, self._comm = block, spaces.compile(block.form), layout.comm
         self._matrix: Any = None
-        if like is not None and like._matrix is not None and covers(like._given, form):
-            self._matrix, self._places, self.pattern = like._matrix, like._places, like.pattern
-            return
-        if self._form.function_spaces[0].dofmap.bs > _WIDEST:
+        for like in known:
+            fits = like._matrix and like._block.place == block.place
+            if fits and covers(like._block.form, block.form):
+                self._matrix, self._places, self.pattern = like._matrix, like._places, like.pattern
+                return
+        rows, widths = spaces.rows[test], [spaces.all[i].dofmap.bs for i in block.place]
+        if widths[0] != widths[1] or widths[0] > _WIDEST:
             starts, columns, _ = self._through_petsc()
         else:
             # DOLFINx fills its own kind faster than PETSc's, and shows it without a copy.
             self._matrix = dolfinx.fem.create_matrix(self._form, dolfinx.la.BlockMode.expanded)
-            starts = self._matrix.indptr[: layout.local + 1]
+            starts = self._matrix.indptr[: rows.stop - rows.start + 1]
             columns = self._matrix.index_map(1).local_to_global(self._matrix.indices[: starts[-1]])
+        starts = np.pad(starts, (rows.start, layout.local - rows.stop), "edge")
+        columns = spaces.numbers(trial, columns)
         halo = Halo(layout, columns)
         keep = np.repeat(layout.free, np.diff(starts))
         keep &= halo.extend(layout.free)[halo.renumber(columns)]

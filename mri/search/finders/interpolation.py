@@ -41,14 +41,14 @@ class Snapshots:
         """`name` is that of the samples in a checkpoint."""
         self._large, self._ledger, self._seed, self._name = large, ledger, seed, name
         self.layout = large.layout
-        self.rhs = self.layout.gaussian(seed, 1, range(1))[:, 0] / large.scales.left
+        self.rhs = self.layout.probes(seed, 1, 1)[:, 0] / large.scales.left
 
     def begin(self, width: int) -> None:
         """Start with at least `width` probes, and with what a checkpoint has of the piece."""
         small, rows = self._ledger.earlier_work() or ({}, {})
         saved = small["widths"] if self._name in rows else np.zeros(0, dtype=int)
         self.width = max(width, saved.min(initial=saved.max(initial=0)))
-        self._probes = self.layout.gaussian(self._seed, 1, range(self.width))
+        self._probes = self.layout.probes(self._seed, 1, self.width)
         self._basis = Basis(self.layout.comm, self.layout.local)
         self.points: list[complex] = []
         for j in np.flatnonzero(saved >= self.width):

@@ -65,6 +65,9 @@ _SUSPECT = 12
 """A multiplicity is measured once it takes so many probes; at z = 0, as soon as it takes all."""
 _BLUNT = 100
 """Empirical: a bound this far above the tolerance, and above rounding, is more than pessimistic."""
+_UNDERSTATED = 10
+"""An error estimate takes a residual at rounding level as random, so it may be this much too low.
+Only a value farther out than that is known to be outside the region."""
 _UNEVEN = 1e8
 """Rows that differ more than this in size would let the large excuse any residual in the small."""
 
@@ -401,8 +404,7 @@ class _Search:
         short = [
             j
             for j in judged
-            if not (j.passes and j.sharp)
-            or (self._is_outside(j) and piece.region.distance(j.value) < 10 * j.error)
+            if not (j.passes and j.sharp) or (self._is_outside(j, 3) and not self._is_outside(j))
         ]
         asked = self._aims.tighten(near, short)
         size = self._space.size
@@ -444,8 +446,8 @@ class _Search:
             ]
         route.large.close()
 
-    def _is_outside(self, one: Judged) -> bool:
-        slack = max(self._piece.accuracy(one.value, self._tol), 3 * one.eigenvalue.error)
+    def _is_outside(self, one: Judged, margin: float = _UNDERSTATED) -> bool:
+        slack = max(self._piece.accuracy(one.value, self._tol), margin * one.eigenvalue.error)
         return one.proposal.states.shape[1] == one.proposal.multiplicity and bool(
             self._piece.region.distance(one.value) > slack
         )

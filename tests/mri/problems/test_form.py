@@ -135,8 +135,8 @@ def test_part_free_of_z_is_assembled_again_only_after_a_change(monkeypatch):
     tension, spring = fem.Constant(space.mesh, default_scalar_type(1)), fem.Function(space)
     a = (tension * inner(grad(u), grad(v)) + (spring - z) * inner(u, v)) * dx
     problem, calls = mri.Form(a, z), []
-    fixed, values = problem._assembly._steady[0], assembly.FormMatrix.values
-    monkeypatch.setattr(fixed, "values", lambda: calls.append(1) or values(fixed))
+    fixed, rows = next(iter(problem._assembly._steady.values())), assembly.FormMatrix.rows
+    monkeypatch.setattr(fixed, "rows", lambda: calls.append(1) or rows(fixed))
 
     def lowest():
         return mri.solve(problem, mri.Interval(4, 30)).eigenvalues[0]
@@ -165,7 +165,6 @@ def test_forced_response_and_inertia():
     assert [problem.inertia(point) for point in (4.0, 20.0, 50.0)] == [0, 1, 2]
 
 
-@pytest.mark.skipif(not COMPLEX, reason="needs the complex build")
 @pytest.mark.parametrize("cells", [8, 450])
 def test_complex_form_in_a_complex_region(cells):
     _, u, v, z = line(cells)
@@ -235,16 +234,34 @@ def test_complex_build_asks_for_a_conjugated_test_function():
 
 
 @real_build
-@pytest.mark.parametrize("kind", ["number", "constant", "function"])
-def test_real_build_refuses_a_complex_form(kind):
+@pytest.mark.parametrize("kind", ["profile", "function", "conjugated"])
+def test_real_build_refuses_a_form_that_is_complex_beyond_its_factors(kind):
     space, u, v, z = line()
-    factor = {
-        "number": 1j,
-        "constant": fem.Constant(space.mesh, 1j),
-        "function": fem.Function(space, dtype=np.complex128),
+    term = {
+        "profile": inner(ufl.exp(1j * place(u)) * u, v),
+        "function": inner(fem.Function(space, dtype=np.complex128) * u, v),
+        "conjugated": inner(grad(v), 1j * grad(u)),
     }[kind]
     with pytest.raises(mri.InputError, match=r"form is complex.*`complex` extra"):
-        mri.Form(string(u, v, factor * z), z)
+        mri.Form(string(u, v, z) + term * dx, z)
+
+
+FACTORS = [
+    (lambda z, c: (z - 3) ** 2 / (z * c[0]), lambda z: (z - 3) ** 2 / (2 * z)),
+    (lambda z, c: ufl.sqrt(c[1] - z) * ufl.tanh(z), lambda z: np.sqrt(-5 - z) * np.tanh(z)),
+    (lambda z, c: 2j / (1 + (1j * z) ** 0.6), lambda z: 2j / (1 + (1j * z) ** 0.6)),
+    (lambda z, c: ufl.exp(-z * c[0]) + 1 / z**5, lambda z: np.exp(-2 * z) + 1 / z**5),
+]
+
+
+@pytest.mark.parametrize(("symbolic", "exact"), FACTORS)
+def test_any_scalar_factor_takes_a_complex_z_on_any_build(symbolic, exact):
+    space, u, v, z = line()
+    c = fem.Constant(space.mesh, np.array([2, -5], default_scalar_type))
+    a = inner(symbolic(z, c) * grad(u), (1 + 2j) * grad(v)) * dx
+    stiffness = fem.assemble_matrix(mri.compile_form(inner(grad(u), grad(v)) * dx)).to_dense()
+    rows = mri.Form(a, z).rows(2 + 0.5j).toarray()
+    assert_allclose(rows, exact(2 + 0.5j) * (1 - 2j) * stiffness, 1e-12)
 
 
 @real_build
@@ -253,7 +270,7 @@ def test_real_build_refuses_a_complex_form(kind):
 def test_real_build_refuses_a_complex_region(cells, region):
     _, u, v, z = line(cells)
     with pytest.raises(mri.InputError, match=r"off the real axis.*`complex` extra"):
-        mri.solve(mri.Form(string(u, v, ufl.exp(z / 9)), z), region)
+        mri.solve(mri.Form(string(u, v, ufl.exp(z * place(u) / 9)), z), region)
 
 
 @pytest.mark.parametrize("cells", [8, 450])
@@ -275,7 +292,7 @@ def test_a_polynomial_form_takes_a_complex_region_on_any_build(cells):
         (1, lambda u, v, z: inner(ufl.as_vector([z * u, u.dx(0)]), ufl.as_vector([v, v]))),
         (2, lambda u, v, z: inner(grad(z * z * u), grad(v))),
         (1, lambda u, v, z: ufl.conditional(ufl.lt(ufl.real(place(u)), 0.5), z, 2) * inner(u, v)),
-        (None, lambda u, v, z: inner(u, z * v)),
+        (None if COMPLEX else 1, lambda u, v, z: inner(u, z * v)),
         (None, lambda u, v, z: z**1.5 * inner(u, v)),
         (None, lambda u, v, z: inner(u, v) / (z + 9)),
         (None, lambda u, v, z: z**3 * z**3 * inner(u, v)),

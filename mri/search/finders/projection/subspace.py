@@ -355,11 +355,9 @@ class Subspace:
             self._groups.close()
 
     def _gaussian(self, count: int) -> Array:
-        gaussian = self._terms.layout.gaussian
-        probes = gaussian(self._seed, 1, range(count))
-        return (
-            probes if self.real else (probes + 1j * gaussian(self._seed, 2, range(count))) / 2**0.5
-        )
+        gaussian = self._terms.layout.probes
+        probes = gaussian(self._seed, 1, count)
+        return probes if self.real else (probes + 1j * gaussian(self._seed, 2, count)) / 2**0.5
 
     def _work(self) -> Work:
         right = self._terms.right[:, None]
