@@ -48,9 +48,11 @@ def resolve(
     outside = [e for e in outside if e.error < piece.region.distance(e.value)]
     missing = copies - sum(e.multiplicity for e in [*(p.eigenvalue for p in pairs), *outside])
     # A surrogate may overlook a faint copy beside strong ones, which a spare direction shows.
+    # But if the window reaches the next pole, a further copy may be that one, counted twice.
     if missing and (
         search.flaw
         or missing > faint
+        or (missing < 0 and gap <= reach)
         or any(p.vectors.shape[1] == width for p in pairs if missing < 0)
     ):
         raise Unresolved(search.flaw or f"the multiplicity of the pole {value:.8g} is unclear")

@@ -54,7 +54,7 @@ def test_each_special_kind_is_right(kind):
     ]
     + [
         pytest.param("general", seed, marks=pytest.mark.slow)
-        for seed in (303362, 303674, 410058, 411330)
+        for seed in (303362, 303674, 410058, 411330, 423164, 424750)
     ]
     + [pytest.param("solver", seed, marks=pytest.mark.slow) for seed in (3, 9, 22)],
 )
