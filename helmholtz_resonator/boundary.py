@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import mri
-from helmholtz_resonator.geometry import in_strip
+from helmholtz_resonator.geometry import STRIP, in_strip
 from helmholtz_resonator.meshing import Triangulation
 
 
@@ -49,6 +49,25 @@ def grows(mesh: Triangulation) -> bool:
     x, y = np.moveaxis(mesh.points[rim[moves(rim)]], -1, 0)
     # A wall moves away from the x-axis: outwards, if it runs anticlockwise round that axis.
     return bool(np.all(np.diff(x) * y <= 1e-12))
+
+
+def misfit(mesh: Triangulation) -> str | None:
+    """A warning unless the domain spans the neck and is 2 wide in its middle, as z = 2 says."""
+    x, y = np.moveaxis(mesh.points[_rim(mesh)], -1, 0)
+    middle = np.mean(STRIP)
+    crossing = (x[:, 0] <= middle) != (x[:, 1] <= middle)
+    (x0, x1), (y0, y1) = x[crossing].T, y[crossing].T
+    heights = y0 + (middle - x0) / (x1 - x0) * (y1 - y0)
+    width = float(np.ptp(heights)) if len(heights) else 0.0
+    spans = x.min() <= STRIP[0] + 1e-9 and x.max() >= STRIP[1] - 1e-9
+    # A half domain, cut along the axis, has half the width. Straight edges cut corners.
+    if spans and 1.6 < width * (1 + (np.abs(heights).min() < 1e-9)) < 2.5:
+        return None
+    return (
+        f"the mesh does not span a neck of width 2 from x = 0 to 2: it reaches from x = "
+        f"{x.min():.4g} to {x.max():.4g}, and is {width:.4g} wide at x = 1. If it is in other "
+        "units, scale it, since z is otherwise not the neck's width"
+    )
 
 
 def longest_edge(mesh: Triangulation) -> float:

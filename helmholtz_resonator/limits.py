@@ -1,15 +1,12 @@
 """What can be said of the inputs before any long work, and without DOLFINx."""
 
 import math
-import os
 import platform
-import resource
-from contextlib import suppress
 from numbers import Integral, Real
-from pathlib import Path
 from typing import Any
 
 import mri
+from mri.machine import node_memory, process_memory
 
 MAX_DEGREE = 8
 _AREA = 21 - math.pi
@@ -103,23 +100,5 @@ def coarseness(wavenumber: float, mesh_size: float, degree: int, widest: float) 
 
 
 def _memory(comm: Any) -> float:
-    nodes = sum(dict(comm.allgather((platform.node(), _node_memory()))).values())
-    return min(nodes, sum(comm.allgather(_process_memory())))
-
-
-def _node_memory() -> float:
-    """The node's memory, or what a container or batch system allows of it."""
-    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
-    with suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            group = Path(line.split(":", 2)[2].lstrip("/"))
-            for level in (group, *group.parents):
-                for name in (f"{level}/memory.max", f"memory/{level}/memory.limit_in_bytes"):
-                    with suppress(OSError, ValueError):
-                        limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limits)
-
-
-def _process_memory() -> float:
-    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-    return math.inf if limit == resource.RLIM_INFINITY else limit
+    nodes = sum(dict(comm.allgather((platform.node(), node_memory()))).values())
+    return min(nodes, sum(comm.allgather(process_memory())))

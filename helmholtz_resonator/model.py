@@ -39,6 +39,8 @@ class Resonator:
         The eigenproblem, for `mri.solve`.
     grows : bool
         Whether the domain grows with z, which justifies ``count="inertia"``.
+    misfit : str or None
+        A warning, if the mesh file seems to be in other units.
     """
 
     def __init__(
@@ -59,14 +61,15 @@ class Resonator:
         else:
             make = partial(_read, Path(mesh_file))
         self.triangulation = whole = together(comm, lambda: None if comm.rank else make())
-        self.mesh_size, self.grows = mesh_size, True
+        self.mesh_size, self.grows, self.misfit = mesh_size, True, None
         if mesh_file is not None:
             facts = whole and (
                 len(whole.cells),
                 boundary.longest_edge(whole),
                 boundary.grows(whole),
+                boundary.misfit(whole),
             )
-            cells, self.mesh_size, self.grows = comm.bcast(facts)
+            cells, self.mesh_size, self.grows, self.misfit = comm.bcast(facts)
             limits.check_memory(cells, degree, comm)
         self.mesh, self.facet_tags = _distribute(whole, comm)
         self.curved = self.mesh.ufl_domain().ufl_coordinate_element().degree > 1

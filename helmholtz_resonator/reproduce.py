@@ -19,7 +19,7 @@ def reproduce(run: Run) -> None:
     size = run.options.mesh_size
     resonator = Resonator(mesh_size=size, comm=run.comm)
     if warning := limits.coarseness(defaults.WAVENUMBER, size, defaults.DEGREE, defaults.RANGE[1]):
-        run.warn(warning)
+        run.warn(warning, grave=True)
     with run.progress("Sampling") as show:
         data = experiment.perform(resonator, show)
     factorizations = resonator.problem.factorizations

@@ -62,4 +62,6 @@ def search(run: Run, region: mri.Interval) -> bool:
 def _warn_if_coarse(run: Run, resonator: Resonator) -> None:
     k, widest = resonator.wavenumber, run.options.range[1]
     if warning := limits.coarseness(k, resonator.mesh_size, resonator.degree, widest):
-        run.warn(warning)
+        run.warn(warning, grave=True)
+    if resonator.misfit:
+        run.warn(resonator.misfit, grave=True)

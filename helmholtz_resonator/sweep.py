@@ -16,7 +16,7 @@ def sweep(run: Run, region: mri.Interval, wavenumbers: list[float]) -> None:
     limits.check_parameters(min(wavenumbers), options.mesh_size, options.degree)
     resonator = Resonator(highest, options.mesh_size, options.degree, run.comm)
     if warning := limits.coarseness(highest, options.mesh_size, options.degree, options.range[1]):
-        run.warn(warning)
+        run.warn(warning, grave=True)
     run.say(
         f"Neck widths from {region.a:g} to {region.b:g} at {len(wavenumbers)} wavenumbers: "
         f"{resonator.problem.unknowns:,} unknowns of degree {options.degree}"

@@ -6,12 +6,18 @@ import sys
 from collections.abc import Sequence
 from importlib import resources
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 import mri
 from mri import command
 from mri.io import matlab
 from mri.io.problem_file import read_problem
-from mri.parallel import SERIAL
+from mri.parallel import SERIAL, unlimited
+
+_ALARMING = 1e-6
+"""Plain residuals beyond this look like a failure, although they only reflect T's units."""
 
 
 def _solve(run: command.Run) -> None:
@@ -21,16 +27,41 @@ def _solve(run: command.Run) -> None:
     file = run.on_root(lambda: read_problem(run.options.problem))
     size = file.matrices[0].shape[0]
     run.say(f"{run.options.problem}: {len(file.terms)} terms, {size:,} unknowns, {file.region}")
+    for warning in file.warnings:
+        run.warn(warning, grave=True)
     problem = mri.Split(file.matrices, file.functions)
     result = run.solve(problem, file.region, count=file.count, comm=run.comm if has_petsc else None)
     with run.output() as folder:
         inputs = {"terms": file.terms, "constants": file.constants, "count": file.count}
-        run.report(result, inputs)
+        scaled = _scaled_residuals(run, problem, result)
+        run.report(result, inputs | {"variable": file.variable}, scaled=scaled)
         saved = folder / "eigenpairs.npz"
         result.save(saved)
         if not run.on_root(lambda: matlab.write_eigenpairs(saved, saved.with_suffix(".mat"))):
             run.warn(f"the eigenvectors exceed a MATLAB file's 2 GiB, and are only in {saved.name}")
         run.plot("eigenvalues.png", result.plot)
+
+
+def _scaled_residuals(run: command.Run, problem: mri.Split, result: mri.Result) -> Any:
+    """‖T(λ)w‖₂ with each row divided by its terms' size, so that a penalty counts for no more.
+
+    None unless the plain residuals look like a failure, and these do not.
+    """
+    if not np.any(result.residuals > _ALARMING):
+        return None
+    parts = unlimited(result.comm).gather(result.eigenvectors)
+
+    def compute() -> list[float]:
+        sizes = np.array([abs(matrix).sum(axis=1) for matrix in problem.matrices])
+        norms = []
+        for z, vector in zip(result.eigenvalues.tolist(), np.concatenate(parts).T, strict=True):
+            factors = problem.coefficients(z)
+            image = factors @ np.array([matrix @ vector for matrix in problem.matrices])
+            norms.append(float(np.linalg.norm(image / (np.abs(factors) @ sizes + 1e-300))))
+        return norms
+
+    scaled = run.on_root(compute)
+    return scaled if max(scaled) <= _ALARMING else None
 
 
 def _example(run: command.Run) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from mri.io import results
 from mri.parallel import SERIAL, Array, Comm
-from mri.regions import Region
+from mri.regions import Interval, Region
 from mri.surrogate import Rejected, Surrogate
 
 
@@ -82,13 +82,34 @@ class Result:
 
     @property
     def summary(self) -> str:
-        """One sentence on how many eigenvalues were found, and whether that is all."""
+        """How many eigenvalues were found, and whether that is all."""
         number = len(self.eigenvalues)
         found = f"{number or 'no'} eigenvalue{'s' * (number != 1)}"
         if self.kernels:
             found += f" and {len(self.kernels)} kernel{'s' * (len(self.kernels) > 1)}"
         stop = "" if self.reason.endswith("?") else "."
-        return f"Found {found}; {self.completeness}: {self.reason}{stop}"
+        return f"Found {found}; {self.completeness}: {self.reason}{stop}{self._near_misses()}"
+
+    def _near_misses(self) -> str:
+        """A damped model has its eigenvalues beside an interval, and none on it."""
+        region, poles = self.region, np.array([pole.value for pole in self.rejected], complex)
+        if not isinstance(region, Interval) or "inertia" in self.reason:
+            return ""
+        along = (poles - region.a) / (region.b - region.a)
+        beside = (np.abs(along.real - 0.5) < 0.5) & (np.abs(along.imag) < 0.1)
+        _, first = np.unique(along[beside].round(5), return_index=True)  # Pieces overlap.
+        poles = poles[beside][first]
+        if len(poles) <= len(self.eigenvalues) or not region.distance(poles).all():
+            return ""
+        feet = region.nearest(poles)
+        points = np.concatenate([[region.a, region.b], feet + 2 * (poles - feet), 2 * feet - poles])
+        lower, upper = (complex(end(points.real), end(points.imag)) for end in (np.min, np.max))
+        listed = ", ".join(f"{z.real:.4g}{z.imag:+.2g}i" for z in poles[:3])
+        return (
+            f" But {len(poles)} seem{'s' * (len(poles) == 1)} to lie just off the interval, as "
+            f"with damping ({listed}{', …' * (len(poles) > 3)}): search a rectangle, such as that "
+            f"from {lower.real:.4g}{lower.imag:+.4g}i to {upper.real:.4g}{upper.imag:+.4g}i."
+        )
 
     def select(self, which: Array) -> "Result":
         """With only the eigenvalues at these indices."""

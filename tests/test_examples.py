@@ -2,6 +2,7 @@
 
 import functools
 import importlib.util
+import itertools
 import runpy
 import sys
 from unittest import mock
@@ -18,7 +19,7 @@ import mri
 from tests.support import ROOT, needs_dolfinx, python
 
 EXAMPLES = ROOT / "examples"
-EITHER_BUILD, COMPLEX_BUILD = ["drum", "viscoelastic_beam"], ["duct", "cavity"]
+EITHER_BUILD, COMPLEX_BUILD = ["drum", "viscoelastic_beam", "rijke_tube"], ["duct", "cavity"]
 DRAWS = importlib.util.find_spec("matplotlib") is not None
 
 
@@ -43,7 +44,8 @@ def example(pictures):
 
     @functools.cache
     def run(name):
-        if name not in ("delay_stability", "campbell") and name not in runnable():
+        needs = "drum" if name == "photonic_crystal" else name  # That one has no single result.
+        if name not in ("delay_stability", "campbell") and needs not in runnable():
             pytest.skip("needs DOLFINx" + " with complex scalars" * (name in COMPLEX_BUILD))
         with mock.patch.object(sys, "argv", [name, str(pictures / f"{name}.png")]):
             return runpy.run_path(f"{EXAMPLES / name}.py", run_name="__main__" if DRAWS else name)
@@ -155,6 +157,7 @@ def test_example_is_short_free_of_petsc_and_draws(example, pictures, name):
 
 
 ON_RANKS = """
+import itertools
 import runpy, sys
 examples, folder, *names = sys.argv[1:]
 for name in names:
@@ -190,3 +193,42 @@ def test_campbell_diagram_has_the_whirls_of_the_rotor_in_complex_coordinates(exa
     assert curves.eigenvalues.shape == whirls.shape
     for whirl in whirls.T:
         assert any(np.allclose(b, whirl, 1e-6, equal_nan=True) for b in curves.eigenvalues.T)
+
+
+@pytest.mark.slow
+def test_crystal_has_the_bands_of_an_expansion_in_plane_waves(example):
+    crystal = example("photonic_crystal")
+    curves, side = crystal["curves"], crystal["side"]
+    waves = np.array(list(itertools.product(range(-7, 8), repeat=2)))
+    rod = np.prod(side * np.sinc(side * (waves[:, None] - waves)), axis=2)
+    one, w = np.eye(len(rod)), crystal["resonance"] ** -2
+    for s in (0.5, 1, 2, 2.5):
+        D = np.diag(np.sum((waves + np.divide(crystal["wavevector"](s), 2 * np.pi)) ** 2, axis=1))
+        # Times its denominator, the problem is quadratic in f².
+        linear = one + w * D + crystal["strength"] * rod
+        squares = np.sort(la.eigvals(np.block([[0 * one, one], [-D / w, linear / w]])).real)
+        result = curves.results[np.abs(curves.parameters - s).argmin()]
+        assert_allclose(result.eigenvalues, np.sqrt(squares[squares < 0.36]), 1e-3)
+        assert result.completeness != "incomplete"
+
+
+def test_rijke_tube_agrees_with_its_expansion_in_sines(example):
+    tube = example("rijke_tube")
+    k = np.pi * np.arange(1, 200)
+    weights = 2 * k * np.sin(k * tube["flame_at"]) * np.cos(k * tube["sensor_at"])
+    weights *= np.exp(-((k * tube["width"]) ** 2))
+
+    def root(start, delay):
+        def relation(omega):
+            response = np.sum(weights / (k**2 - omega**2))
+            return np.sin(omega) * (1 - tube["gain"] * np.exp(1j * omega * delay) * response)
+
+        return newton(relation, start + 1e-4j, tol=1e-13)
+
+    result, delay = tube["result"], tube["delay"]
+    exact, early, late = (
+        np.array([root(start, delay + step) for start in k[:5]]) for step in (0, -1e-5, 1e-5)
+    )
+    assert_allclose(result.eigenvalues, exact, 1e-7)
+    assert_allclose(tube["slopes"], (late - early) / 2e-5, 1e-5)
+    assert result.completeness != "incomplete"

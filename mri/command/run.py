@@ -48,6 +48,7 @@ class Run:
         self._staged: Path | None = None
         self._record: dict[str, Any] | None = None
         self._warned: set[str] = set()
+        self._reminders: list[str] = []
         self._unsaid: list[str] | None = None
         self._termination = termination or Termination()
 
@@ -63,8 +64,9 @@ class Run:
                 # A closed pipe, as after `| head`, is no reason to lose the files.
                 ending.silence(sys.stdout.fileno())
 
-    def warn(self, text: str) -> None:
-        """Print a warning from rank 0, once, even with --quiet."""
+    def warn(self, text: str, grave: bool = False) -> None:
+        """Print a warning from rank 0, once, even with --quiet. A grave one is repeated last."""
+        self._reminders += [text] * (grave and self._talks and text not in self._warned)
         if self.comm.rank == 0 and text not in self._warned:
             self._warned.add(text)
             ending.tell(f"warning: {text}")
@@ -142,6 +144,7 @@ class Run:
         result: Any,
         inputs: Mapping[str, Any] | None = None,
         columns: Mapping[str, Any] | None = None,
+        scaled: Sequence[float] | None = None,
     ) -> None:
         """Print the table and the verdict; write `results.json` and `eigenvalues.csv`. Collective.
 
@@ -153,9 +156,15 @@ class Run:
             Recorded beside the flags, under "inputs".
         columns : mapping, optional
             Further columns, each with one value per eigenvalue.
+        scaled : sequence of float, optional
+            Scaled residuals. They are printed in place of the plain ones, and recorded beside them.
         """
         columns = dict(columns or {})
-        if len(result.eigenvalues):
+        if scaled is not None:
+            self.say(f"\n{result.table(residual=[f'{r:.1e}' for r in scaled], **columns)}\n")
+            self.say("The residuals are scaled: each row's is divided by the size of that row.")
+            columns["scaled_residual"] = scaled
+        elif len(result.eigenvalues):
             self.say(f"\n{result.table(**columns)}\n")
         if result.completeness == "incomplete" and not self._talks:
             self.warn(result.summary)
@@ -299,5 +308,7 @@ def _perform(
     together(run.comm, folders.provide_home)
     run.on_root(run._check)
     work(run)
+    for text in run._reminders:
+        ending.tell(f"warning, again: {text}")
     if petsc and "petsc4py.PETSc" not in sys.modules:
         run.warn(f"this run did not use PETSc, so {' '.join(petsc)} had no effect")

@@ -19,7 +19,9 @@ BUILT_IN = {"i": 1j, "j": 1j, "pi": math.pi, "π": math.pi, "e": math.e}
 NAME = re.compile(r"[^\W\d]\w*")
 NUMBER = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eEdD][-+]?[0-9]+)?"
 
-_TOKEN = re.compile(rf"{NUMBER}(?:[ijIJ](?!\w))?|{NAME.pattern}|\*\*|\S")
+_TOKEN = re.compile(rf"{NUMBER}(?:[ijIJ](?!\w))?|{NAME.pattern}|\*\*|\.[*/^]|\S")
+_UNIT = re.compile(r"[kMGT]?(?:Hz|hz|Pa|N)|[mµμunck]?[sm]|kg|rad|rpm|deg|°")
+_NO_UNITS = "write plain numbers in the units of the matrices, such as 5e3 for 5 kHz"
 _NOT_ANALYTIC = {"abs", "real", "imag", "re", "im", "conj", "arg", "angle", "sign", "min", "max"}
 
 _Step = tuple[str, Any]
@@ -50,11 +52,13 @@ class Expression:
         return all(name != "z" for name, _ in self.steps)
 
 
-def parse(text: str, constants: Mapping[str, complex] | None = None) -> Expression:
+def parse(
+    text: str, constants: Mapping[str, complex] | None = None, variable: str = "z"
+) -> Expression:
     """Parse a function of z, or raise an `InputError` that gives the column."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"the expression has {len(text)} characters; the limit is {MAX_LENGTH}")
-    reader = _Reader(text, {**BUILT_IN, **(constants or {})})
+    reader = _Reader(text, {**BUILT_IN, **(constants or {})}, variable)
     reader.sum()
     reader.expect("")
     return Expression(text, tuple(reader.steps))
@@ -63,10 +67,12 @@ def parse(text: str, constants: Mapping[str, complex] | None = None) -> Expressi
 class _Reader:
     """Recursive descent, with one method for each level of precedence."""
 
-    def __init__(self, text: str, constants: Mapping[str, complex]) -> None:
-        self.text, self.constants = text, constants
+    def __init__(self, text: str, constants: Mapping[str, complex], variable: str) -> None:
+        self.text, self.constants, self.variable = text, constants, variable
         found = _TOKEN.finditer(plain_minus(text))
-        self.tokens = [(token[0], token.start()) for token in found] + [("", len(text))]
+        # MATLAB's .* is * for a scalar.
+        self.tokens = [(re.sub(r"^\.(?=[*/^])", "", t[0]), t.start()) for t in found]
+        self.tokens.append(("", len(text)))
         self.position = 0
         self.depth = 0
         self.steps: list[_Step] = []
@@ -112,7 +118,7 @@ class _Reader:
             self.fail("expected a number, a name or '('")
         elif self.tokens[self.position + 1][0] == "(" and word.lower() in ELEMENTARY | BESSEL:
             self.call(word.lower())
-        elif word == "z":
+        elif word == self.variable:
             self.steps.append(("z", None))
             self.position += 1
         elif word in self.constants:
@@ -125,7 +131,18 @@ class _Reader:
         elif self.tokens[self.position + 1][0] == "(":
             self.fail(f"unknown function {quote(word)}; {suggest(word, ELEMENTARY | BESSEL)}")
         else:
-            self.fail(f"unknown name {quote(word)}; {suggest(word, ['z', *self.constants])}")
+            self.fail(f"unknown name {quote(word)}; {self.advice(word)}")
+
+    def advice(self, name: str) -> str:
+        guess = suggest(name, [self.variable, *self.constants])
+        if guess.endswith("?"):
+            return guess
+        if len(name) > 1 and _UNIT.fullmatch(name):
+            return _NO_UNITS
+        return (
+            f'the eigenvalue is called {self.variable}, unless variable = "{name}" stands above '
+            "the first heading, and other names need a value under [constants]"
+        )
 
     def call(self, name: str) -> None:
         self.position += 2
@@ -166,6 +183,8 @@ class _Reader:
     def expect(self, word: str) -> None:
         if self.word == word:
             self.position += 1
+        elif _UNIT.fullmatch(self.word) and self.word not in (self.variable, *self.constants):
+            self.fail(f"{quote(self.word)} looks like a unit; {_NO_UNITS}")
         elif self.word == "(" or re.match(r"\w", self.word):
             self.fail(f"an operator such as * is missing before {quote(self.word)}")
         else:

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import struct
 import zlib
 from collections.abc import Callable, Iterator
@@ -17,7 +18,8 @@ from scipy import sparse
 from mri.errors import InputError
 
 Variables = dict[str, Callable[[], Any]]
-"""The names in a file, each with a function that loads it. A struct's field is `name.field`."""
+"""The names in a file, each with a function that loads it. They go into cells and structs, as
+`c{1}`, `s.fe.K` and `a(2).K` do."""
 
 _V5_LIMIT = 2**31 - 2**10  # Bytes in one variable.
 
@@ -47,13 +49,25 @@ def variables(file: IO[bytes]) -> Iterator[Variables]:
     with h5py.File(file, "r") as root:
         found: Variables = {}
         for name, node in root.items():
-            if name.startswith("#"):
-                continue
-            if isinstance(node, h5py.Group) and "MATLAB_sparse" not in node.attrs:
-                found |= {f"{name}.{field}": partial(_node, item) for field, item in node.items()}
-            else:
-                found[name] = partial(_node, node)
+            if not name.startswith("#"):
+                found |= _nodes(name, node)
         yield found
+
+
+def spelled(name: str, known: Variables) -> str:
+    """The name as it is known, if it only has needless indices, as in c{1, 2} or s(1).K."""
+    name = name.replace(" ", "")
+    linear = re.sub(r"(?<=[({])1,|,1(?=[)}])", "", name)
+    return next(
+        (n for n in (linear, linear.replace("(1)", "")) if n in known and name not in known), name
+    )
+
+
+def _indices(shape: tuple[int, ...]) -> list[str]:
+    """MATLAB's for each element, by columns."""
+    if sum(n > 1 for n in shape) < 2:
+        return [str(i + 1) for i in range(int(np.prod(shape)))]
+    return [",".join(str(i + 1) for i in index[::-1]) for index in np.ndindex(shape[::-1])]
 
 
 def _top_level(file: IO[bytes]) -> tuple[str, list[_Element]]:
@@ -99,41 +113,54 @@ def _classic(file: IO[bytes], version: int) -> Variables:
     def load(name: str) -> Any:
         return scipy.io.loadmat(file, variable_names=[name])[name]
 
-    def exact(name: str, record: Any = None, field: int | None = None) -> Any:
-        value = load(name) if field is None else record[record.dtype.names[field]].item()
+    def exact(name: str, path: tuple[int, ...] = (), value: Any = None) -> Any:
+        value = value if path else load(name)
         # SciPy rounds to single precision if the real part is stored in four bytes, even as int32.
         if version == 1 and isinstance(value, np.ndarray) and value.dtype == np.complex64:
-            return _complex_values(file, name, field).reshape(value.shape, order="F")
+            return _complex_values(file, name, path).reshape(value.shape, order="F")
         return value
 
+    def members(name: str, label: str, path: tuple[int, ...], value: Any) -> Variables:
+        """Flags, sizes and name are an array's first parts. A struct then names its fields."""
+        if type(value) is not np.ndarray or value.dtype.kind not in "OV":
+            return {label: partial(exact, name, path, value)}
+        found: Variables = {}
+        fields = value.dtype.names or ()
+        for k, (index, item) in enumerate(
+            zip(_indices(value.shape), value.ravel("F"), strict=True)
+        ):
+            if not fields:
+                found |= members(name, f"{label}{{{index}}}", (*path, 3 + k), item)
+            record = label if value.size == 1 else f"{label}({index})"
+            for j, field in enumerate(fields, 5 + k * len(fields)):
+                found |= members(name, f"{record}.{field}", (*path, j), item[field])
+        return found
+
     try:
-        may_be_struct = {name: kind == "struct" for name, _, kind in scipy.io.whosmat(file)}
+        nested = {name: kind in ("struct", "cell") for name, _, kind in scipy.io.whosmat(file)}
     except TypeError:  # SciPy cannot list a file with a string or a table in it, but can load it.
-        may_be_struct = {name: type(v) is np.ndarray for name, v in scipy.io.loadmat(file).items()}
+        nested = {name: type(v) is np.ndarray for name, v in scipy.io.loadmat(file).items()}
     found: Variables = {}
-    for name, look_inside in may_be_struct.items():
-        record = load(name) if look_inside and not name.startswith("__") else None
-        if record is not None and record.size == 1 and record.dtype.names:
-            for index, field in enumerate(record.dtype.names):
-                found[f"{name}.{field}"] = partial(exact, name, record, index)
-        elif not name.startswith("__"):
-            found[name] = partial(exact, name)
+    for name, look_inside in nested.items():
+        if not name.startswith("__"):
+            found |= (
+                members(name, name, (), load(name)) if look_inside else {name: partial(exact, name)}
+            )
     return found
 
 
-def _complex_values(file: IO[bytes], name: str, field: int | None) -> Any:
-    """The entries of a full complex array in a version 5 file, or of a struct's nth field."""
+def _complex_values(file: IO[bytes], name: str, path: tuple[int, ...]) -> Any:
+    """The entries of a full complex array in a version 5 file; `path` leads through its parts."""
     order, elements = _top_level(file)
     for element in elements:
         source = file
         if element[0] == _COMPRESSED:
             source = io.BytesIO(zlib.decompressobj().decompress(_content(file, element)))
             element = next(_elements(source, order, 0, source.seek(0, os.SEEK_END)))
-        # Flags, sizes and name come first. A struct then has two parts with its fields' names.
         parts = list(_elements(source, order, *element[1:]))
         if len(parts) > 3 and _content(source, parts[2]) == name.encode("latin1"):
-            if field is not None:
-                parts = list(_elements(source, order, *parts[5 + field][1:]))
+            for step in path:
+                parts = list(_elements(source, order, *parts[step][1:]))
             real, imag = (
                 np.frombuffer(_content(source, part), order + _NUMBER_TYPES[part[0]]).astype(float)
                 for part in parts[3:5]
@@ -146,6 +173,29 @@ def _content(file: IO[bytes], element: _Element) -> bytes:
     _, start, end = element
     file.seek(start)
     return file.read(end - start)
+
+
+def _nodes(label: str, node: Any) -> Variables:
+    """Of a version 7.3 file, where cells and the fields of a struct array hold references."""
+
+    def referred(dataset: Any) -> Iterator[tuple[str, Any]]:
+        targets = (dataset.file[reference] for reference in dataset[()].ravel())
+        return zip(_indices(dataset.shape[::-1]), targets, strict=True)
+
+    def holds_references(node: Any) -> bool:
+        return hasattr(node, "dtype") and node.dtype.kind == "O"
+
+    children = []
+    if holds_references(node):
+        children = [(f"{label}{{{index}}}", item) for index, item in referred(node)]
+    elif hasattr(node, "dtype") or "MATLAB_sparse" in node.attrs:
+        return {label: partial(_node, node)}
+    for field, item in node.items() if hasattr(node, "items") else []:
+        if holds_references(item) and "MATLAB_class" not in item.attrs:
+            children += [(f"{label}({index}).{field}", one) for index, one in referred(item)]
+        else:
+            children.append((f"{label}.{field}", item))
+    return {name: load for child in children for name, load in _nodes(*child).items()}
 
 
 def _node(node: Any) -> Any:

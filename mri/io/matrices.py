@@ -2,8 +2,9 @@
 
 import gzip
 import io
-import os
+import re
 import warnings
+import zipfile
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
@@ -13,21 +14,35 @@ import numpy as np
 from scipy import sparse
 
 from mri.errors import InputError
-from mri.io import matlab, matrix_market, petsc_binary
+from mri.io import (
+    foreign,
+    harwell_boeing,
+    limits,
+    matlab,
+    matrix_market,
+    petsc_binary,
+    tables,
+    text,
+)
+from mri.io.entries import Listed
 from mri.io.text import decode, quote
 
-_BYTES_PER_ROW = 256  # A few complex vectors: far less than any search needs.
 
-
-def read_matrix(path: Path, variable: str | None = None) -> Any:
-    """A finite square matrix of doubles, as a NumPy array or a SciPy CSR array.
+def read_matrix(
+    path: Path, variable: str | None = None, table: str | None = None, first_index: int = 1
+) -> Any:
+    """A finite square matrix of doubles: a NumPy array, a SciPy CSR array, or `Listed`.
 
     Parameters
     ----------
     path : Path
-        A Matrix Market, MATLAB, NumPy or PETSc binary file, which may be gzipped.
+        A file of any format in docs/files.md, which may be gzipped.
     variable : str, optional
         The matrix to take from a file with several: its name, or in a PETSc file its number.
+    table : str, optional
+        For a table of numbers, which of `tables.FORMATS` it is.
+    first_index : int, optional
+        What triplets call the first row.
 
     Raises
     ------
@@ -38,9 +53,19 @@ def read_matrix(path: Path, variable: str | None = None) -> Any:
     try:
         with path.open("rb") as file, warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            zipped = file.peek(2).startswith(b"\x1f\x8b")
-            source = io.BytesIO(gzip.decompress(file.read())) if zipped else file
-            return _checked(_read(source, variable, path.suffix.lower()))
+            source: Any = gzip.open(file) if file.peek(2).startswith(b"\x1f\x8b") else file  # noqa: SIM115
+            head = source.read(4096)
+            source.seek(0)
+            if reader := _reader(head, suffix := path.suffix.lower()):
+                if table or first_index != 1:
+                    raise InputError("format and first_index are only for a table of numbers")
+                return _checked(reader(source, variable))
+            found = _only(
+                variable, lambda: tables.read(text.whole(source), suffix, table, first_index)
+            )
+            if isinstance(found, Listed):
+                return found._replace(matrix=_checked(found.matrix))
+            return _checked(found)
     except InputError as error:
         problem = str(error)
     except MemoryError:
@@ -50,33 +75,74 @@ def read_matrix(path: Path, variable: str | None = None) -> Any:
     raise InputError(f"{place}: {' '.join(problem.split())}")
 
 
-def _read(file: IO[bytes], variable: str | None, suffix: str) -> Any:
-    head = file.read(4096)
-    file.seek(0)
-    if head.startswith(b"\x93NUMPY"):
-        return _only(variable, partial(_array, file))
-    if head.startswith(b"PK"):
-        with np.load(file, allow_pickle=False) as archive:
-            if {"format", "shape", "data"} <= set(archive.files):
-                file.seek(0)
-                return _only(variable, partial(sparse.load_npz, file))
-            members = {name.removesuffix(".npy"): name for name in archive.zip.namelist()}
-            return _array(archive.zip.open(_choose(members, variable)))
-    if petsc_binary.index_width(head):
-        found = petsc_binary.read(file.read())
-        return _choose({str(n): matrix for n, matrix in enumerate(found, 1)}, variable)
-    if matrix_market.BANNER.match(decode(head)):
-        return _only(variable, lambda: matrix_market.read(decode(file.read())))
-    # Version 4 has no signature, but begins with a small integer.
-    if head.startswith(b"MATLAB") or (suffix == ".mat" and 0 in head[:4]):
-        with matlab.variables(file) as variables:
-            return _choose(variables, variable)()
+def looks_like_matrix(head: bytes) -> bool:
+    """Whether a file that begins so is in one of the formats that name themselves."""
+    try:
+        return head.startswith(b"\x1f\x8b") or _reader(head, "") is not None
+    except InputError:
+        return False
+
+
+def _reader(head: bytes, suffix: str) -> Callable[[IO[bytes], str | None], Any] | None:
+    """That for a file that begins so; None if it can only be a table of numbers."""
     if not head:
         raise InputError("the file is empty")
-    raise InputError(
-        "unknown format: expected a first line that begins %%MatrixMarket, a MATLAB file (from "
-        "Octave: save -v7), a NumPy .npy or .npz file, or a PETSc binary file"
-    )
+    if head.startswith(b"\x93NUMPY"):
+        return lambda file, variable: _only(variable, partial(_array, _expanded(file)))
+    if head.startswith((b"PK\x03", b"PK\x05")):
+        return _archive
+    if petsc_binary.index_width(head):
+        return _petsc
+    if matrix_market.BANNER.match(start := decode(head)):
+        return lambda file, variable: _only(variable, lambda: matrix_market.read(text.blocks(file)))
+    if harwell_boeing.HEADER.search(start):
+        return lambda file, variable: _only(variable, lambda: harwell_boeing.read(text.whole(file)))
+    # Version 4 has no signature, but begins with a small integer.
+    if re.match(rb"MATLAB \d\.\d MAT", head) or (
+        suffix == ".mat" and head[:4].count(0) > 1 and "\0" in start
+    ):
+        return _matlab
+    if advice := foreign.recognise(head, suffix):
+        raise InputError(advice)
+    if "\0" in start:
+        raise InputError("unknown format: it is neither text, nor a MATLAB, NumPy or PETSc file")
+    return None
+
+
+def _expanded(file: IO[bytes]) -> IO[bytes]:
+    """A gzip file's content, in which readers can seek freely."""
+    if not isinstance(file, gzip.GzipFile):
+        return file
+    content = io.BytesIO()
+    while block := file.read(2**24):
+        limits.check_bytes(content.tell() + len(block))
+        content.write(block)
+    content.seek(0)
+    return content
+
+
+def _archive(file: IO[bytes], variable: str | None) -> Any:
+    with zipfile.ZipFile(file := _expanded(file)) as archive:
+        names = archive.namelist()
+        members = {name.removesuffix(".npy"): name for name in names if name.endswith(".npy")}
+        if names and not members:
+            raise InputError(foreign.recognise(b"PK\x03" + " ".join(names).encode(), ""))
+        if {"format", "shape", "data"} <= members.keys():
+            limits.check_bytes(sum(member.file_size for member in archive.infolist()))
+            file.seek(0)
+            return _only(variable, partial(sparse.load_npz, file))
+        limits.check_bytes(archive.getinfo(name := _choose(members, variable)).file_size)
+        return _array(archive.open(name))
+
+
+def _petsc(file: IO[bytes], variable: str | None) -> Any:
+    found = petsc_binary.read(_expanded(file).read())
+    return _choose({str(n): matrix for n, matrix in enumerate(found, 1)}, variable)
+
+
+def _matlab(file: IO[bytes], variable: str | None) -> Any:
+    with matlab.variables(_expanded(file)) as variables:
+        return _choose(variables, variable and matlab.spelled(variable, variables))()
 
 
 def _array(file: IO[bytes]) -> Any:
@@ -113,8 +179,7 @@ def _checked(matrix: Any) -> Any:
     if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
         size = " × ".join(map(str, shape)) or "a scalar"
         raise InputError(f"the matrix must be square and not empty, but is {size}")
-    if shape[0] * _BYTES_PER_ROW > _memory():
-        raise InputError(f"the header claims {shape[0]} rows, too many for this machine's memory")
+    limits.check_rows(shape[0])
     dtype = complex if matrix.dtype.kind == "c" else float
     if sparse.issparse(matrix):
         # SciPy's compiled loops trust the indices.
@@ -122,7 +187,7 @@ def _checked(matrix: Any) -> Any:
             matrix.check_format(full_check=True)
             if np.any(np.diff(matrix.indptr) < 0):
                 raise InputError("damaged: the index pointers decrease")
-        matrix = sparse.csr_array(matrix.astype(dtype))
+        matrix = sparse.csr_array(matrix.astype(dtype, copy=False))
         matrix.sum_duplicates()
         values = matrix.data
     else:
@@ -133,10 +198,3 @@ def _checked(matrix: Any) -> Any:
         row, column = entries.row[first] + 1, entries.col[first] + 1
         raise InputError(f"entry ({row}, {column}), counting from 1, is {entries.data[first]}")
     return matrix
-
-
-def _memory() -> int:
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError):  # Windows
-        return 2**40

@@ -1,22 +1,19 @@
 """Problem files: T(z) = Σ function(z) · matrix and a region, in TOML."""
 
 import inspect
-import os
 import re
 import tomllib
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
-
-import numpy as np
-from scipy import sparse
+from typing import Any, NamedTuple
 
 from mri import regions
 from mri.errors import InputError
-from mri.io import expressions
-from mri.io.matrices import read_matrix
+from mri.io import expressions, tables
+from mri.io.matrices import looks_like_matrix
+from mri.io.terms import Source, read_terms
 from mri.io.text import decode, quote, suggest
 from mri.nearest import Nearest
 
@@ -34,6 +31,8 @@ _SHAPES: dict[str, Callable[..., regions.Region | Nearest]] = {
     "half_plane": regions.HalfPlane,
     "nearest": Nearest,
 }
+_TERM_KEYS = ("matrix", "function", "symmetric", "format", "first_index")
+_SYMMETRIES = {"true": "symmetric", "false": "general", "hermitian": "hermitian"}
 _SPELLINGS = {"centre": "center", "disc": "disk", "halfplane": "half_plane", "terms": "term"}
 
 # Strings and comments are matched so that what is inside them is left alone.
@@ -55,37 +54,59 @@ class ProblemFile:
     count: str
     terms: list[dict[str, str]]
     constants: dict[str, complex]
+    variable: str
+    warnings: list[str]
+
+
+class _Scope(NamedTuple):
+    """The names that an expression may use."""
+
+    constants: dict[str, complex]
+    variable: str
 
 
 def read_problem(path: Path) -> ProblemFile:
     """Read a problem file and its matrices, or raise an `InputError` with file and place."""
     with _at(str(path)):
-        keys = ("format_version", "region", "term", "constants", "search")
+        keys = ("format_version", "variable", "region", "term", "constants", "search")
         top = _table(_load(path), keys, required=("region", "term"))
         if str(version := top.get("format_version", FORMAT_VERSION)) != str(FORMAT_VERSION):
             raise InputError(f"format_version is {version}, but only {FORMAT_VERSION} is known")
+        variable = str(top.get("variable", "z")).strip()
+        if not expressions.NAME.fullmatch(variable) or variable in expressions.BUILT_IN:
+            raise InputError(f"variable: {quote(variable)} is built in or not a valid name")
         with _at("[constants]"):
-            constants = _constants(top)
+            scope = _Scope(_constants(top, variable), variable)
         with _at("[region]"):
-            region = _region(top["region"], constants)
+            region = _region(top["region"], scope)
         with _at("[search]"):
             search = _table(top.get("search", {}), ["count"])
             count = _word("count", search.get("count", "auto"), _COUNTS)
         if not isinstance(top["term"], list) or not top["term"]:
             raise InputError("each term needs the heading [[term]], with double brackets")
-        terms, functions = [], []
+        terms, sources, functions = [], [], []
         for number, given in enumerate(top["term"], 1):
             with _at(f"term {number}"):
-                term = _table(given, ("matrix", "function"), required=("matrix", "function"))
-                if not isinstance(term["matrix"], str) or not term["matrix"].strip():
-                    raise InputError('matrix must be a file name in quotes, or "identity"')
+                term = _table(given, _TERM_KEYS, required=_TERM_KEYS[:2])
+                sources.append(_source(term))
                 with _at("function"):
-                    functions.append(_expression(term["function"], constants))
-                terms.append({"matrix": term["matrix"].strip(), "function": functions[-1].text})
+                    functions.append(_expression(term["function"], scope))
+                terms.append(term | {"matrix": sources[-1].name, "function": functions[-1].text})
         if all(function.is_constant for function in functions):
-            raise InputError("no term's function depends on z")
-        matrices = _matrices([term["matrix"] for term in terms], path.parent)
-    return ProblemFile(matrices, functions, region, count, terms, constants)
+            raise InputError(f"no term's function depends on {variable}")
+        matrices, warnings = read_terms(sources, path.parent)
+    return ProblemFile(matrices, functions, region, count, terms, *scope, warnings)
+
+
+def _source(term: dict[str, Any]) -> Source:
+    if not isinstance(term["matrix"], str) or not term["matrix"].strip():
+        raise InputError('matrix must be a file name in quotes, or "identity"')
+    table = _word("format", term["format"], tables.FORMATS) if "format" in term else None
+    first_index = _word("first_index", str(term.get("first_index", 1)), ("0", "1"))
+    symmetry = None
+    if "symmetric" in term:
+        symmetry = _SYMMETRIES[_word("symmetric", str(term["symmetric"]), _SYMMETRIES)]
+    return Source(term["matrix"].strip(), table, int(first_index), symmetry)
 
 
 @contextmanager
@@ -100,13 +121,20 @@ def _load(path: Path) -> Any:
     try:
         with path.open("rb") as file:
             data = file.read(_MAX_BYTES + 1)
+        if looks_like_matrix(data[:4096]) or re.match(
+            r"[-+\d\s.,;eE]{5}", decode(data[:64]).strip()
+        ):
+            raise InputError(
+                "this is a matrix, not a problem file, which names matrices and a region; "
+                "`python -m mri example` writes one to start from"
+            )
         if len(data) > _MAX_BYTES:
             raise InputError("over 1 MiB, so not a problem file; matrices go in their own files")
         return tomllib.loads(_PIECE.sub(_as_toml, decode(data)))
     except OSError as error:
         raise InputError(error.strerror) from None
     except tomllib.TOMLDecodeError as error:
-        hint = "; text, expressions and complex numbers go in straight quotes"
+        hint = "; text, expressions and complex numbers go in straight quotes, with no units"
         unquoted = str(error).startswith(("Invalid value", "Expected newline"))
         raise InputError(f"not valid TOML: {error}{hint if unquoted else ''}") from None
     except RecursionError:
@@ -139,6 +167,8 @@ def _table(given: Any, keys: Collection[str], required: Collection[str] = ()) ->
         raise InputError(f"expected one table with the keys {', '.join(keys)}")
     table: dict[str, Any] = {}
     for key, value in given.items():
+        if _plain(key) == "variable" and "variable" not in keys:
+            raise InputError("variable must stand above the first heading")
         if (name := _word("key", key, keys)) in table:
             # [[term]] and [[Term]] are different arrays to TOML.
             if name != "term" or not (isinstance(value, list) and isinstance(table[name], list)):
@@ -150,31 +180,31 @@ def _table(given: Any, keys: Collection[str], required: Collection[str] = ()) ->
     return table
 
 
-def _expression(value: Any, constants: dict[str, complex]) -> expressions.Expression:
+def _expression(value: Any, scope: _Scope) -> expressions.Expression:
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         raise InputError(f'expected a number or an expression such as "1 + 2i": {quote(value)}')
-    return expressions.parse(str(value), constants)
+    return expressions.parse(str(value), *scope)
 
 
-def _number(value: Any, constants: dict[str, complex]) -> complex:
-    expression = _expression(value, constants)
+def _number(value: Any, scope: _Scope) -> complex:
+    expression = _expression(value, scope)
     if not expression.is_constant:
-        raise InputError("this must not depend on z")
+        raise InputError(f"this must not depend on {scope.variable}")
     return expression(0.0)
 
 
-def _constants(top: dict[str, Any]) -> dict[str, complex]:
+def _constants(top: dict[str, Any], variable: str) -> dict[str, complex]:
     given = top.get("constants", {})
     if not isinstance(given, dict):
         raise InputError("expected one table of names and values")
     used = set(_names(top))
-    reserved = {"z", *expressions.BUILT_IN}
+    reserved = {variable, *expressions.BUILT_IN}
     constants: dict[str, complex] = {}
     for name, value in given.items():
         if not expressions.NAME.fullmatch(name) or name in reserved:
             raise InputError(f"{quote(name)} is built in or not a valid name; choose another")
         with _at(name):
-            constants[name] = _number(value, constants)
+            constants[name] = _number(value, _Scope(constants, variable))
         # G and g may be two constants, so case is ignored only for a key that is never used as is.
         if name not in used:
             others = [word for word in used - reserved - set(given) if word.lower() == name.lower()]
@@ -187,13 +217,15 @@ def _names(value: Any) -> Iterator[str]:
     if isinstance(value, str):
         yield from expressions.NAME.findall(re.sub(rf"\b{expressions.NUMBER}", "", value))
     elif isinstance(value, dict):
-        yield from _names([item for key, item in value.items() if _plain(key) != "matrix"])
+        yield from _names(
+            [item for key, item in value.items() if _plain(key) not in ("matrix", *_TERM_KEYS[2:])]
+        )
     elif isinstance(value, list):
         for item in value:
             yield from _names(item)
 
 
-def _region(given: Any, constants: dict[str, complex]) -> regions.Region | Nearest:
+def _region(given: Any, scope: _Scope) -> regions.Region | Nearest:
     named = given if isinstance(given, dict) else {}
     shapes = [value for key, value in named.items() if _plain(key) == "shape"]
     if not shapes:
@@ -205,46 +237,12 @@ def _region(given: Any, constants: dict[str, complex]) -> regions.Region | Neare
     for key, value in _table(given, ["shape", *parameters], required).items():
         with _at(key):
             if key == "vertices" and isinstance(value, list):
-                values[key] = tuple(_number(vertex, constants) for vertex in value)
+                values[key] = tuple(_number(vertex, scope) for vertex in value)
             elif key == "within":
-                values[key] = _region(value, constants)
+                values[key] = _region(value, scope)
             elif key == "count":
-                number = complex(_number(value, constants))
+                number = complex(_number(value, scope))
                 values[key] = int(number.real) if number == round(number.real) else number.real
             elif key != "shape":
-                values[key] = _number(value, constants)
+                values[key] = _number(value, scope)
     return shape(**values)
-
-
-def _matrices(names: list[str], folder: Path) -> list[Any]:
-    read: dict[str, Any] = {}
-    size = 1  # With identities alone, T is a scalar function.
-    for number, name in enumerate(names, 1):
-        if name.lower() == "identity" or name in read:
-            continue
-        with _at(f"term {number}"):
-            read[name] = read_matrix(*_locate(name, folder))
-            first = next(iter(read))
-            size, other = read[first].shape[0], read[name].shape[0]
-            if other != size:
-                raise InputError(f"{name} is {other} × {other}, but {first} is {size} × {size}")
-    dense = not any(map(sparse.issparse, read.values()))
-    identity = np.eye(size) if dense else sparse.eye_array(size, format="csr")
-    matrices = [read.get(name, identity) for name in names]
-    for axis, line in enumerate(["column", "row"]):
-        filled = sum((matrix != 0).sum(axis=axis) for matrix in matrices)
-        if not np.all(filled):
-            raise InputError(
-                f"{line} {np.argmin(filled) + 1} of {size} is zero in every matrix, so T(z) is "
-                "singular for all z"
-            )
-    return matrices
-
-
-def _locate(name: str, folder: Path) -> tuple[Path, str | None]:
-    """Split "file:variable", where the file's own name may hold a colon too."""
-    name = name.replace("\\", "/")
-    file, colon, variable = name.rpartition(":")
-    if not colon or "/" in variable or os.path.exists(folder / name):
-        file, variable = name, ""
-    return folder / os.path.expanduser(file.strip()), variable.strip() or None

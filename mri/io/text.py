@@ -2,7 +2,11 @@
 
 import codecs
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from typing import IO
+
+from mri.errors import InputError
+from mri.io import limits
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
 _MARKS = (
@@ -13,13 +17,57 @@ _MARKS = (
 )
 _LOOKALIKES = {"\r\n": "\n", "\r": "\n", "\u00a0": " ", "\ufeff": "", "\u200b": ""}
 _DASHES = ("\u2212", "\u2013")  # What a minus sign becomes when it is copied from a paper.
+_BLOCK, _LONGEST_LINE = 2**22, 2**24
+
+
+def blocks(file: IO[bytes]) -> Iterator[bytes]:
+    """A file's lines, many at a time, in UTF-8 with plain spaces, minus signs and line feeds."""
+    data = file.read(_BLOCK)
+    encoding = _encoding(data)
+    decoder = encoding and codecs.getincrementaldecoder(encoding)("replace")
+    rest, size = b"", 0
+    while data or rest:
+        last, data = not data, decoder.decode(data).encode() if decoder else data
+        # Gigabytes of blanks, or of one line, fit in a small gzip file.
+        if len(data) >= _BLOCK // 4 and data.isspace():
+            raise InputError("it has megabytes of blanks in a row, so it is no matrix")
+        limits.check_bytes((size := size + len(data)) / 4)
+        end = len(data) if last else (data.rfind(b"\n") + 1 or data.rfind(b"\r", 0, -1) + 1)
+        block, rest = (
+            (rest + memoryview(data)[:end], data[end:]) if end or last else (b"", rest + data)
+        )
+        if len(rest) > _LONGEST_LINE:
+            raise InputError(f"it has a line of over {_LONGEST_LINE >> 20} MiB, so it is no matrix")
+        if last or not block.isascii():
+            block = plain_minus(_plain(block, None)).encode()
+        elif b"\r" in block:
+            block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        yield block + b"\n" if last else block
+        data = file.read(_BLOCK)
+
+
+def whole(file: IO[bytes]) -> str:
+    """All of its `blocks`."""
+    parts, size = [], 0
+    for block in blocks(file):
+        limits.check_bytes(4 * (size := size + len(block)))
+        parts.append(block.decode())
+    return "".join(parts)
 
 
 def decode(data: bytes) -> str:
     """The text of a file, with plain spaces and line feeds."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and data[:2].count(0) == 1:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    return _plain(data, _encoding(data))
+
+
+def _encoding(head: bytes) -> str | None:
+    encoding = next((name for mark, name in _MARKS if head.startswith(mark)), None)
+    if encoding is None and head[:2].count(0) == 1:
+        encoding = "utf-16-be" if head[0] == 0 else "utf-16-le"
+    return encoding
+
+
+def _plain(data: bytes, encoding: str | None) -> str:
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError:

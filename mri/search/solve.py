@@ -27,6 +27,8 @@ from mri.search.piece import Piece
 
 _COUNTS = ("auto", "inertia", "winding", "probes")
 _METHODS = ("auto", "interpolation", "projection")
+_FARTHEST = 1e150
+"""Beyond this a distance's square overflows."""
 
 
 def solve(
@@ -190,6 +192,9 @@ def _check(region: Any, tol: Any, budget: Any, seed: Any, count: Any, method: An
         raise InputError('count="inertia" needs an Interval on the real axis')
     if count == "winding" and isinstance(region, Interval):
         raise InputError('count="winding" needs a region with an inside, not an Interval')
+    corners = [region.point] if isinstance(region, HalfPlane) else region.bounds()
+    if not all(max(abs(z.real), abs(z.imag)) <= _FARTHEST for z in corners):
+        raise InputError(f"{region} is too large: it must lie within {_FARTHEST:g} of 0; rescale z")
     if not isinstance(region, HalfPlane) and region.size < 1e-13 * max(map(abs, region.bounds())):
         raise InputError(f"{region} is too small for double precision to tell its points apart")
 

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import mri
 from tests import gallery
@@ -78,3 +79,15 @@ def test_it_plots_its_eigenvalues(region, tmp_path):
     figure.savefig(tmp_path / "plot.png")
     (marks,) = [line for line in figure.axes[0].lines if line.get_label() == "eigenvalues"]
     assert marks.get_xydata() == pytest.approx(np.array([[1, 0]]))
+
+
+@pytest.mark.parametrize("size", [30, 500])
+def test_the_summary_points_to_eigenvalues_just_off_an_interval(size):
+    squares = (1 + 0.02j) * np.arange(1, size + 1) ** 2
+    problem = mri.Polynomial([sp.diags_array(squares), 0 * sp.eye_array(size), -sp.eye_array(size)])
+    summary = mri.solve(problem, mri.Interval(0.5, 3.5)).summary
+    assert "no eigenvalues" in summary and "3 seem to lie just off the interval" in summary
+    corners = re.search(r"from (\S+)i to (\S+)i\.$", summary).groups()
+    result = mri.solve(problem, mri.Rectangle(*(complex(f"{c}j") for c in corners)))
+    np.testing.assert_allclose(result.eigenvalues, np.sqrt(squares[:3]))
+    assert "just off" not in result.summary

@@ -169,7 +169,7 @@ def test_small_budget_exits_3_with_the_verified_pairs(tmp_path):
 @needs_dolfinx
 def test_empty_range_is_a_success_and_a_coarse_mesh_gets_a_warning(tmp_path):
     run = resonator(tmp_path, "--mesh-size", 0.15, "--range", 1.8, 1.81)
-    assert "too coarse for wavenumber 10" in run.stderr
+    assert "too coarse for wavenumber 10" in run.stderr.splitlines()[-1]
     record, found = results(tmp_path)
     assert (found["re"], record["completeness"]) == ([], "counted")
 

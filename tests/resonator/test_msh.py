@@ -150,3 +150,10 @@ def test_folded_and_flat_triangles_are_refused():
 )
 def test_inertia_is_trusted_only_where_the_domain_grows(make, script, grows):
     assert Resonator(mesh_file=make(script)).grows is grows
+
+
+@pytest.mark.parametrize("scale", [1, 1e-3, 0.3048, 2.54, 1e3])
+def test_a_mesh_in_other_units_gets_a_warning(make, scale):
+    mesh = msh.read(make())
+    scaled = type(mesh)(scale * mesh.points, mesh.cells, mesh.gmsh_type, mesh.inlet, mesh.wall)
+    assert ("other units" in (boundary.misfit(scaled) or "")) == (scale != 1)

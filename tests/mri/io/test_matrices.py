@@ -3,6 +3,7 @@
 import gzip
 import struct
 import sys
+import uuid
 import zlib
 from pathlib import Path
 
@@ -43,6 +44,21 @@ def save_73(path, variables):
             node, kind = group.create_group(name), "struct"
             for field, value in a.items():
                 add(node, field, value)
+        elif isinstance(a, np.ndarray) and a.dtype.kind in "OV":
+            store, fields = group.file.require_group("#refs#"), a.dtype.names
+            node, kind = (
+                group.create_group(name) if fields else None,
+                "struct" if fields else "cell",
+            )
+            for field in fields or [None]:
+                items = (a[field] if field else a).T
+                links = np.reshape(
+                    [add(store, uuid.uuid4().hex, x).ref for x in items.flat], items.shape
+                )
+                dataset = (node or group).create_dataset(
+                    field or name, data=links, dtype=h5py.ref_dtype
+                )
+            node = node or dataset
         elif isinstance(a, str):
             node, kind = group.create_dataset(name, data=[[ord(a)]], dtype="u2"), "char"
         elif sparse.issparse(a):
@@ -54,6 +70,7 @@ def save_73(path, variables):
         else:
             node, kind = group.create_dataset(name, data=numbers(a.T)), "double"
         node.attrs["MATLAB_class"] = np.bytes_(kind)
+        return node
 
     with h5py.File(path, "w", userblock_size=512) as file:
         for name, value in variables.items():
@@ -79,6 +96,29 @@ def test_matlab(tmp_path, save):
         read_matrix(path, "K")
     with pytest.raises(InputError, match="choose one"):
         read_matrix(path)
+
+
+@pytest.mark.parametrize("save", [scipy.io.savemat, save_7, save_73])
+def test_matlab_cells_and_nested_structs(tmp_path, save):
+    row, grid, records = (
+        np.empty((1, 2), object),
+        np.empty((2, 3), object),
+        np.empty((1, 2), [("K", "O")]),
+    )
+    single = (REAL * (1 + 2j)).astype(np.complex64)
+    row[0, 0], row[0, 1], records["K"][0, 0], records["K"][0, 1] = REAL, single, 5 * REAL, single
+    for i, j in np.ndindex(grid.shape):
+        grid[i, j] = (10 * i + j) * REAL
+    save(
+        tmp_path / "a.mat", {"c": row, "g": grid, "a": records, "s": {"fe": {"K": REAL, "c": row}}}
+    )
+    for name, matrix in {
+        **{"c{1}": REAL, "c{1, 2}": single, "g{2,1}": 10 * REAL, "g{1,3}": 2 * REAL},
+        **{"a(1).K": 5 * REAL, "a(2).K": single, "s(1).fe.K": REAL, "s.fe.c{2}": single},
+    }.items():
+        check(read_matrix(tmp_path / "a.mat", name), matrix)
+    with pytest.raises(InputError, match=r"no 'c\{3\}'; the file holds .*c\{1\}, c\{2\}"):
+        read_matrix(tmp_path / "a.mat", "c{3}")
 
 
 @pytest.mark.parametrize("size", [1, 2])  # One short number is packed into its tag.

@@ -107,7 +107,7 @@ def test_unusual_matrices(tmp_path, rest, values):
         ("real", "complex", "an imaginary part"),
         ("real", "reel", "the header must be"),
         ("general\n% Größe\n2 2 3", "symmetric\n2 2 4\n1 2 1", "entries (2, 1) and (1, 2)"),
-        ("%%MatrixMarket", "", "unknown format"),
+        ("%%MatrixMarket", "", "looks like the sizes"),
     ],
 )
 def test_errors_give_file_and_place(tmp_path, old, new, message):

@@ -2,6 +2,7 @@ import re
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import mri
 from mri.io.problem_file import read_problem
@@ -141,3 +142,57 @@ def test_errors_give_file_and_place_in_one_line(read, tmp_path, old, new, messag
 def test_an_empty_column_is_refused(read):
     with pytest.raises(mri.InputError, match="column 2 of 2 is zero in every matrix"):
         read(CLEAN.replace("identity", "data/new.npz:K").replace(":K", ":hollow"))
+
+
+def terms(folder, *texts, head=""):
+    body = "".join(f'[[term]]\nfunction = "z"\n{text}\n' for text in texts)
+    (folder / "p.toml").write_text(f'{head}\n[region]\nshape = "half_plane"\n{body}')
+    file = read_problem(folder / "p.toml")
+    return [sparse.csr_array(matrix).toarray().tolist() for matrix in file.matrices], file.warnings
+
+
+def test_one_triangle_gets_a_warning_until_the_term_says_what_it_is(tmp_path):
+    whole = np.array([[1, 2, 3, 4], [2, 5, 6, 7], [3, 6, 8, 9], [4, 7, 9, 1]])
+    blocks = np.triu(whole) + np.diag([2, 0, 0], -1)  # As in PETSc's SBAIJ with blocks.
+    for half in (np.triu(whole), np.tril(whole), blocks):
+        np.save(tmp_path / "k.npy", half)
+        assert "k.npy is triangular" in terms(tmp_path, 'matrix = "k.npy"')[1][0]
+        assert terms(tmp_path, 'matrix = "k.npy"\nsymmetric = true') == ([whole.tolist()], [])
+        assert terms(tmp_path, 'matrix = "k.npy"\nsymmetric = false') == ([half.tolist()], [])
+    np.save(tmp_path / "k.npy", [[1, 1j], [0, 2]])
+    assert terms(tmp_path, 'matrix = "k.npy"\nsymmetric = "hermitian"')[0] == [[[1, 1j], [-1j, 2]]]
+    np.save(tmp_path / "k.npy", [[1, 2], [3, 4]])
+    assert not terms(tmp_path, 'matrix = "k.npy"')[1]
+    with pytest.raises(mri.InputError, match=r"not symmetric: entries \(1, 2\) and \(2, 1\)"):
+        terms(tmp_path, 'matrix = "k.npy"\nsymmetric = true')
+
+
+def test_files_that_state_no_size_take_that_of_the_others(tmp_path):
+    (tmp_path / "K.mtx").write_text("5,1,5,1,1\n5,4,5,4,2\n9,1,9,1,3\n")
+    (tmp_path / "M.mtx").write_text("9,1,9,1,7\n")
+    (tmp_path / "C.txt").write_text("1 1 4\n")
+    matrices, _ = terms(
+        tmp_path, 'matrix = "K.mtx"', 'matrix = "M.mtx"', 'matrix = "C.txt"\nfirst_index = 0'
+    )
+    assert [np.diag(m).tolist() for m in matrices] == [[1, 2, 3], [0, 0, 7], [0, 4, 0]]
+
+
+def test_the_variable_may_have_another_name(read):
+    renamed = CLEAN.replace("-rate * z", "-rate .* ω.^2 ./ 2")
+    with pytest.raises(mri.InputError, match='called z, unless variable = "ω" stands above'):
+        read(renamed)
+    with pytest.raises(mri.InputError, match="variable must stand above the first heading"):
+        read(renamed + '\nvariable = "ω"')
+    assert read('variable = "ω"\n' + renamed).functions[1](4) == read(CLEAN).functions[1](8)
+
+
+@pytest.mark.parametrize("value", ['"5 kHz"', '"5kHz"', '"5 * kHz"', "5 kHz"])
+def test_a_unit_is_named(read, value):
+    with pytest.raises(mri.InputError, match="units"):
+        read(CLEAN.replace("1.5e3", value))
+
+
+@pytest.mark.parametrize("content", ["%%MatrixMarket matrix array real general\n", "1,2\n3,4\n"])
+def test_a_matrix_is_no_problem_file(read, content):
+    with pytest.raises(mri.InputError, match=r"this is a matrix.*python -m mri example"):
+        read(content)

@@ -127,3 +127,13 @@ def test_gun(tmp_path, ranks):
     done, _, values = solve(tmp_path, ranks=ranks)
     assert done.returncode == 0
     np.testing.assert_allclose(values, GUN, rtol=1e-7)
+
+
+def test_a_triangle_is_warned_of_last_and_large_units_get_scaled_residuals(tmp_path):
+    np.save(tmp_path / "k.npy", 1e14 * np.array([[2, -1, 0], [0, 3, -1], [0, 0, 1]]))
+    write(tmp_path, 0, 2.5, [("k.npy", 1), ("identity", "-1e14 * z")])
+    done, record, values = solve(tmp_path)
+    np.testing.assert_allclose(values, [1, 2])
+    assert "k.npy is triangular" in done.stderr.splitlines()[-1]
+    assert "residuals are scaled" in done.stdout
+    assert max(e["scaled_residual"] for e in record["eigenvalues"]) < 1e-10

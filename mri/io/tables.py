@@ -1,0 +1,141 @@
+"""Numbers in rows and columns of text: a dense matrix, triplets, or Abaqus's matrix output."""
+
+import csv
+import re
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mri.errors import InputError
+from mri.io import entries, limits
+from mri.io.expressions import NUMBER
+from mri.io.text import quote
+from mri.parallel import Array
+
+FORMATS = {
+    "dense": "a square table",
+    "triplets": "row, column and value, or for a complex matrix its two parts",
+    "abaqus": "node, degree of freedom, node, degree of freedom and value",
+}
+
+_COMPLEX = re.compile(rf"\(?[-+]?{NUMBER}(?:[ijIJ]|\+?[-+]{NUMBER}[ijIJ])?\)?")
+_CELL = re.compile(r"[^\s,;\"]+")
+_FILLED = re.compile(r"[^\s,;\"]")
+_SPELLINGS = str.maketrans("dDiIJ", "eejjj")
+_LABEL = np.dtype([("node", np.int64), ("dof", np.int64)])
+
+
+def read(text: str, suffix: str, wanted: str | None, first_index: int) -> Any:
+    """An array, or `entries.Listed`. Unless a format is `wanted`, only one may fit."""
+    table = _table(text)
+    fitting = [name for name in FORMATS if _fits(table, name, first_index)]
+    if suffix == ".mtx" and "abaqus" in fitting:  # Its own suffix, which no dense table has.
+        wanted = wanted or "abaqus"
+    shape = f"{len(table)} rows of {table.shape[1]} numbers"
+    if wanted and wanted not in fitting:
+        raise InputError(f'it has {shape}, but format = "{wanted}" means {FORMATS[wanted]}')
+    if not fitting:
+        raise InputError(f"it has {shape}; expected {'; or '.join(FORMATS.values())}")
+    # Four columns may also be three with a decimal comma.
+    if not wanted and (len(fitting) > 1 or (fitting == ["triplets"] and table.shape[1] == 4)):
+        options = " or ".join(f'format = "{name}" ({FORMATS[name]})' for name in fitting)
+        raise InputError(f"its {shape} can be read in several ways; give the term {options}")
+    kind = wanted or fitting[0]
+    if kind == "dense":
+        return table
+    return _abaqus(table) if kind == "abaqus" else _triplets(table, first_index)
+
+
+def _fits(table: Array, kind: str, first_index: int) -> bool:
+    if kind == "dense":
+        return len(table) == table.shape[1]
+    indices = table[:, : 4 if kind == "abaqus" else 2]
+    whole = np.all((indices == indices.real.round()) & (np.abs(indices) < 2**53))
+    if kind == "abaqus":  # Its internal nodes have negative numbers.
+        return bool(table.shape[1] == 5 and whole and indices[:, 1::2].real.min() > 0)
+    least = first_index if len(table) == table.shape[1] else 0  # Else a 0 gets its own message.
+    return bool(table.shape[1] in (3, 4) and whole and indices.real.min() >= least)
+
+
+def _triplets(table: Array, first_index: int) -> entries.Listed:
+    indices = table[:, :2].real.astype(np.int64) - first_index
+    if indices.min() < 0:
+        raise InputError("an index is 0; if they count from 0, give the term first_index = 0")
+    if table[0, 0] == table[0, 1] == table[:, :2].max() and table[0, 2] == len(table) - 1 > 2:
+        raise InputError(
+            "its first row looks like the sizes of a Matrix Market file: add the line "
+            "%%MatrixMarket matrix coordinate real general, or move that row if it is an entry"
+        )
+    limits.check_rows(size := int(indices.max()) + 1)
+    values = table[:, 2:] @ np.array([1, 1j]) if table.shape[1] == 4 else table[:, 2]
+    return entries.Listed(sparse.csr_array((values, tuple(indices.T)), shape=(size, size)))
+
+
+def _abaqus(table: Array) -> entries.Listed:
+    """Abaqus lists a symmetric matrix by one triangle, and any other in full."""
+    pairs = np.ascontiguousarray(table[:, :4].real, np.int64).reshape(-1, 2)
+    lowest, span = pairs[:, 0].min(), pairs[:, 1].max() + 1
+    _, first, places = np.unique((pairs[:, 0] - lowest) * span + pairs[:, 1], True, True)
+    rows, columns = places.reshape(-1, 2).T
+    matrix = sparse.coo_array((table[:, 4], (rows, columns)), shape=(len(first),) * 2)
+    keys, off = rows * len(first) + columns, rows != columns
+    if not np.isin((columns * len(first) + rows)[off], keys).any():
+        matrix = entries.whole(matrix, "symmetric")
+    return entries.Listed(matrix.tocsr(), pairs[first].view(_LABEL).ravel())
+
+
+def _table(text: str) -> Array:
+    """The numbers, without comments, empty rows, titles and separators at the end of each row."""
+    lines = re.sub(r"(?m)[#%].*|^\*.*", "", text).split("\n")
+    numbers = [i for i, line in enumerate(lines) if _FILLED.search(line)]
+    numbers = numbers[
+        next((k for k, i in enumerate(numbers) if not _is_title(lines[i])), len(numbers)) :
+    ]
+    if not numbers:
+        raise InputError(
+            "unknown format: expected a first line that begins %%MatrixMarket, a table of numbers, "
+            "or a Harwell-Boeing, MATLAB, NumPy or PETSc binary file"
+        )
+    separator = next((mark for mark in ";," if mark in lines[numbers[0]]), None)
+    if separator is None and any("\t\t" in lines[i].strip() for i in numbers[:1]):
+        separator = "\t"
+    rows = [lines[i].rstrip(f" \t{separator or ''}") for i in numbers]
+    try:
+        return np.loadtxt(rows, float, None, separator, ndmin=2, quotechar='"')
+    except ValueError:
+        pass
+    table: list[list[complex]] = []
+    for i, row in zip(numbers, rows, strict=True):
+        split = (
+            next(csv.reader([row], delimiter=separator, skipinitialspace=True))
+            if separator
+            else row.split()
+        )
+        cells, place = (
+            [cell.strip(' \t"') for cell in split],
+            f"line {i + 1} ({quote(row.strip())})",
+        )
+        if (wrong := next((c for c in cells if not _COMPLEX.fullmatch(c)), None)) is not None:
+            hint = "; write a decimal point, and no thousands' separator" * (
+                "," in wrong or " " in wrong
+            )
+            raise InputError(
+                f"{place}: {quote(wrong) if wrong else 'an empty cell'} is no number{hint}"
+            )
+        if table and len(cells) != len(table[0]):
+            raise InputError(
+                f"{place}: {len(cells)} numbers, but the first row has {len(table[0])}"
+            )
+        table.append(
+            [complex(c.strip("()").translate(_SPELLINGS).replace("+-", "-")) for c in cells]
+        )
+    array = np.array(table)
+    return array if array.imag.any() else array.real
+
+
+def _is_title(line: str) -> bool:
+    """A damaged row is none, since it begins with a number or mostly consists of them."""
+    cells = _CELL.findall(line)
+    numbers = sum(bool(_COMPLEX.fullmatch(c)) or c.lower() in ("nan", "inf") for c in cells)
+    return not re.match(r"\(?[-+.]*\d", cells[0]) and 2 * numbers < len(cells)
