@@ -1,7 +1,7 @@
 """The resonances, in hertz, and the Q factors of a sound-hard box of air with an open neck.
 
 The viscous and thermal layers on the walls damp the sound; their thickness goes as 1/√f.
-Needs the complex build of DOLFINx. Run as `[mpirun -n 2] python examples/cavity.py [PICTURE]`.
+For either build of DOLFINx. Run as `[mpirun -n 2] python examples/cavity.py [PICTURE]`.
 """
 
 import sys

@@ -1,7 +1,7 @@
 """The damped resonances of a duct that is rigid at x = 0 and ends in a sprung piston at x = 1.
 
 p″ + k²p = 0, with p′ = ikp/ζ(k) at the piston, whose impedance ζ depends on the wavenumber k.
-Needs the complex build of DOLFINx. Run as `[mpirun -n 2] python examples/duct.py [PICTURE]`.
+For either build of DOLFINx. Run as `[mpirun -n 2] python examples/duct.py [PICTURE]`.
 """
 
 import sys

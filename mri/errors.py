@@ -22,7 +22,15 @@ class IterationError(SolverError):
 
 
 class Interrupted(KeyboardInterrupt):
-    """SIGTERM or Ctrl-C stopped a search, after its checkpoint was saved."""
+    """SIGTERM or Ctrl-C stopped a search, after its checkpoint was saved.
+
+    Parameters
+    ----------
+    message
+        What to tell the user.
+    signal
+        The signal's number, which is also an attribute.
+    """
 
     def __init__(self, message: str, signal: int) -> None:
         super().__init__(message, signal)

@@ -99,6 +99,12 @@ def greedy(
     ------
     InputError
         If an argument is invalid, or a sample contains NaN or changes its shape.
+
+    Examples
+    --------
+    >>> fit = mri.greedy(lambda z: 1 / (np.array([0.3, 0.8]) - z), mri.Interval(0, 1), budget=3)
+    >>> np.sort(fit.poles().real).round(6)
+    array([0.3, 0.8])
     """
     samples = _Samples(u, derivative, normalization, inner, comm)
     if not isinstance(region, Region):

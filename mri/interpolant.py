@@ -31,6 +31,12 @@ class Interpolant:
 
     Values of ũ, residues and Laurent coefficients are this rank's rows; everything else is the
     same on all ranks. Only `truncated` communicates.
+
+    Attributes
+    ----------
+    points, weights
+        The sample points, and the weights of the barycentric form. `greedy` and `interpolate`
+        make it; it is called at z for ũ(z).
     """
 
     def __init__(

@@ -26,6 +26,12 @@ class Nearest:
         How many are wanted, with multiplicities.
     within
         A region to which the search keeps, such as one that is clear of branch cuts.
+
+    Examples
+    --------
+    >>> problem = mri.Polynomial([np.diag([1.0, 5.0, 6.0, 20.0]), -np.eye(4)])
+    >>> mri.solve(problem, mri.Nearest(7, 2)).eigenvalues.round(6)
+    array([5., 6.])
     """
 
     target: complex

@@ -63,8 +63,12 @@ def _visible(result: Any) -> Region:
 
 def _plane(axes: Any, result: Any, region: Region) -> None:
     rim = region.boundary(np.linspace(0, 1, 1000))
+    edge, unbounded = rim, isinstance(result.region, HalfPlane)
+    if unbounded:  # It runs off the picture, which shows the part that was searched.
+        rim = np.array(result.region.within(10 * region.size).vertices)
+        edge = result.region.point + 10j * region.size * result.region.normal * np.array([-1, 1])
     axes.fill(rim.real, rim.imag, color=_BLUE, alpha=0.08, linewidth=0)
-    axes.plot(rim.real, rim.imag, color=_BLUE, linewidth=1, label="region")
+    axes.plot(edge.real, edge.imag, color=_BLUE, linewidth=1, label="region")
     samples = result.samples[region.contains(result.samples, 0.01 * region.size)]
     rejected = np.array([pole.value for pole in result.rejected])
     marks: list[tuple[Array, str, dict[str, Any]]] = [
@@ -75,8 +79,20 @@ def _plane(axes: Any, result: Any, region: Region) -> None:
     for points, label, style in marks:
         if len(points):
             axes.plot(points.real, points.imag, linestyle="", label=label, **style)
-    axes.set(xlabel="Re z", ylabel="Im z", title="Search")
-    axes.locator_params(nbins=6)
+    if unbounded:
+        lower, upper = np.array(region.bounds()) + 0.05 * region.size * np.array([-1 - 1j, 1 + 1j])
+        axes.set(xlim=(lower.real, upper.real), ylim=(lower.imag, upper.imag))
+    elif result.region.is_real and not rejected.imag.any():
+        axes.set_yticks([0])
+    _label(axes, "Search")
+
+
+def _label(axes: Any, title: str) -> None:
+    # A flat or distant region has long tick labels, and an offset that would run into the title.
+    axes.set(xlabel="Re z", ylabel="Im z")
+    axes.set_title(title, pad=16)
+    axes.ticklabel_format(scilimits=(-2, 4))
+    axes.locator_params("x", nbins=4)
 
 
 def _response_on_segment(axes: Any, result: Any, region: Interval) -> None:
@@ -89,9 +105,8 @@ def _response_on_segment(axes: Any, result: Any, region: Interval) -> None:
     for value in part(result.eigenvalues):
         axes.axvline(value, color=_RED, linewidth=0.5, alpha=0.6)
     axes.semilogy(part(z), result.surrogate.norm(z), color=_BLUE, linewidth=1)
-    axes.set(
-        xlabel="Re z" if across else "Im z", ylabel="‖u(z)‖", title="Response to a random load"
-    )
+    axes.set(xlabel="Re z" if across else "Im z", ylabel="‖u(z)‖")
+    axes.set_title("Response to a random load", pad=16)
 
 
 def _response_on_area(axes: Any, result: Any, region: Region) -> None:
@@ -104,5 +119,4 @@ def _response_on_area(axes: Any, result: Any, region: Region) -> None:
     filled.set_clip_path(axes.fill(rim.real, rim.imag, facecolor="none")[0])
     axes.plot(result.eigenvalues.real, result.eigenvalues.imag, ".", color=_RED)
     axes.figure.colorbar(filled, ax=axes, label="log₁₀ ‖u(z)‖", format="%.1f")
-    axes.set(xlabel="Re z", ylabel="Im z", title="Response to a random load")
-    axes.locator_params(nbins=6)
+    _label(axes, "Response to a random load")

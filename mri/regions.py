@@ -13,7 +13,15 @@ from mri.parallel import Array
 
 
 class Region(ABC):
-    """A closed set of complex numbers."""
+    """A closed set of complex numbers.
+
+    Its kinds are `Interval`, `Disk`, `Rectangle`, `Ellipse`, `Polygon` and `HalfPlane`.
+
+    Examples
+    --------
+    >>> mri.Disk(0, 1).contains([1, 1 + 1j])
+    array([ True, False])
+    """
 
     @abstractmethod
     def nearest(self, z: ArrayLike) -> Array:
@@ -82,7 +90,13 @@ class Region(ABC):
 
 @dataclass(frozen=True)
 class Interval(Region):
-    """The straight segment from `a` to `b`, which may be complex."""
+    """A straight segment, which may be complex.
+
+    Parameters
+    ----------
+    a, b
+        The ends. If both are real, T only ever sees floats, and the eigenvalues are floats.
+    """
 
     a: complex
     b: complex
@@ -116,7 +130,15 @@ class Interval(Region):
 
 @dataclass(frozen=True)
 class Disk(Region):
-    """The points within `radius` of `center`."""
+    """The points within `radius` of `center`.
+
+    Parameters
+    ----------
+    center
+        A real or complex number.
+    radius
+        A positive number.
+    """
 
     center: complex
     radius: float
@@ -140,7 +162,13 @@ class Disk(Region):
 
 @dataclass(frozen=True)
 class Rectangle(Region):
-    """The axis-parallel rectangle with the two given corners."""
+    """The axis-parallel rectangle with the two given corners.
+
+    Parameters
+    ----------
+    lower_left, upper_right
+        Complex numbers, which differ in both their real and imaginary parts.
+    """
 
     lower_left: complex
     upper_right: complex
@@ -170,7 +198,17 @@ class Rectangle(Region):
 
 @dataclass(frozen=True)
 class Ellipse(Region):
-    """The filled ellipse with semi-axes `a` and `b`; `a` makes `angle` radians with the reals."""
+    """A filled ellipse.
+
+    Parameters
+    ----------
+    center
+        A real or complex number.
+    a, b
+        The semi-axes.
+    angle
+        That between the semi-axis `a` and the real axis, in radians.
+    """
 
     center: complex
     a: float
@@ -224,7 +262,13 @@ class Ellipse(Region):
 
 @dataclass(frozen=True)
 class Polygon(Region):
-    """The filled polygon through `vertices`, in either order. Its edges may not cross."""
+    """A filled polygon. It need not be convex, but its edges may not cross.
+
+    Parameters
+    ----------
+    vertices
+        Three or more complex numbers, in order either way round.
+    """
 
     vertices: tuple[complex, ...]
 
@@ -265,9 +309,19 @@ class Polygon(Region):
 
 @dataclass(frozen=True)
 class HalfPlane(Region):
-    """The half-plane whose edge passes through `point` and into which `direction` points.
+    """A half-plane. The default is Re z ≥ 0, where an eigenvalue means that a system is unstable.
 
-    The default is Re z ≥ 0, where an eigenvalue means that a system is not stable.
+    Parameters
+    ----------
+    point
+        A point on the edge.
+    direction
+        A complex number that points into the half-plane, at right angles to the edge.
+
+    Examples
+    --------
+    >>> mri.solve(lambda s: 1 + 0.5 / (s - 1), mri.HalfPlane()).eigenvalues.real.round(6)
+    array([0.5])
     """
 
     point: complex = 0.0

@@ -1,5 +1,6 @@
 """The outcome of `mri.solve`."""
 
+import html
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
@@ -118,7 +119,31 @@ class Result:
         return replace(self, **{k: a[..., which] for k, a in arrays.items() if a is not None})
 
     def table(self, **columns: Sequence[Any]) -> str:
-        """The eigenvalues as a text table, with any further columns."""
+        """The eigenvalues as a text table, with any further columns.
+
+        Parameters
+        ----------
+        **columns
+            A value for each eigenvalue, by the column's name.
+        """
+        cells = self._cells(columns)
+        padded = [
+            [text.rjust(max(map(len, [name, *texts]))) for text in (name, *texts)]
+            for name, texts in cells.items()
+        ]
+        return "\n".join("  ".join(row) for row in zip(*padded, strict=True))
+
+    def _repr_html_(self) -> str:
+        """For notebooks. A reason may quote the user's own text."""
+        cells = self._cells({})
+        rows = [("th", tuple(cells)), *(("td", row) for row in zip(*cells.values(), strict=True))]
+        table = "".join(
+            "<tr>" + "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in row) + "</tr>"
+            for tag, row in rows
+        )
+        return f"<table>{table}</table>" * (len(rows) > 1) + f"<p>{html.escape(self.summary)}</p>"
+
+    def _cells(self, columns: dict[str, Sequence[Any]]) -> dict[str, list[str]]:
         cells = {
             "#": [str(i + 1) for i in range(len(self.eigenvalues))],
             "eigenvalue": [
@@ -131,11 +156,7 @@ class Result:
             cells["condition"] = [f"{condition:.1e}" for condition in self.conditions]
         for name, values in columns.items():
             cells[name] = [f"{v:.6g}" if isinstance(v, float | complex) else str(v) for v in values]
-        padded = [
-            [text.rjust(max(map(len, [name, *texts]))) for text in (name, *texts)]
-            for name, texts in cells.items()
-        ]
-        return "\n".join("  ".join(row) for row in zip(*padded, strict=True))
+        return cells
 
     def __repr__(self) -> str:
         return f"{self.table()}\n{self.summary}" if len(self.eigenvalues) else self.summary

@@ -49,6 +49,13 @@ def sensitivity(problem: Any, result: Result, change: Any) -> Array:
     ------
     InputError
         If an eigenvalue is defective, since it then has no derivative.
+
+    Examples
+    --------
+    >>> problem = mri.Polynomial([np.diag([1.0, 2.0]), -np.eye(2)])
+    >>> result = mri.solve(problem, mri.Interval(0, 3))
+    >>> mri.sensitivity(problem, result, np.diag([10.0, 20.0])).round(6)
+    array([10., 20.])
     """
     if not isinstance(result, Result):
         raise InputError(f"result must be what mri.solve returned, not {type(result).__name__}")

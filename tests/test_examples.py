@@ -19,18 +19,8 @@ import mri
 from tests.support import ROOT, needs_dolfinx, python
 
 EXAMPLES = ROOT / "examples"
-EITHER_BUILD, COMPLEX_BUILD = ["drum", "viscoelastic_beam", "rijke_tube"], ["duct", "cavity"]
+FORMS = ["drum", "viscoelastic_beam", "rijke_tube", "duct", "cavity"]
 DRAWS = importlib.util.find_spec("matplotlib") is not None
-
-
-def runnable():
-    if importlib.util.find_spec("dolfinx") is None:
-        return []
-    from mpi4py import MPI  # noqa: F401
-
-    from dolfinx import default_scalar_type
-
-    return EITHER_BUILD + COMPLEX_BUILD * np.iscomplexobj(default_scalar_type(0))
 
 
 @pytest.fixture(scope="module")
@@ -44,9 +34,8 @@ def example(pictures):
 
     @functools.cache
     def run(name):
-        needs = "drum" if name == "photonic_crystal" else name  # That one has no single result.
-        if name not in ("delay_stability", "campbell") and needs not in runnable():
-            pytest.skip("needs DOLFINx" + " with complex scalars" * (name in COMPLEX_BUILD))
+        if name in (*FORMS, "photonic_crystal") and importlib.util.find_spec("dolfinx") is None:
+            pytest.skip("needs DOLFINx")
         with mock.patch.object(sys, "argv", [name, str(pictures / f"{name}.png")]):
             return runpy.run_path(f"{EXAMPLES / name}.py", run_name="__main__" if DRAWS else name)
 
@@ -146,7 +135,7 @@ def test_delay_equation_has_the_roots_of_lamberts_function(example):
     assert min(counts) == 0 < max(counts)
 
 
-@pytest.mark.parametrize("name", [*EITHER_BUILD, *COMPLEX_BUILD, "delay_stability"])
+@pytest.mark.parametrize("name", [*FORMS, "delay_stability"])
 def test_example_is_short_free_of_petsc_and_draws(example, pictures, name):
     source = (EXAMPLES / f"{name}.py").read_text()
     assert "petsc" not in source.lower()
@@ -171,7 +160,7 @@ for name in names:
 @needs_dolfinx
 def test_two_ranks_find_the_same_and_draw_it(example, tmp_path):
     pytest.importorskip("matplotlib")
-    serial = {name: example(name)["result"] for name in runnable()}
+    serial = {name: example(name)["result"] for name in FORMS}
     done = python("-c", ON_RANKS, EXAMPLES, tmp_path, *serial, ranks=2)
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("Found") == len(serial)

@@ -308,7 +308,7 @@ def _perform(
     together(run.comm, folders.provide_home)
     run.on_root(run._check)
     work(run)
-    for text in run._reminders:
-        ending.tell(f"warning, again: {text}")
+    for warning in run._reminders:
+        ending.tell(f"warning, again: {warning}")
     if petsc and "petsc4py.PETSc" not in sys.modules:
         run.warn(f"this run did not use PETSc, so {' '.join(petsc)} had no effect")

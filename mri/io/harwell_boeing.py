@@ -29,7 +29,7 @@ def read(text: str) -> Any:
     """The matrix in a text that has `HEADER`. Right-hand sides are passed over."""
     header = HEADER.search(text)
     assert header is not None
-    field, symmetry, storage = header["type"].upper()
+    field, symmetry, storage = list(header["type"].upper())
     if storage == "E" or field == "Q":
         raise InputError(f"type {header['type']} has no assembled values; export those")
     size, columns, count = map(int, header["sizes"].split()[:3])

@@ -71,8 +71,8 @@ def read(blocks: Iterator[bytes]) -> Any:
         )
     if symmetry == "general" and not listed:
         return values.reshape(size, size).T
-    rows, columns = indices if listed else np.triu_indices(size, skew)[::-1]
-    matrix = sparse.coo_array((values, (rows, columns)), shape=(size, size))
+    places = tuple(indices) if listed else np.triu_indices(size, skew)[::-1]
+    matrix = sparse.coo_array((values, places), shape=(size, size))
     matrix = matrix if symmetry == "general" else entries.whole(matrix, symmetry)
     return matrix if listed else matrix.toarray()
 

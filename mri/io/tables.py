@@ -19,7 +19,12 @@ FORMATS = {
     "abaqus": "node, degree of freedom, node, degree of freedom and value",
 }
 
-_COMPLEX = re.compile(rf"\(?[-+]?{NUMBER}(?:[ijIJ]|\+?[-+]{NUMBER}[ijIJ])?\)?")
+_COMPLEX = re.compile(rf"(\()?[-+]?{NUMBER}(?:(?:\+?[-+]{NUMBER})?[ijIJ](?(1)\))|(?(1)(?!)))")
+"""NumPy puts a complex number in brackets. A real one in them would be a spreadsheet's negative."""
+_COMMENT = re.compile(
+    r"(?:^|(?<=\s))(?:%|#(?!N/A|[A-Z/0]+[!?]|#+(?:[,;\t]))).*|^\*.*", re.MULTILINE
+)
+"""But not a spreadsheet's error, such as #DIV/0!."""
 _CELL = re.compile(r"[^\s,;\"]+")
 _FILLED = re.compile(r"[^\s,;\"]")
 _SPELLINGS = str.maketrans("dDiIJ", "eejjj")
@@ -87,7 +92,7 @@ def _abaqus(table: Array) -> entries.Listed:
 
 def _table(text: str) -> Array:
     """The numbers, without comments, empty rows, titles and separators at the end of each row."""
-    lines = re.sub(r"(?m)[#%].*|^\*.*", "", text).split("\n")
+    lines = _COMMENT.sub("", text).split("\n")
     numbers = [i for i, line in enumerate(lines) if _FILLED.search(line)]
     numbers = numbers[
         next((k for k, i in enumerate(numbers) if not _is_title(lines[i])), len(numbers)) :

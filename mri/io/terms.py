@@ -60,7 +60,7 @@ def _enlarge(read: dict[Source, Any]) -> None:
     """Give the matrices whose files state no size that of the largest, and all labels."""
     listed = {source: matrix for source, matrix in read.items() if isinstance(matrix, Listed)}
     labelled = [matrix.labels for matrix in listed.values() if matrix.labels is not None]
-    labels = np.unique(np.concatenate(labelled or [[]]))
+    labels = np.unique(np.concatenate(labelled or [np.zeros(0)]))
     sizes = [(m.matrix if isinstance(m, Listed) else m).shape[0] for m in read.values()]
     for source, matrix in listed.items():
         read[source] = matrix.enlarged(max(len(labels), *sizes), labels)

@@ -27,6 +27,13 @@ class Solver(Problem):
     apply
         `apply(z, x)` returns T(z)x for a two-dimensional x. With it, checking an eigenpair of a
         large problem needs no solve.
+
+    Examples
+    --------
+    >>> diagonal = np.arange(1.0, 101.0)[:, None]
+    >>> problem = mri.Solver(lambda z, rhs: rhs / (diagonal - z), 100)
+    >>> mri.solve(problem, mri.Interval(2.5, 4.5)).eigenvalues.round(6)
+    array([3., 4.])
     """
 
     has_matrix = False

@@ -25,6 +25,12 @@ class Split(Summand):
         Square NumPy, SciPy-sparse, PETSc or `LowRank` matrices of one size.
     functions
         For each matrix a function from a number to a number, or a constant.
+
+    Examples
+    --------
+    >>> delayed = mri.Split([np.eye(1), np.eye(1)], [lambda z: z, lambda z: -np.exp(-z)])
+    >>> mri.solve(delayed, mri.Interval(0, 1)).eigenvalues.round(6)
+    array([0.567143])
     """
 
     degree: int | None = None
@@ -59,7 +65,19 @@ class Split(Summand):
 
 
 class Polynomial(Split):
-    """T(z) = Σ zᵏ · matrices[k], in ascending powers."""
+    """T(z) = Σ zᵏ · matrices[k].
+
+    Parameters
+    ----------
+    matrices
+        The coefficients, from the constant one up, of any kind that `Split` takes.
+
+    Examples
+    --------
+    >>> K, M = np.diag([4.0, 9.0]), np.eye(2)
+    >>> mri.solve(mri.Polynomial([K, 0 * M, -M]), mri.Interval(0, 5)).eigenvalues.round(6)
+    array([2., 3.])
+    """
 
     def __init__(self, matrices: Iterable[Any]) -> None:
         listed = _listed(matrices, "matrices")

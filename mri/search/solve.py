@@ -95,6 +95,12 @@ def solve(
     -------
     Result
         If its `completeness` is "incomplete", an `IncompleteWarning` gives the reason.
+
+    Examples
+    --------
+    >>> result = mri.solve(np.cos, mri.Disk(3, 2.5))
+    >>> result.eigenvalues.real.round(6), result.completeness
+    (array([1.570796, 4.712389]), 'counted')
     """
     request = Request(
         tol, budget, seed, count, method, comm, groups, checkpoint, progress, left, inner

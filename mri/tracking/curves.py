@@ -70,7 +70,15 @@ class Curves:
 def load(path: str | Path) -> Any:
     """Read what `Result.save` or `Curves.save` wrote.
 
-    The caller gets whole vectors, on every rank that calls.
+    Parameters
+    ----------
+    path
+        The file, from this release or an earlier one.
+
+    Returns
+    -------
+    Result or Curves
+        With whole vectors, on every rank that calls.
     """
     fields = results.read(path)
     if "results" not in fields:

@@ -51,6 +51,14 @@ def track(
     -------
     Curves
         If a search is incomplete or fails, the others stand, and an `IncompleteWarning` says so.
+
+    Examples
+    --------
+    >>> def family(p):
+    ...     return mri.Polynomial([np.diag([p, 3 - p]), -np.eye(2)])
+    >>> mri.track(family, mri.Interval(0, 3), [1, 2]).eigenvalues[[0, -1]].round(6)
+    array([[1., 2.],
+           [2., 1.]])
     """
     values = _checked(parameters)
     if not callable(family):

@@ -1,6 +1,7 @@
 import dataclasses
 import re
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -91,3 +92,11 @@ def test_the_summary_points_to_eigenvalues_just_off_an_interval(size):
     result = mri.solve(problem, mri.Rectangle(*(complex(f"{c}j") for c in corners)))
     np.testing.assert_allclose(result.eigenvalues, np.sqrt(squares[:3]))
     assert "just off" not in result.summary
+
+
+def test_a_notebook_gets_a_table_in_which_text_stays_text():
+    result = mri.solve(np.cos, mri.Interval(0, 5))
+    page = dataclasses.replace(result, reason="<script>x & y</script>")._repr_html_()
+    root = ElementTree.fromstring(f"<div>{page}</div>")
+    assert [row[1].text for row in root.iter("tr")] == ["eigenvalue", "1.570796327", "4.712388980"]
+    assert "<script>x & y</script>" in root.find("p").text

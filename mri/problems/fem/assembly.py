@@ -59,6 +59,7 @@ class Assembly:
             whole = [b._replace(form=integrals.undivided(b.form, REAL_BUILD)) for b in blocks]
             self._undivided = self._actions(whole)
         self._checksum: int | None = None
+        self._pattern: Pattern | None = None
         self._refresh()
 
     def rows(self, z: complex) -> sp.csr_array:
@@ -216,7 +217,7 @@ class Assembly:
             terms[0] = _with_diagonal(terms[0], self.layout, size / self.layout.size or 1.0)
         self._size = size + total(comm, float(sum(abs(t.data.sum()) for t in terms[1:])))
         self._terms, self._checksum = terms, checksum
-        self._pattern: Pattern | None = None
+        self._pattern = None
 
 
 def _separated(blocks: list[Block], z: Any) -> tuple[dict[Factor, list[Block]], list[Block]]:

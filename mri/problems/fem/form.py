@@ -39,6 +39,18 @@ class Form(Problem, Summand):
         Those of the submeshes in `a`, as for `dolfinx.fem.form`.
     periodic
         A `Periodic` for each pair of opposite sides.
+
+    Examples
+    --------
+    >>> from mpi4py import MPI
+    >>> import ufl
+    >>> from dolfinx import default_scalar_type, fem, mesh
+    >>> line = mesh.create_unit_interval(MPI.COMM_WORLD, 20)
+    >>> V, k = fem.functionspace(line, ("P", 2)), fem.Constant(line, default_scalar_type(1))
+    >>> u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    >>> a = (ufl.inner(ufl.grad(u), ufl.grad(v)) - k**2 * ufl.inner(u, v)) * ufl.dx
+    >>> mri.solve(mri.Form(a, k), mri.Interval(1, 7)).eigenvalues.round(3)
+    array([3.142, 6.283])
     """
 
     def __init__(

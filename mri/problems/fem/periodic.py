@@ -48,7 +48,7 @@ class Periodic:
     @property
     def vector(self) -> Array:
         """The shift, with three coordinates."""
-        shift = np.atleast_1d(as_complex(self.shift)).astype(float)  # type: ignore[arg-type]
+        shift = np.array(as_complex(self.shift), float, ndmin=1)
         return np.pad(shift, (0, 3 - len(shift)))
 
     @property

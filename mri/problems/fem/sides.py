@@ -98,7 +98,7 @@ def _corners(cell: Any) -> Array:
 def _pairs_of(comm: Comm, boundary: _Boundary, shift: Array) -> list[tuple[Array, Array, Array]]:
     """For each side, the pairs that this rank has a facet of, those facets, and their vertices."""
     parts = unlimited(comm).gather((boundary.vertices, boundary.normals))
-    sides = on_root(comm, lambda: _pairs(*map(np.concatenate, zip(*parts, strict=True)), shift))
+    sides = on_root(comm, lambda: _pairs(shift, *map(np.concatenate, zip(*parts, strict=True))))
     first, own = sum(comm.allgather(len(boundary.cells))[: comm.rank]), []
     for facets, order in sides:
         mine = np.flatnonzero((facets >= first) & (facets < first + len(boundary.cells)))
@@ -106,7 +106,7 @@ def _pairs_of(comm: Comm, boundary: _Boundary, shift: Array) -> list[tuple[Array
     return own
 
 
-def _pairs(vertices: Array, normals: Array, shift: Array) -> list[tuple[Array, Array]]:
+def _pairs(shift: Array, vertices: Array, normals: Array) -> list[tuple[Array, Array]]:
     """The facets at x and those at x + shift, each with its vertices in matching order."""
     centers, depths = vertices.mean(axis=1), np.linalg.norm(normals, axis=1)
     sizes = np.maximum(np.linalg.norm(vertices - centers[:, None], axis=2).max(axis=1), depths)
