@@ -1,7 +1,7 @@
 """The damped vibrations of a polymer cantilever, whose modulus follows a fractional Zener law.
 
-T(f) = E(f)K − ρ(2πf)²M. The matrices are real and only E is complex, so as a `mri.Split` this runs
-on either build of DOLFINx: `[mpirun -n 2] python examples/viscoelastic_beam.py [PICTURE]`.
+T(f) = E(f)K − ρ(2πf)²M. A `mri.Split` joins the real matrices with any Python function for E.
+For either build of DOLFINx: `[mpirun -n 2] python examples/viscoelastic_beam.py [PICTURE]`.
 """
 
 import sys

@@ -73,7 +73,7 @@ def _plane(axes: Any, result: Any, region: Region) -> None:
     rejected = np.array([pole.value for pole in result.rejected])
     marks: list[tuple[Array, str, dict[str, Any]]] = [
         (samples, "samples", {"marker": "+", "color": "0.4", "ms": 9 if len(samples) < 40 else 3}),
-        (rejected, "rejected poles", {"marker": "x", "color": "#e08e0b"}),
+        (rejected, "outside, or rejected", {"marker": "x", "color": "#e08e0b"}),
         (result.eigenvalues, "eigenvalues", {"marker": "o", "color": _RED, "mfc": "none"}),
     ]
     for points, label, style in marks:

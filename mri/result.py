@@ -53,6 +53,8 @@ class Result:
     conditions
         With `left=True`, ‖y‖‖w‖ / |yᴴT′(λ)w|: a small change E in T(λ) moves λ by at most that
         times ‖E‖₂. It is infinite for a defective eigenvalue.
+    phases
+        Those of a `Form`'s periodic conditions during the search, which `Form.functions` needs.
     """
 
     eigenvalues: Array
@@ -73,6 +75,7 @@ class Result:
     kernels: tuple[tuple[complex, int], ...] = ()
     left_eigenvectors: Array | None = None
     conditions: Array | None = None
+    phases: tuple[complex, ...] = ()
 
     def __post_init__(self) -> None:
         if not len(self.defective):

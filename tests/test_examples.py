@@ -73,14 +73,15 @@ def test_duct_has_all_roots_of_its_dispersion_relation(example):
 
 def test_cavity_agrees_with_successive_linear_problems_and_with_formulas(example):
     cavity = example("cavity")
-    from dolfinx import fem
+    from dolfinx import default_scalar_type, fem
 
     f, c, found = cavity["f"], cavity["c"], cavity["result"].eigenvalues
-    form = mri.compile_form(cavity["a"])
     free = np.setdiff1d(np.arange(cavity["result"].unknowns), cavity["mouth"])
 
     def matrix(point):
-        f.value = point
+        if default_scalar_type is np.float64:  # Then DOLFINx itself cannot assemble it.
+            return cavity["problem"].rows(point)[free][:, free].tocsc()
+        f.value, form = point, mri.compile_form(cavity["a"])
         return fem.assemble_matrix(form).to_scipy()[free][:, free].tocsc()
 
     def improved(point):

@@ -102,11 +102,12 @@ def _source(term: dict[str, Any]) -> Source:
     if not isinstance(term["matrix"], str) or not term["matrix"].strip():
         raise InputError('matrix must be a file name in quotes, or "identity"')
     table = _word("format", term["format"], tables.FORMATS) if "format" in term else None
-    first_index = _word("first_index", str(term.get("first_index", 1)), ("0", "1"))
-    symmetry = None
+    first_index = symmetry = None
+    if "first_index" in term:
+        first_index = int(_word("first_index", str(term["first_index"]), ("0", "1")))
     if "symmetric" in term:
         symmetry = _SYMMETRIES[_word("symmetric", str(term["symmetric"]), _SYMMETRIES)]
-    return Source(term["matrix"].strip(), table, int(first_index), symmetry)
+    return Source(term["matrix"].strip(), table, first_index, symmetry)
 
 
 @contextmanager

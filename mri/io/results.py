@@ -46,6 +46,7 @@ def _gathered(result: Any) -> dict[str, Array]:
     facts = {name: getattr(result, name) for name in _FACTS}
     facts |= {"region": describe(result.region), "rejected": pack_rejected(result.rejected)}
     facts["kernels"] = [(z.real, z.imag, dimension) for z, dimension in result.kernels]
+    facts["phases"] = [(z.real, z.imag) for z in result.phases]
     small |= {name: getattr(result, name) for name in _SMALL}
     for name, array in rows.items():
         if parts := unlimited(result.comm).gather(array):
@@ -103,6 +104,7 @@ def _fields(arrays: dict[str, Array]) -> dict[str, Any]:
         rejected=tuple(unpack_rejected(facts["rejected"])),
         surrogate=Surrogate(tuple(unpack_patches(arrays)), arrays["rhs"]),
         region=region,
+        phases=tuple(complex(*z) for z in facts.get("phases", [])),
         kernels=tuple((x if region.is_real else complex(x, y), n) for x, y, n in kernels),
         **{name: arrays.get(name) for name in ("left_eigenvectors", "conditions")},
         **{name: arrays[name] for name in _SMALL},

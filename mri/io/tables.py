@@ -27,6 +27,7 @@ _COMMENT = re.compile(
 """But not a spreadsheet's error, such as #DIV/0!."""
 _CELL = re.compile(r"[^\s,;\"]+")
 _FILLED = re.compile(r"[^\s,;\"]")
+_UNLABELLED = "save it without labels for rows or columns (in pandas: header=False, index=False)"
 _SPELLINGS = str.maketrans("dDiIJ", "eejjj")
 _LABEL = np.dtype([("node", np.int64), ("dof", np.int64)])
 
@@ -41,7 +42,13 @@ def read(text: str, suffix: str, wanted: str | None, first_index: int) -> Any:
     if wanted and wanted not in fitting:
         raise InputError(f'it has {shape}, but format = "{wanted}" means {FORMATS[wanted]}')
     if not fitting:
-        raise InputError(f"it has {shape}; expected {'; or '.join(FORMATS.values())}")
+        expected = "; or ".join(FORMATS.values())
+        raise InputError(f"it has {shape}; expected {expected}, with whole indices; {_UNLABELLED}")
+    if wanted != "dense" and _is_labelled(table):
+        raise InputError(
+            f"its first row or column only counts up: {_UNLABELLED}. If those are entries, move "
+            'the first row of triplets to the end, or say format = "dense"'
+        )
     # Four columns may also be three with a decimal comma.
     if not wanted and (len(fitting) > 1 or (fitting == ["triplets"] and table.shape[1] == 4)):
         options = " or ".join(f'format = "{name}" ({FORMATS[name]})' for name in fitting)
@@ -50,6 +57,14 @@ def read(text: str, suffix: str, wanted: str | None, first_index: int) -> Any:
     if kind == "dense":
         return table
     return _abaqus(table) if kind == "abaqus" else _triplets(table, first_index)
+
+
+def _is_labelled(table: Array) -> bool:
+    """Whether it is headed 0, 1, 2, …, or is triplets whose rows are numbered."""
+    rows, width = table.shape
+    numbered = width == 4 and rows > 4 and np.all(np.diff(table[:, 0]) == 1)
+    numbered = numbered and np.any(table[:, 0] != table[:, 1]) and not np.any(table[:, 2].real % 1)
+    return bool(numbered or (width > 2 and np.array_equal(table[0], np.arange(width))))
 
 
 def _fits(table: Array, kind: str, first_index: int) -> bool:
@@ -122,9 +137,9 @@ def _table(text: str) -> Array:
             f"line {i + 1} ({quote(row.strip())})",
         )
         if (wrong := next((c for c in cells if not _COMPLEX.fullmatch(c)), None)) is not None:
-            hint = "; write a decimal point, and no thousands' separator" * (
-                "," in wrong or " " in wrong
-            )
+            hint = f"; {_UNLABELLED}" * (wrong == cells[0])
+            if re.fullmatch(r"[-+\d.]+[, ][\d.,]+", wrong):
+                hint = "; write a decimal point, and no thousands' separator"
             raise InputError(
                 f"{place}: {quote(wrong) if wrong else 'an empty cell'} is no number{hint}"
             )

@@ -18,7 +18,7 @@ class Source(NamedTuple):
 
     name: str
     table: str | None
-    first_index: int
+    first_index: int | None
     symmetry: str | None
 
 
@@ -28,7 +28,9 @@ def read_terms(sources: list[Source], folder: Path) -> tuple[list[Any], list[str
     for number, source in enumerate(sources, 1):
         if source.name.lower() != "identity" and source not in read:
             try:
-                read[source] = read_matrix(*_locate(source.name, folder), *source[1:3])
+                read[source] = read_matrix(
+                    *_locate(source.name, folder), source.table, int(source.first_index != 0)
+                )
             except InputError as error:
                 raise InputError(f"term {number}: {error}") from None
     _enlarge(read)
@@ -59,6 +61,12 @@ def read_terms(sources: list[Source], folder: Path) -> tuple[list[Any], list[str
 def _enlarge(read: dict[Source, Any]) -> None:
     """Give the matrices whose files state no size that of the largest, and all labels."""
     listed = {source: matrix for source, matrix in read.items() if isinstance(matrix, Listed)}
+    bases = {s.first_index: s for s, matrix in listed.items() if matrix.labels is None}
+    if 0 in bases and None in bases:  # A file that leaves out the first row cannot show it.
+        raise InputError(
+            f"{bases[0].name} counts from 0, so the term of {bases[None].name} must say "
+            "first_index too, as 0 or 1"
+        )
     labelled = [matrix.labels for matrix in listed.values() if matrix.labels is not None]
     labels = np.unique(np.concatenate(labelled or [np.zeros(0)]))
     sizes = [(m.matrix if isinstance(m, Listed) else m).shape[0] for m in read.values()]

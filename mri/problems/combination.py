@@ -98,8 +98,9 @@ class Combination(Problem):
             return []
         if not part.has_matrix:
             raise InputError("a Solver has no matrix, so nothing can be added to it")
-        if comm.allreduce(int(not np.array_equal(part.layout.free, host.layout.free))):
-            raise InputError("Forms that are added must have the same space and conditions")
+        fits = part.layout.local == host.layout.local and part.phases() in ((), host.phases())
+        if comm.allreduce(int(not (fits and np.all(part.layout.free >= host.layout.free)))):
+            raise InputError("an added Form must have the first's space, and no further conditions")
 
         def taken(rows: sp.csr_array) -> Entries:
             return Entries.of(rows if part is host else host.constrained(rows))

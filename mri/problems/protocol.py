@@ -51,6 +51,10 @@ class Problem:
         """What has the layout without the border, and the boundary conditions."""
         return self
 
+    def phases(self) -> tuple[complex, ...]:
+        """Those of its periodic conditions, as they are now."""
+        return ()
+
     def constrained(self, rows: sp.csr_array) -> sp.csr_array:
         """Another matrix under the boundary conditions. Collective."""
         return rows

@@ -14,7 +14,7 @@ from mri.errors import InputError, SingularError
 from mri.linalg.factor import Factor
 from mri.linalg.rows import RowMatrix
 from mri.nearest import Nearest
-from mri.parallel import Array
+from mri.parallel import Array, total
 from mri.problems.protocol import Problem
 from mri.result import Result
 from mri.search import run
@@ -160,8 +160,14 @@ def _is_real(problem: Problem, wanted: Nearest, ledger: Ledger, radius: float = 
 
 
 def _nudge(problem: Problem, target: complex, degree: int) -> float:
-    first, *_, last = (problem.layout.comm.allreduce(abs(t).sum()) for t in problem.terms or [])
-    return max((_NUDGE * first / last) ** (1 / degree), 1e-5 * abs(target)) or 1.0
+    first, *_, last = (abs(term).sum(axis=1) for term in problem.terms or [])
+    both = (first > 0) & (last > 0)
+    # A geometric mean over the rows, since a penalty would dominate any norm.
+    logarithm, rows = total(
+        problem.layout.comm, [np.log(first[both] / last[both]).sum(), both.sum()]
+    )
+    ratio = np.exp(logarithm / rows) if rows else 0.0
+    return float(max((_NUDGE * ratio) ** (1 / degree), 1e-5 * abs(target))) or 1.0
 
 
 def _first_radius(

@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -162,7 +163,8 @@ class Request(NamedTuple):
             scaled = result if inner is None else adjoint.normalised(problem, result, inner)
             if scaled is None:
                 _warn("inner is not positive on every eigenvector, so they keep their unit length")
-            return border.stripped(problem, scaled or result)
+            result = border.stripped(problem, scaled or result)
+            return replace(result, phases=problem.plain.phases())
 
     def _check_problem(self, problem: Problem, region: Region | Nearest) -> None:
         counts = isinstance(region, HalfPlane) or self.count in ("inertia", "winding")

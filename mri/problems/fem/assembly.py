@@ -114,6 +114,8 @@ class Assembly:
         """At a z where they are of like size, so that none hides a fault in another."""
         sizes = total(self.layout.comm, np.array([np.abs(p.data).sum() for p in parts.values()]))
         unit = 0.7 if REAL_BUILD else 0.6 + 0.3j
+        if not np.isfinite(sizes).all():  # The search will say so.
+            return
         best, least = None, np.inf
         for z in np.outer([unit, -unit], 10.0 ** np.arange(-20, 21)).ravel().tolist():
             values, noisy = (
@@ -197,6 +199,7 @@ class Assembly:
         comm = self.layout.comm
         if not comm.allreduce(checksum != self._checksum, MPI.LOR):
             return
+        self._constraints.check_sides()
         parts = {
             factor: self._constraints.reduced(_thinned(comm, matrix.rows()))
             for factor, matrix in self._steady.items()
@@ -228,6 +231,10 @@ def _separated(blocks: list[Block], z: Any) -> tuple[dict[Factor, list[Block]], 
             "a term of the form is not linear in its trial and test functions"
             + ("" if REAL_BUILD else ", or does not conjugate the second as ufl.inner does")
         ) from error
+    except ValueError as error:
+        if "in real expression" not in str(error):
+            raise
+        raise InputError(f"the form takes an imaginary part, but {_REMEDY}") from error
     found = {
         factor: [blocks[i]._replace(form=form) for i, form in forms.items()]
         for factor, forms in parts.items()

@@ -35,9 +35,10 @@ class Constraints:
             return
         layout = spaces.layout
         self._signs = [1 if p.vector @ _GENERIC > 0 else -1 for p in periodic]
-        self._relations = [
-            relation(spaces, *pair) for pair in zip(periodic, self._signs, strict=True)
-        ]
+        self._relations, self._sides = zip(
+            *(relation(spaces, *pair) for pair in zip(periodic, self._signs, strict=True)),
+            strict=True,
+        )
         free = layout.whole(layout.free).copy()
         links = sum(abs(r) + abs(r).T for r in self._relations)
         while (fixed := free & (links @ ~free > 0)).any():  # What is zero on a side is on both.
@@ -47,18 +48,25 @@ class Constraints:
             defined = free & (np.diff(rows.indptr) > 0)
             self._firsts.append(sp.diags_array(1.0 * defined) @ rows)
             free &= ~defined
-        self._free, self._phases = free, None
+        self._free, self._phases = free, ()
+        self.sources = (free & (links @ ~free > 0))[layout.owned]
+        """The free rows from which those opposite follow."""
         self.layout = replace(layout, free=free[layout.owned])
 
-    def phases(self) -> list[complex]:
+    def phases(self) -> tuple[complex, ...]:
         """As they are now. Local."""
-        return [condition.factor for condition in self.periodic]
+        return tuple(condition.factor for condition in self.periodic)
 
-    def prolonged(self, block: Array) -> Array:
-        """P block."""
+    def check_sides(self) -> None:
+        """After the mesh may have moved."""
+        for pairing in [one for sides in self._sides for one in sides] if self.periodic else []:
+            pairing.check(self.layout.comm)
+
+    def prolonged(self, block: Array, phases: tuple[complex, ...] = ()) -> Array:
+        """P block, with these phases or the present ones."""
         if not self.periodic:
             return (block.T * self.layout.free).T
-        self._refresh()
+        self._refresh(phases)
         return self._right @ block
 
     def restricted(self, block: Array, adjoint: bool = False) -> Array:
@@ -80,8 +88,8 @@ class Constraints:
         rows.sort_indices()
         return common_type(comm, narrowed(rows))
 
-    def _refresh(self) -> None:
-        if (phases := self.phases()) != self._phases:
+    def _refresh(self, phases: tuple[complex, ...] = ()) -> None:
+        if (phases := phases or self.phases()) != self._phases:
             factors = narrowed(np.array(phases) ** np.array(self._signs))
             self._whole, left = self._prolongation(factors), self._prolongation(1 / factors)
             self._right, self._left = (
@@ -99,7 +107,7 @@ class Constraints:
             gaps = np.abs(probe - factor * (rows @ probe))[np.diff(rows.indptr) > 0]
             if gaps.max() > _CONSISTENT * np.abs(probe).max():
                 raise InputError(
-                    "the periodic conditions contradict each other at a corner: give one for each "
-                    "pair of opposite sides, and where shifts add up, phases that multiply"
+                    "at a corner a periodic condition is missing, or two contradict each other: "
+                    "each pair of sides needs one, and where shifts add up, phases must multiply"
                 )
         return sp.csr_array(matrix, dtype=factors.dtype)

@@ -126,6 +126,8 @@ def is_complex_number(terminal: Any) -> bool:
 
 def terms_of(expression: Any, z: Any, real: bool) -> Terms | None:
     """The expression that multiplies each factor, if that is plain. `real` is the build's kind."""
+    if _conjugates(expression, z):
+        return None
     try:
         terms = _Expansion(z, real).of(expression, False)
     except (_NotSeparable, ValueError):  # UFL refuses, for one, the gradient of a bare number.
@@ -208,6 +210,14 @@ def _is_scalar(expression: Any) -> bool:
     return not (expression.ufl_shape or expression.ufl_free_indices) and all(
         type(node).__name__ in _FUNCTIONS
         or isinstance(node, (*_LEAVES, classes.Variable, classes.Conj, classes.Indexed))
+        for node in unique_pre_traversal(expression)
+    )
+
+
+def _conjugates(expression: Any, z: Any) -> bool:
+    """Whether it has a conj(z) that does not come with a test or trial function from `inner`."""
+    return any(
+        isinstance(node, classes.Conj) and holds(node, z) and not _arguments(node)
         for node in unique_pre_traversal(expression)
     )
 

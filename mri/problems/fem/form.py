@@ -94,7 +94,7 @@ class Form(Problem, Summand):
 
     def functions(self, result: "Result") -> list[Any]:
         """The eigenvectors of a result as `dolfinx.fem.Function`s."""
-        return [self.function(vector) for vector in result.eigenvectors.T]
+        return [self._model.function(vector, result.phases) for vector in result.eigenvectors.T]
 
     def apply(self, z: complex, x: Array) -> Array:
         """T(z) x."""
@@ -143,7 +143,11 @@ class Form(Problem, Summand):
 
     def restricted(self, block: Array, adjoint: bool = False) -> Array:
         """For the search."""
-        return self._model.constraints.restricted(block, adjoint)
+        return self._model.factor(block, adjoint)
+
+    def phases(self) -> tuple[complex, ...]:
+        """For the search."""
+        return self._model.constraints.phases()
 
     def derivative(self, constant: Any) -> Callable[[complex], sp.csr_array] | None:
         """For `mri.sensitivity`."""

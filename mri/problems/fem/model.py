@@ -34,6 +34,8 @@ class Model:
         PETSc.garbage_cleanup(self.layout.comm)
         if self.layout.dimension == 0:
             raise InputError("the boundary conditions fix every unknown")
+        self._loaded: tuple[complex, ...] | None = None
+        """The phases with which `vector` last moved a load from a side to the opposite one."""
         self.assembly = Assembly(self._blocks, z, self.constraints, hold=True)
 
     def matrix(self, form: Any) -> sp.csr_array:
@@ -47,7 +49,10 @@ class Model:
     def derivative(self, constant: Any) -> Callable[[complex], sp.csr_array] | None:
         """Gives the derivative with respect to a constant at z. None if the form lacks that."""
         if any(condition.phase is constant for condition in self.constraints.periodic):
-            raise InputError("change may not be the phase of a periodic condition")
+            raise InputError(
+                "change may not be a periodic phase: for a group velocity, take "
+                " differences of the curves of mri.track"
+            )
         if constant is self._z or not _holds(self._blocks, constant):
             return None
         if constant.ufl_shape:
@@ -61,10 +66,29 @@ class Model:
             raise InputError("a right-hand side must be a linear UFL form on the problem's space")
         require_real(blocks)
         whole = self._spaces.assemble([(at[0], self._spaces.compile(f)) for at, f in blocks])
+        if self._has_entries(whole, ~self.layout.free):
+            self._loaded = self.constraints.phases()
         return self.constraints.restricted(common_type(self.layout.comm, narrowed(whole)))
 
-    def function(self, vector: Array) -> Any:
-        vector = self.constraints.prolonged(vector) if self.constraints.periodic else vector
+    def factor(self, block: Array, adjoint: bool) -> Array:
+        """That of a low-rank matrix, under the boundary conditions."""
+        if (
+            self._loaded not in (None, self.constraints.phases())
+            and self._has_entries(block, self.constraints.sources)
+            and not self._has_entries(block, ~self.layout.free)
+        ):
+            raise InputError(
+                "a low-rank term was made by Form.vector under other periodic phases: make it "
+                "again after each change of phase"
+            )
+        return self.constraints.restricted(block, adjoint)
+
+    def _has_entries(self, block: Array, rows: Array) -> bool:
+        return bool(self.layout.comm.allreduce(int(block[rows].any())))
+
+    def function(self, vector: Array, phases: tuple[complex, ...] = ()) -> Any:
+        if self.constraints.periodic:
+            vector = self.constraints.prolonged(vector, phases)
         dtype = np.result_type(vector, PETSc.ScalarType)
         functions = tuple(dolfinx.fem.Function(space, dtype=dtype) for space in self._spaces.all)
         self._spaces.fill(functions, vector)

@@ -31,18 +31,39 @@ class _Boundary(NamedTuple):
     cells: Array
     facets: Array
     """The number of each in its cell."""
-    vertices: Array
-    """Their coordinates, for each facet."""
+    nodes: Array
+    """Those of the geometry at the vertices of each."""
     normals: Array
 
 
-def relation(spaces: Spaces, condition: Periodic, sign: int) -> sp.csr_array:
+class Pairing(NamedTuple):
+    """For each side of a mesh, the pairs that this rank has a facet of, and that facet's nodes."""
+
+    mesh: Any
+    sides: list[tuple[Array, Array]]
+
+    def check(self, comm: Comm) -> None:
+        """The sides may have moved apart, but must still be translates. Collective."""
+        source, target = (
+            _in_order(comm, (pairs, self.mesh.geometry.x[nodes]))[0] for pairs, nodes in self.sides
+        )
+        shifts, sizes = target - source, np.ptp(source, axis=1).max(axis=1)
+        if np.any(
+            np.abs(shifts - shifts[:1, :1]).max(axis=(1, 2))
+            > 4 * _MATCH * sizes + 1e-12 * np.abs(shifts).max(initial=0)
+        ):
+            raise InputError("Periodic: the mesh has moved, so that its sides do not match")
+
+
+def relation(spaces: Spaces, condition: Periodic, sign: int) -> tuple[Any, list[Pairing]]:
     """All of the matrix R for which u = phase · Ru on the side at x + sign · shift. Collective."""
     comm, size = spaces.layout.comm, spaces.layout.size
-    entries = []
+    entries, pairings = [], []
     for index, space in enumerate(spaces.all):
         boundary = _boundary(space.mesh)
-        pairs = _pairs_of(comm, boundary, sign * condition.vector)
+        pairs = _pairs_of(comm, space.mesh.geometry.x, boundary, sign * condition.vector)
+        nodes = [(own, np.take_along_axis(boundary.nodes[f], o, 1)) for own, f, o in pairs]
+        pairings.append(Pairing(space.mesh, nodes))
         for leaf in _leaves(space):
             sides = [_traces(comm, space, leaf, boundary, *side) for side in pairs]
             (columns, sources), (rows, targets) = sides
@@ -55,7 +76,7 @@ def relation(spaces: Spaces, condition: Periodic, sign: int) -> sp.csr_array:
             "it must span the mesh, and the element must be continuous"
         )
     rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
-    return sp.csr_array((values, (rows, columns)), shape=(size, size))
+    return sp.csr_array((values, (rows, columns)), shape=(size, size)), pairings
 
 
 def _entries(rows: Array, columns: Array, blocks: Array) -> tuple[Array, Array, Array]:
@@ -81,13 +102,14 @@ def _boundary(mesh: Any) -> _Boundary:
     cells, corners = owners.array[owners.offsets[exterior]], _corners(mesh.basix_cell())
     of_cells = topology.connectivity(dim, dim - 1).array.reshape(-1, len(corners))
     facets = (of_cells[cells] == exterior[:, None]).argmax(axis=1)
-    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells, : corners.max() + 1]]
-    vertices = nodes[np.arange(len(cells))[:, None], corners[facets]]
-    normals = vertices.mean(axis=1) - nodes.mean(axis=1)
+    of_cells = mesh.geometry.dofmaps[0][cells, : corners.max() + 1]
+    nodes = np.take_along_axis(of_cells, corners[facets], axis=1)
+    vertices = mesh.geometry.x[nodes]
+    normals = vertices.mean(axis=1) - mesh.geometry.x[of_cells].mean(axis=1)
     if dim > 1 and len(cells):
         along = np.linalg.qr((vertices[:, 1:dim] - vertices[:, :1]).mT)[0]
         normals -= (along @ along.mT @ normals[..., None])[..., 0]
-    return _Boundary(cells, facets, vertices, normals)
+    return _Boundary(cells, facets, nodes, normals)
 
 
 def _corners(cell: Any) -> Array:
@@ -95,9 +117,11 @@ def _corners(cell: Any) -> Array:
     return np.array(basix.topology(cell)[-2])
 
 
-def _pairs_of(comm: Comm, boundary: _Boundary, shift: Array) -> list[tuple[Array, Array, Array]]:
+def _pairs_of(
+    comm: Comm, points: Array, boundary: _Boundary, shift: Array
+) -> list[tuple[Array, Array, Array]]:
     """For each side, the pairs that this rank has a facet of, those facets, and their vertices."""
-    parts = unlimited(comm).gather((boundary.vertices, boundary.normals))
+    parts = unlimited(comm).gather((points[boundary.nodes], boundary.normals))
     sides = on_root(comm, lambda: _pairs(shift, *map(np.concatenate, zip(*parts, strict=True))))
     first, own = sum(comm.allgather(len(boundary.cells))[: comm.rank]), []
     for facets, order in sides:
@@ -176,7 +200,12 @@ def _traces(
         unknowns = space.dofmap.index_map.local_to_global(nodes) * space.dofmap.index_map_bs
         traces = values.reshape(len(cells), count, -1).mT
         part = pairs, (unknowns + component).reshape(local.shape), traces
-    if not (parts := [p for p in unlimited(comm).allgather(part) if p is not None]):
-        return np.zeros(0), np.zeros(0)
-    pairs, unknowns, traces = map(np.concatenate, zip(*parts, strict=True))
-    return unknowns[np.argsort(pairs)], traces[np.argsort(pairs)]
+    unknowns, traces = _in_order(comm, part) or (np.zeros(0), np.zeros(0))
+    return unknowns, traces
+
+
+def _in_order(comm: Comm, part: tuple[Array, ...] | None) -> list[Array]:
+    """All ranks' arrays after the first, which has the number of each row's pair."""
+    parts = [one for one in unlimited(comm).allgather(part) if one is not None]
+    pairs, *arrays = map(np.concatenate, zip(*parts, strict=True)) if parts else [np.zeros(0)]
+    return [array[np.argsort(pairs)] for array in arrays]

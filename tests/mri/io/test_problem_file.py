@@ -177,6 +177,13 @@ def test_files_that_state_no_size_take_that_of_the_others(tmp_path):
     assert [np.diag(m).tolist() for m in matrices] == [[1, 2, 3], [0, 0, 7], [0, 4, 0]]
 
 
+def test_if_some_triplets_count_from_zero_all_must_say_how_they_count(tmp_path):
+    (tmp_path / "K.txt").write_text("0 0 4\n1 1 5\n")
+    (tmp_path / "C.txt").write_text("1 1 4\n")
+    with pytest.raises(mri.InputError, match=r"C\.txt must say first_index too"):
+        terms(tmp_path, 'matrix = "K.txt"\nfirst_index = 0', 'matrix = "C.txt"')
+
+
 def test_the_variable_may_have_another_name(read):
     renamed = CLEAN.replace("-rate * z", "-rate .* ω.^2 ./ 2")
     with pytest.raises(mri.InputError, match='called z, unless variable = "ω" stands above'):

@@ -125,6 +125,8 @@ def test_a_table_that_fits_two_formats_needs_the_key(tmp_path):
         ("1 2\n\n3\n", "line 3 ('3'): 1 numbers, but the first row has 2"),
         ("1 (2)\n3 4\n", "'(2)' is no number"),
         ("1,1,2\n#REF!,2,4\n", "'#REF!' is no number"),
+        ("0,1,2\n1,1,4\n", "header=False"),
+        (",row,col,data\n" + lines([(k, *e) for k, e in enumerate(ALL)], ","), "index=False"),
         ("l 1 2.5\n2 2 4\n", "'l' is no number"),
         ("0 0 2.5\n1 1 4\n", "first_index = 0"),
         ("1.5 2 3\n4 5 6\n", "2 rows of 3 numbers"),

@@ -293,6 +293,7 @@ def test_a_polynomial_form_takes_a_complex_region_on_any_build(cells):
         (2, lambda u, v, z: inner(grad(z * z * u), grad(v))),
         (1, lambda u, v, z: ufl.conditional(ufl.lt(ufl.real(place(u)), 0.5), z, 2) * inner(u, v)),
         (None if COMPLEX else 1, lambda u, v, z: inner(u, z * v)),
+        (None, lambda u, v, z: ufl.conj(z) * inner(u, v)),
         (None, lambda u, v, z: z**1.5 * inner(u, v)),
         (None, lambda u, v, z: inner(u, v) / (z + 9)),
         (None, lambda u, v, z: z**3 * z**3 * inner(u, v)),

@@ -100,7 +100,19 @@ def bands():
         return problem
 
     curves = mri.track(family, mri.Interval(0, 25), [0, 1, 2, 3], inner=inner(u, v) * dx)
-    return [curves.parameters.tolist(), curves.eigenvalues[:, 0].tolist()]
+    x, y, _ = space.tabulate_dof_coordinates().T
+    wave, errors = np.exp(-1j * curves.parameters[:, None] * x) * np.sin(np.pi * y), []
+    for exact, result in zip(wave, curves.results, strict=True):  # The phase has moved on.
+        mode = problem.functions(result)[0].x.array
+        pair = np.concatenate(WORLD.allgather(np.column_stack([exact, mode])))
+        errors.append(la.subspace_angles(pair[:, :1], pair[:, 1:])[0])
+    load = problem.vector(ufl.conj(v) * dx)
+    loaded = problem + mri.LowRank(load, load)
+    phase.value = 1
+    stale = refusal(lambda: mri.solve(loaded, mri.Interval(0, 25)))
+    space.mesh.geometry.x[:, 1] *= 1 + space.mesh.geometry.x[:, 0]
+    moved = refusal(lambda: mri.solve(problem, mri.Interval(0, 25)))
+    return [curves.parameters.tolist(), curves.eigenvalues[:, 0].tolist(), errors, stale, moved]
 
 
 def blocks():
@@ -156,6 +168,10 @@ def added():
     found["slopes"] = slopes.real.tolist()
     found["modes"] = len(ways["split"].functions(result))
     found["rows"] = mri.solve(string.rows, region, comm=WORLD).eigenvalues.tolist()
+    spring = mri.Form(z * inner(u, v) * dx, z)
+    found["forms"] = mri.solve(
+        string + spring + mri.Form(-2 * z * inner(u, v) * dx, z), region
+    ).eigenvalues.tolist()
     return found
 
 
@@ -227,7 +243,9 @@ def check_bloch(found):
 
 
 def check_bands(found):
-    k, values = np.array(found)
+    (k, values, errors), (stale, moved) = np.array(found[:3]), found[3:]
+    assert errors.max() < 1e-3
+    check_refusals({"under other periodic phases": stale, "has moved": moved})
     assert_allclose(values, np.pi**2 + k**2, 1e-5)
 
 
@@ -270,6 +288,7 @@ def check_added(found):
         assert (completeness, size) == ("probable", 601)
     assert_allclose(found["slopes"], [(lowest(1.0001) - lowest(0.9999)) / 2e-4, 0], atol=1e-6)
     assert found["modes"] == 2
+    assert_allclose(found["forms"], (np.pi * np.array([1, 2, 3])) ** 2 / 2, 1e-8)
     assert_allclose(found["rows"], [np.pi**2, 4 * np.pi**2], 1e-8)
 
 

@@ -151,3 +151,13 @@ def test_on_two_ranks():
     outcome = json.loads(python(boxes.__file__, "nearest", ranks=2).stdout)
     assert outcome["verdict"] != "incomplete"
     assert max(outcome["error"], outcome["residual"]) < 1e-9
+
+
+@pytest.mark.parametrize("size", [50, 500])
+def test_a_penalty_constraint_does_not_set_the_scale(size):
+    K = 1e9 * sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(size, size)).tolil()
+    K[0, 0] = 1e36
+    result = mri.solve(mri.Polynomial([K, -sp.eye_array(size)]), mri.Nearest(0, 6), budget=100)
+    exact = 4e9 * np.sin(np.arange(1, 7) * np.pi / 2 / size) ** 2
+    np.testing.assert_allclose(result.eigenvalues, exact, 1e-8)
+    assert result.completeness != "incomplete"
