@@ -19,15 +19,19 @@ test: .venv/.ready
 test-slow: .venv/.ready
 	.venv/bin/python $(PYTEST) -m slow $(ARGS)
 
-# Without the longer tests that never reach PETSc, which are the same on either build.
-NO_PETSC := checker hard_spectra invariance scalar singularities verdicts
+# The tests that depend on PETSc's scalars.
+SCALARS := mri/problems mri/test_sensitivity.py test_examples.py resonator/test_fields.py \
+	$(patsubst %,mri/search/test_%.py,condensation inexact many)
 test-complex: .venv-complex/.ready
-	.venv-complex/bin/python $(PYTEST) -m "not slow" \
-		$(NO_PETSC:%=--ignore tests/mri/search/test_%.py) --ignore tests/mri/io $(ARGS)
+	.venv-complex/bin/python $(PYTEST) -m "not slow" $(SCALARS:%=tests/%) \
+		tests/resonator/test_command.py::test_users_mesh_on_two_ranks $(ARGS)
 
-# NumPy and SciPy alone: the tests that need more skip themselves.
+# NumPy and SciPy alone: the tests that need more skip themselves. The long ones that need no more
+# than those would only repeat `make test`.
+LONG := checker conditioning hard_spectra invariance kernels nearest reference scalar \
+	singularities verdicts
 test-bare: .venv-bare/.ready
-	.venv-bare/bin/python $(PYTEST) -m "not slow" $(ARGS)
+	.venv-bare/bin/python $(PYTEST) -m "not slow" $(LONG:%=--ignore tests/mri/search/test_%.py) $(ARGS)
 
 lint: .venv/.ready
 	.venv/bin/ruff check .

@@ -159,6 +159,7 @@ for name in names:
 
 
 @needs_dolfinx
+@pytest.mark.slow
 def test_two_ranks_find_the_same_and_draw_it(example, tmp_path):
     pytest.importorskip("matplotlib")
     serial = {name: example(name)["result"] for name in FORMS}

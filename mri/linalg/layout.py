@@ -1,7 +1,6 @@
 """Which rows of a vector each rank holds."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg.blas import get_blas_funcs, zherk
@@ -22,16 +21,20 @@ class Layout:
     offsets: Array
     ids: Array
     free: Array
+    dimension: int
+    """The number of free rows on all ranks."""
 
     @classmethod
     def of(
         cls, comm: Comm, rows: int, ids: Array | None = None, free: Array | None = None
     ) -> "Layout":
         """The layout in which this rank holds `rows` rows. Collective."""
-        offsets = np.cumsum([0, *comm.allgather(rows)])
+        free = np.ones(rows, dtype=bool) if free is None else free
+        sizes, dimensions = zip(*comm.allgather((rows, np.count_nonzero(free))), strict=True)
+        offsets = np.cumsum([0, *sizes])
         if ids is None:
             ids = np.arange(offsets[comm.rank], offsets[comm.rank + 1])
-        return cls(comm, offsets, ids, np.ones(rows, dtype=bool) if free is None else free)
+        return cls(comm, offsets, ids, free, int(sum(dimensions)))
 
     @property
     def size(self) -> int:
@@ -44,11 +47,6 @@ class Layout:
     @property
     def owned(self) -> slice:
         return slice(int(self.offsets[self.comm.rank]), int(self.offsets[self.comm.rank + 1]))
-
-    @cached_property
-    def dimension(self) -> int:
-        """The number of free rows. Collective at first use."""
-        return int(total(self.comm, np.count_nonzero(self.free)))
 
     def uniform(self, seed: int, stream: int, columns: range) -> Array:
         """Numbers in (0, 1) that depend on the row's id alone, so on no partition."""

@@ -63,6 +63,7 @@ if MPI.COMM_WORLD.rank:
 
 
 @needs_dolfinx
+@pytest.mark.slow
 def test_a_stale_lock_is_no_obstacle(tmp_path):
     check(launch(tmp_path, compile="dolfinx.fem.form"))
     (finished,) = tmp_path.rglob("*.c.cached")

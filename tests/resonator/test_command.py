@@ -150,6 +150,7 @@ def test_count_is_that_of_the_inertia_for_any_seed_and_wavenumber(wavenumber, se
 
 @needs_dolfinx
 @pytest.mark.filterwarnings("ignore::mri.IncompleteWarning")
+@pytest.mark.slow
 def test_small_budget_exits_3_with_the_verified_pairs(tmp_path):
     from helmholtz_resonator import Resonator
 
@@ -232,6 +233,7 @@ def test_unwritable_output_gets_one_line(tmp_path):
 
 
 @needs_dolfinx
+@pytest.mark.slow
 def test_exception_on_one_rank_ends_all(tmp_path):
     script = """
 import sys

@@ -41,6 +41,7 @@ def assert_same(mesh, other):
         assert_array_equal(getattr(mesh, name), getattr(other, name))
 
 
+@pytest.mark.slow
 def test_every_format_gives_the_same_mesh(make):
     script = GEO.replace('"inlet"', '"INLET"').replace('"wall"', '"Wall"')
     script += 'Physical Surface("everything") = {1:3}; Physical Point("centre") = {6};'

@@ -15,6 +15,7 @@ def sweep(folder, *flags, ranks=None):
     return python("-m", "helmholtz_resonator", "sweep", "--out", folder, *flags, ranks=ranks)
 
 
+@pytest.mark.slow
 def test_its_branches_keep_their_symmetry_and_end_on_a_plain_search(tmp_path):
     from helmholtz_resonator import Resonator
 

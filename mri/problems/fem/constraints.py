@@ -5,7 +5,6 @@ where L is P with the inverse phases; for phases of modulus 1 that is PᴴTP.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -51,7 +50,7 @@ class Constraints:
         self._free, self._phases = free, ()
         self.sources = (free & (links @ ~free > 0))[layout.owned]
         """The free rows from which those opposite follow."""
-        self.layout = replace(layout, free=free[layout.owned])
+        self.layout = layout.of(layout.comm, layout.local, layout.ids, free[layout.owned])
 
     def phases(self) -> tuple[complex, ...]:
         """As they are now. Local."""

@@ -291,6 +291,8 @@ class _Search:
             if not self._settle(near, others):
                 continue
             self._patches = [self._galerkin.compressed(patch, spectrum, self._points)]
+            if flaw.startswith(SINGULAR):  # Then any point has a small residual.
+                self._found = [f for f in self._found if f[0].error < NEAR * piece.radius]
             eigenvalues = [e for e, _ in self._found]
             if inertia.agrees(eigenvalues, piece, self._tol, count):
                 return Verdict(evidence="inertia")

@@ -27,6 +27,7 @@ def test_idle_groups_and_a_resume_do_not_hang(tmp_path):
     assert_allclose(strings.results(tmp_path)[1], strings.spectrum(LARGE), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_three_groups_do_not_hang_and_petsc_reports_once(tmp_path):
     done = python(*strings.write(tmp_path, LARGE), "--groups", 3, "-no_such", ranks=3, timeout=60)
     assert (done.returncode, done.stdout.count("name:-no_such")) == (0, 1), done.stderr

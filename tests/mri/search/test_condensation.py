@@ -139,6 +139,7 @@ def test_condensed_problems_have_the_whole_ones_eigenpairs(ranks):
 @pytest.mark.parametrize(
     ("before", "style", "after"), [(1, "whole", 1), (1, "condensed", 3), (2, "condensed", 1)]
 )
+@pytest.mark.slow
 def test_snapshots_serve_whatever_was_condensed(tmp_path, before, style, after):
     first = run(before, "resume", tmp_path, 1, style)
     second = run(after, "resume", tmp_path, 99, "condensed")

@@ -114,6 +114,7 @@ def test_the_boundary_belongs_to_the_region(n, region):
     [mri.Interval(-500, 500), mri.Rectangle(-500 - 3j, 500 + 2j)],
     ids=["interval", "rectangle"],
 )
+@pytest.mark.slow
 def test_hundreds_of_eigenvalues_with_some_on_the_seams(region):
     seams = [
         half.upper.real

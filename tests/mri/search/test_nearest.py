@@ -123,6 +123,7 @@ def test_it_says_when_there_are_too_few(problem, within, number):
     assert f"only {number} of the 5 wanted" in result.summary
 
 
+@pytest.mark.slow
 def test_a_cut_that_is_nearer_than_the_eigenvalues_makes_it_incomplete():
     with pytest.warns(mri.IncompleteWarning, match="of the 3 wanted.*branch cut"):
         mri.solve(lambda z: np.sqrt(z) - 1.2, mri.Nearest(1, 3))

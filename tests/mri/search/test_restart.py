@@ -179,6 +179,7 @@ def launch(folder, n, ranks, moment="never", nth=0, name="SIGKILL"):
         (60, "commit", 12, 2, 1),
     ],
 )
+@pytest.mark.slow
 def test_a_killed_search_resumes_on_other_ranks(tmp_path, n, moment, nth, before, after):
     assert launch(tmp_path, n, before, moment, nth) is None
     resumed = launch(tmp_path, n, after)
