@@ -35,8 +35,7 @@ class Interpolant:
     Attributes
     ----------
     points, weights
-        The sample points, and the weights of the barycentric form. `greedy` and `interpolate`
-        make it; it is called at z for ũ(z).
+        The sample points, and the weights of the barycentric form.
     """
 
     def __init__(

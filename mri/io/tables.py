@@ -11,6 +11,7 @@ from mri.errors import InputError
 from mri.io import entries, limits
 from mri.io.expressions import NUMBER
 from mri.io.text import quote
+from mri.linalg.rows import narrowed
 from mri.parallel import Array
 
 FORMATS = {
@@ -118,7 +119,7 @@ def _table(text: str) -> Array:
             "or a Harwell-Boeing, MATLAB, NumPy or PETSc binary file"
         )
     separator = next((mark for mark in ";," if mark in lines[numbers[0]]), None)
-    if separator is None and any("\t\t" in lines[i].strip() for i in numbers[:1]):
+    if separator is None and "\t\t" in lines[numbers[0]].strip():
         separator = "\t"
     rows = [lines[i].rstrip(f" \t{separator or ''}") for i in numbers]
     try:
@@ -150,8 +151,7 @@ def _table(text: str) -> Array:
         table.append(
             [complex(c.strip("()").translate(_SPELLINGS).replace("+-", "-")) for c in cells]
         )
-    array = np.array(table)
-    return array if array.imag.any() else array.real
+    return narrowed(np.array(table))
 
 
 def _is_title(line: str) -> bool:

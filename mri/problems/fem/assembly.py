@@ -52,8 +52,8 @@ class Assembly:
         if self.separable and all(factor.is_monomial for factor in steady):
             self.degree = max(factor.power for factor in self._factors)
             self._factors = list(map(Factor, range(1 + self.degree)))
-        self.varying_entries = 0
-        """How many there were when the part that is not separable was last assembled."""
+        self.varying_entries = int(total(self.layout.comm, self._rest.entries)) if self._rest else 0
+        """Those of the part that is not separable, on all ranks."""
         self._undivided = None
         if hold or self._rest or list(steady) not in ([], [ONE]):
             whole = [b._replace(form=integrals.undivided(b.form, REAL_BUILD)) for b in blocks]
@@ -94,7 +94,6 @@ class Assembly:
         with self._at(z):
             varying = self._rest.rows()
         together(self.layout.comm, lambda: require_finite(varying.data.sum() + self._size, z))
-        self.varying_entries = int(total(self.layout.comm, varying.nnz))
         varying = self._constraints.reduced(varying)
         if self._undivided is not None and z != 0:  # At 0 most terms that hold z vanish.
             self._compare([(1, self.terms()[0]), (1, varying)], z)

@@ -25,7 +25,7 @@ _CONSISTENT = 1e-8
 class Constraints:
     """In `layout` only the independent unknowns are free. All is collective.
 
-    P has entries for the sides only, so every rank keeps all of it.
+    With periodic conditions every rank keeps all of P, which is the identity but on the sides.
     """
 
     def __init__(self, spaces: Spaces, periodic: Sequence[Periodic]) -> None:

@@ -26,6 +26,7 @@ class FormMatrix:
         known = like._blocks if like else []
         self._blocks: list[_BlockMatrix] = [_BlockMatrix(b, spaces, known) for b in blocks]
         self._sum = Pattern([b.pattern for b in self._blocks]) if len(blocks) > 1 else None
+        self.entries = (self._sum.union if self._sum else self._blocks[0].pattern).nnz
 
     def rows(self) -> sp.csr_array:
         """For the form's present constants and functions."""

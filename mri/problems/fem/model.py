@@ -51,7 +51,7 @@ class Model:
         if any(condition.phase is constant for condition in self.constraints.periodic):
             raise InputError(
                 "change may not be a periodic phase: for a group velocity, take "
-                " differences of the curves of mri.track"
+                "differences of the curves of mri.track"
             )
         if constant is self._z or not _holds(self._blocks, constant):
             return None

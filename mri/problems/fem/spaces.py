@@ -38,11 +38,11 @@ class Spaces:
         names = np.concatenate([len(spaces) * part + i for i, part in enumerate(ids)])
         self.layout = Layout.of(comm, len(names), names, np.concatenate(free))
         sizes = np.array(comm.allgather([len(part) for part in ids]))
-        self._ends, self._before = np.cumsum(sizes, axis=0), np.cumsum(sizes, axis=1) - sizes
-        self._shifts = self.layout.offsets[:-1, None] + self._before - (self._ends - sizes)
+        self._ends, before = np.cumsum(sizes, axis=0), np.cumsum(sizes, axis=1) - sizes
+        self._shifts = self.layout.offsets[:-1, None] + before - (self._ends - sizes)
         self.rows = [
             slice(int(start), int(start + size))
-            for start, size in zip(self._before[comm.rank], sizes[comm.rank], strict=True)
+            for start, size in zip(before[comm.rank], sizes[comm.rank], strict=True)
         ]
         """Of each space, among this rank's."""
 
