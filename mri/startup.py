@@ -4,6 +4,7 @@ import importlib.util
 import os
 import re
 import sys
+import threading
 import warnings
 from types import ModuleType
 
@@ -13,6 +14,10 @@ from mri.parallel import SERIAL, Comm
 NO_SIGNAL_HANDLER = "-no_signal_handler"
 """Without this option PETSc aborts the job on SIGTERM, SIGHUP and a closed pipe."""
 
+PETSC_LOCK = threading.RLock()
+"""Held while MPI or PETSc starts, and round any use of PETSc's options, which threads share."""
+
+_OPTION_FILES = ("~/.petscrc", ".petscrc", "petscrc")
 _PMIX_PREFIXES = ("PMIX_", "OMPI_", "PRTE_")
 _WORLD_SIZES = ("OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE", "PMI_SIZE")
 
@@ -26,7 +31,7 @@ def world() -> Comm:
         if (pmix or _on_several_hosts()) and "mpi4py.MPI" not in sys.modules:
             mpi4py.rc(initialize=False, finalize=True)
         # mpi4py warns of a foreign launcher on every task; the commands say it once.
-        with warnings.catch_warnings(action="ignore"), signals.kept():
+        with PETSC_LOCK, warnings.catch_warnings(action="ignore"), signals.kept():
             from mpi4py import MPI
 
             if not MPI.Is_initialized():
@@ -40,11 +45,30 @@ def start_petsc(comm: Comm) -> bool:
     """Make PETSc ready on these ranks, and tell whether it is. Collective over them alone."""
     if not importlib.util.find_spec("petsc4py"):
         return False
-    petsc = sys.modules.get("petsc4py.PETSc")
-    running = petsc is not None and petsc.Sys.isInitialized()
-    started = comm.allreduce(int(running))
-    if running:
-        return True
+    started = comm.allreduce(int(_petsc_runs()))
+    with PETSC_LOCK:
+        return _petsc_runs() or _start_petsc(comm, bool(started))
+
+
+def may_have_option(name: str) -> bool:
+    """Whether PETSc could know this option. If not, it need not be started to ask."""
+    given = os.environ.get("PETSC_OPTIONS", "").lower()
+    return (
+        _petsc_runs()
+        or f"-{name}" in given
+        or "-options_file" in given
+        or "PETSC_OPTIONS_YAML" in os.environ
+        or any(os.path.isfile(os.path.expanduser(path)) for path in _OPTION_FILES)
+    )
+
+
+def _petsc_runs() -> bool:
+    with PETSC_LOCK:
+        petsc = sys.modules.get("petsc4py.PETSc")
+        return petsc is not None and petsc.Sys.isInitialized()
+
+
+def _start_petsc(comm: Comm, started_elsewhere: bool) -> bool:
     if "mpi4py.MPI" not in sys.modules and any(os.getenv(n, "1") != "1" for n in _WORLD_SIZES):
         warnings.warn(
             "one of several tasks cannot start MPI alone, so SuperLU factorizes in place of "
@@ -58,7 +82,7 @@ def start_petsc(comm: Comm) -> bool:
 
     import petsc4py
 
-    alone = bool(started) or comm.size < everyone.size
+    alone = started_elsewhere or comm.size < everyone.size
     petsc4py.init([NO_SIGNAL_HANDLER], comm=MPI.COMM_SELF if alone else everyone)
     if alone:
         # A script that goes on to use PETSc itself still means all ranks by these.

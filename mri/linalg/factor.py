@@ -1,6 +1,5 @@
 """Checked solves with one matrix at a time, by the best solver at hand or the one asked for."""
 
-import os
 import sys
 import warnings
 from typing import Any, Protocol
@@ -14,8 +13,9 @@ from scipy.sparse.linalg import splu
 from mri.errors import SingularError
 from mri.linalg.layout import Layout
 from mri.linalg.rows import RowMatrix, Rows, common_type, dense
+from mri.linalg.superlu import stable_factors
 from mri.parallel import Array, Comm, on_root, together, total, unlimited
-from mri.startup import start_petsc
+from mri.startup import PETSC_LOCK, may_have_option, start_petsc
 
 SUPERLU_LIMIT = 5000
 """Up to this size a serial SuperLU is done before PETSc has been imported."""
@@ -120,10 +120,7 @@ class LU:
         self._real = not np.iscomplexobj(matrix)
         self._sparse: Any = None
         if sp.issparse(matrix) and not _is_dense(matrix):
-            try:
-                self._sparse = splu(sp.csc_array(matrix))
-            except RuntimeError as error:
-                raise SingularError("the matrix is singular") from error
+            self._sparse = stable_factors(matrix)
             self.entries = self._sparse.nnz
             return
         array = dense(matrix)
@@ -213,12 +210,11 @@ def has_mumps(comm: Comm) -> bool:
 
 def option(comm: Comm, name: str) -> str:
     """One of PETSc's options, or nothing. It starts PETSc only if need be. Collective."""
-    petsc = sys.modules.get("petsc4py.PETSc")
-    running = petsc is not None and petsc.Sys.isInitialized()
-    named = f"-{name}" in os.environ.get("PETSC_OPTIONS", "")
-    if not (comm.allreduce(int(named or running)) and start_petsc(comm)):
+    if not (comm.allreduce(int(may_have_option(name))) and start_petsc(comm)):
         return ""
-    return comm.bcast(sys.modules["petsc4py.PETSc"].Options().getString(name, ""))
+    with PETSC_LOCK:
+        value = sys.modules["petsc4py.PETSc"].Options().getString(name, "")
+    return comm.bcast(value)
 
 
 def wants_iteration(comm: Comm) -> bool:

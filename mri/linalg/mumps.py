@@ -1,6 +1,10 @@
 """Sparse factorizations through PETSc: by MUMPS, unless PETSc's own are quicker."""
 
+import warnings
+from functools import cache
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,8 +13,9 @@ from petsc4py import PETSc
 from mri.errors import InputError, SingularError, SolverError
 from mri.linalg.graph import is_thin
 from mri.linalg.layout import Layout
-from mri.linalg.petsc import REAL_BUILD, System, overridden
+from mri.linalg.petsc import REAL_BUILD, System, cause, overridden
 from mri.parallel import Array
+from mri.startup import PETSC_LOCK
 
 AVAILABLE = PETSc.Sys.hasExternalPackage("mumps") or "pc_factor_mat_solver_type" in PETSc.Options()
 
@@ -24,6 +29,7 @@ _SPARSEST = 16
 PETSc's own LDLᵀ then solves twice as fast."""
 _COMPRESSION = 1e-6
 """The accuracy of block low-rank factors, which is about that of single precision."""
+_SINGLE = "single"
 
 
 class Mumps(System):
@@ -34,9 +40,10 @@ class Mumps(System):
 
     def __init__(self, layout: Layout) -> None:
         super().__init__(layout)
-        options = PETSc.Options()
-        self._package = options.getString("pc_factor_mat_solver_type", "mumps")
-        tuned = any(name.startswith(("mat_mumps", "pc_")) for name in options.getAll())
+        with PETSC_LOCK:
+            options = PETSc.Options()
+            self._package = options.getString("pc_factor_mat_solver_type", "mumps")
+            tuned = any(name.startswith(("mat_mumps", "pc_")) for name in options.getAll())
         self._may_skip_pivoting = layout.comm.size == 1 and not tuned
         self._unpivoted = self._inexact = False
         self._pc: Any = None
@@ -46,7 +53,7 @@ class Mumps(System):
         self.analyses = 0
 
     def factorize(self, rows: sp.csr_array, symmetric: bool, inexact: bool = False) -> None:
-        """`inexact` factors are in single precision, and compressed."""
+        """`inexact` factors are compressed, and in single precision if MUMPS has that."""
         if inexact != self._inexact:
             self.close()
         self._inexact = inexact
@@ -54,6 +61,9 @@ class Mumps(System):
             self._prepare()
         try:
             self._set_up()
+        except InputError:
+            self.close()
+            raise
         except SolverError:
             self.close()
             if not (self._unpivoted and self.pivot_more()):
@@ -141,7 +151,6 @@ class Mumps(System):
     def _set_up(self) -> None:
         enough = self._workspace
         for _ in range(8):
-            failure = None
             with overridden(
                 mat_mumps_icntl_14=self._workspace,
                 mat_mumps_cntl_1=self._threshold,
@@ -150,7 +159,10 @@ class Mumps(System):
                 try:
                     self._pc.setUp()
                 except PETSc.Error as error:
-                    failure = error
+                    # MUMPS's own failures raise nothing. After this one INFOG may not exist.
+                    raise SolverError(
+                        f"PETSc could not set {self._package} up: {cause(error)}"
+                    ) from error
             code = self._factor.getMumpsInfog(1) if self._package == "mumps" else 0
             # With ICNTL(23) the user has set a limit, which more workspace cannot get round.
             if code not in _WORKSPACE or self._factor.getMumpsIcntl(23):
@@ -172,18 +184,28 @@ class Mumps(System):
             raise SolverError(
                 f"MUMPS failed: INFOG(1) = {code}, INFOG(2) = {self._factor.getMumpsInfog(2)}"
             )
-        if failure is not None:
-            raise SolverError(f"{self._package} failed: {failure}") from failure
 
     def _accuracy(self) -> dict[str, Any]:
         """Options for inexact factors where the user has set none, or against them if exact."""
-        given = PETSc.Options()
-        if self._inexact:
-            wanted = {"pc_precision": "single", "mat_mumps_icntl_35": 2}
-            wanted["mat_mumps_cntl_7"] = _COMPRESSION
-            return {name: value for name, value in wanted.items() if name not in given}
-        exact = {"pc_precision": "double", "mat_mumps_icntl_35": 0}
-        return {name: value for name, value in exact.items() if name in given}
+        with PETSC_LOCK:
+            given = PETSc.Options()
+            if not self._inexact:
+                exact = {"pc_precision": "double", "mat_mumps_icntl_35": 0}
+                return {name: value for name, value in exact.items() if name in given}
+            wanted = {"mat_mumps_icntl_35": 2, "mat_mumps_cntl_7": _COMPRESSION}
+            unset = {name: value for name, value in wanted.items() if name not in given}
+            return unset | {"pc_precision": self._precision(given.getString("pc_precision", ""))}
+
+    def _precision(self, asked: str) -> str:
+        """That of inexact factors, given the user's -pc_precision, which may be empty."""
+        precision = asked.lower() or _SINGLE
+        if self._package != "mumps" or (refusal := _refusal(precision)) is None:
+            return precision
+        if precision != _SINGLE:
+            raise InputError(f"-pc_precision must be single or double: {refusal}")
+        if asked and self._comm.rank == 0:
+            warnings.warn("this MUMPS has no single precision, so it uses double", stacklevel=2)
+        return "double"
 
     def _solve(self, rhs: Array, transposed: bool) -> Array:
         solution = np.empty(rhs.shape, PETSc.ScalarType, "F")
@@ -213,3 +235,27 @@ class Mumps(System):
     def _dense(self, block: Array) -> Any:
         size = (self._analysed.shape, (None, block.shape[1]))
         return PETSc.Mat().createDense(size, array=block, comm=self._comm)
+
+
+@cache
+def _refusal(precision: str) -> str | None:
+    """Why MUMPS cannot work in this precision, if so. It is tried on a 1 × 1 matrix of one rank.
+
+    PETSc has no way to ask, and crashes when it destroys factors whose precision it has refused.
+    """
+    matrix = PETSc.Mat().createAIJ(1, csr=([0, 1], [0], [1.0]), comm=MPI.COMM_SELF)
+    pc = PETSc.PC().create(MPI.COMM_SELF)
+    pc.setOptionsPrefix("mri_trial_")  # The user's options are not on trial.
+    pc.setOperators(matrix)
+    pc.setType("lu")
+    pc.setFactorSolverType("mumps")
+    try:
+        with overridden(mri_trial_pc_precision=precision):
+            pc.setUp()
+    except PETSc.Error as error:
+        pc.getFactorMatrix().incRef()  # So they are never destroyed.
+        return cause(error)
+    finally:
+        pc.destroy()
+        matrix.destroy()
+    return None

@@ -13,6 +13,7 @@ from petsc4py import PETSc
 from mri.linalg.layout import Layout
 from mri.linalg.rows import Pattern, same_pattern, with_values
 from mri.parallel import Array
+from mri.startup import PETSC_LOCK
 
 REAL_BUILD = not np.issubdtype(PETSc.ScalarType, np.complexfloating)
 
@@ -74,11 +75,16 @@ class System:
         return solution if self._complex or np.iscomplexobj(rhs) else solution.real
 
 
+def cause(error: Any) -> str:
+    """What PETSc says of an error, without its stack of calls."""
+    return str(error).splitlines()[-1].removeprefix(f"[{MPI.COMM_WORLD.rank}] ").strip()
+
+
 @contextmanager
 def overridden(**values: float | str | None) -> Iterator[None]:
     """Set those PETSc options that are not None for a while, even ones that the user set."""
     options = PETSc.Options()
-    with ExitStack() as stack:
+    with PETSC_LOCK, ExitStack() as stack:
         for name, value in values.items():
             if value is None:
                 continue
