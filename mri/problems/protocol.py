@@ -90,6 +90,16 @@ class Problem:
         raise NotImplementedError
 
 
+def refuse_bare_matrix(problem: Any) -> None:
+    """Raise `InputError` if a matrix, or a sequence of matrices, was given as the problem."""
+    first = problem[0] if isinstance(problem, list | tuple) and problem else problem
+    if hasattr(first, "shape") or is_petsc(first) or isinstance(first, list):
+        raise InputError(
+            "a matrix does not say how T depends on z: for Ax = λx give mri.Polynomial([A, -I]), "
+            "where I is the identity matrix, and for Kx = λMx give mri.Polynomial([K, -M])"
+        )
+
+
 def call(function: Callable[[complex], T], z: complex) -> T:
     """Call users' code, where a pole shows as a division by zero."""
     try:

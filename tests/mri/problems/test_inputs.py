@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 import mri
+from mri.problems.protocol import refuse_bare_matrix
 from tests.gallery import mismatch, tridiagonal
 
 DISK = mri.Disk(0.3j, 0.5)
@@ -126,3 +127,10 @@ def test_an_error_in_users_code_says_where():
 def test_split_needs_a_function_for_each_matrix():
     with pytest.raises(mri.InputError, match="2 matrices and 1 functions"):
         mri.Split([np.eye(2)] * 2, [1])
+
+
+@pytest.mark.parametrize("bare", [np.eye(2), sp.eye_array(2), [[1, 0], [0, 1]], [np.eye(2)] * 2])
+def test_a_bare_matrix_is_shown_how_to_become_a_problem(bare):
+    with pytest.raises(mri.InputError, match=r"Polynomial\(\[A, -I\]\)"):
+        refuse_bare_matrix(bare)
+    refuse_bare_matrix(mri.Polynomial([np.eye(2), -np.eye(2)]))
