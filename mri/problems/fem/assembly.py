@@ -11,7 +11,6 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import scipy.sparse as sp
-import ufl
 from ufl.algorithms.check_arities import ArityMismatch
 
 from mri.errors import InputError, SolverError
@@ -19,14 +18,13 @@ from mri.linalg.layout import Layout
 from mri.linalg.petsc import REAL_BUILD
 from mri.linalg.rows import Pattern, RowMatrix, common_type, narrowed, with_values
 from mri.parallel import Array, Comm, together, total
-from mri.problems.fem import integrals
+from mri.problems.fem import integrals, real
 from mri.problems.fem.blocks import Block
 from mri.problems.fem.constraints import Constraints
+from mri.problems.fem.expressions import replaced
 from mri.problems.fem.factors import ONE, Factor
 from mri.problems.fem.matrix import FormMatrix
 from mri.problems.protocol import require_finite
-
-_REMEDY = "this DOLFINx has real scalars: install the `complex` extra in an environment of its own"
 
 
 class Assembly:
@@ -38,7 +36,7 @@ class Assembly:
     def __init__(self, blocks: list[Block], z: Any, constraints: Constraints, hold: bool) -> None:
         self._constraints, self._spaces, self._z = constraints, constraints.spaces, z
         self.layout, self._hold = constraints.layout, hold
-        steady, self._rest_blocks = _separated(blocks, z)
+        steady, self._rest_blocks = separated(blocks, z)
         self._steady: dict[Factor, FormMatrix] = {}
         for factor, part in steady.items():
             first = next(iter(self._steady.values()), None)
@@ -91,7 +89,7 @@ class Assembly:
         """T(z) less the first of the `terms`."""
         if self._rest is None:
             return self._combined(np.append(0, self.coefficients(z)[1:]))
-        with self._at(z):
+        with z_set_to(z, self._z, self._rest_blocks):
             varying = self._rest.rows()
         together(self.layout.comm, lambda: require_finite(varying.data.sum() + self._size, z))
         varying = self._constraints.reduced(varying)
@@ -149,7 +147,7 @@ class Assembly:
     def _times(self, actions: list[tuple[int, Any]], z: complex, vector: Array) -> Array:
         def image(part: Array) -> Array:
             self._spaces.fill(self._operands, part)
-            with self._at(z):
+            with z_set_to(z, self._z, self._rest_blocks):
                 return self._spaces.assemble(actions)
 
         comm = self.layout.comm
@@ -160,7 +158,7 @@ class Assembly:
 
     def _actions(self, blocks: list[Block]) -> list[tuple[int, Any]]:
         return [
-            (i, self._spaces.compile(ufl.replace(form, {form.arguments()[1]: self._operands[j]})))
+            (i, self._spaces.compile(replaced(form, form.arguments()[1], self._operands[j])))
             for (i, j), form in blocks
         ]
 
@@ -171,20 +169,6 @@ class Assembly:
     @cached_property
     def _rest_actions(self) -> list[tuple[int, Any]]:
         return self._actions(self._rest_blocks)
-
-    @contextmanager
-    def _at(self, z: complex) -> Iterator[None]:
-        if REAL_BUILD and z.imag:
-            raise InputError(
-                "a region off the real axis needs complex z unless z enters the form only through "
-                f"scalar factors; {_REMEDY}, or search an Interval"
-            )
-        before = self._z.value.copy()
-        self._z.value = z.real if REAL_BUILD else z
-        try:
-            yield
-        finally:
-            self._z.value = before
 
     def _refresh(self) -> None:
         """Assemble the terms, unless nothing that they depend on has changed."""
@@ -222,9 +206,42 @@ class Assembly:
         self._pattern = None
 
 
-def _separated(blocks: list[Block], z: Any) -> tuple[dict[Factor, list[Block]], list[Block]]:
+@contextmanager
+def z_set_to(point: complex, z: Any, blocks: list[Block]) -> Iterator[None]:
+    """For the assembly of these blocks, which are not separable."""
+    if REAL_BUILD and point.imag:
+        raise InputError(
+            "a region off the real axis needs complex z unless z enters the form only through "
+            f"scalar factors ({real.obstacle([block.form for block in blocks], z)}); "
+            f"{real.REMEDY}, or search an Interval"
+        )
+    before = z.value.copy()
+    z.value = point.real if REAL_BUILD else point
     try:
-        parts = integrals.separate([block.form for block in blocks], z, REAL_BUILD)
+        yield
+    finally:
+        z.value = before
+
+
+def separated(blocks: list[Block], z: Any) -> tuple[dict[Factor, list[Block]], list[Block]]:
+    """What each scalar factor multiplies, and what is not separable."""
+    forms = [block.form for block in blocks]
+    with objections_explained():
+        parts = integrals.separate(forms, z, REAL_BUILD)
+    real.require_real([form for part in parts.values() for form in part.values()], forms, z)
+    found = {
+        factor: [blocks[i]._replace(form=form) for i, form in part.items()]
+        for factor, part in parts.items()
+    }
+    rest = found.pop(None, [])
+    return {factor: part for factor, part in found.items() if factor is not None}, rest
+
+
+@contextmanager
+def objections_explained() -> Iterator[None]:
+    """Those that UFL raises when it analyses a form."""
+    try:
+        yield
     except ArityMismatch as error:
         raise InputError(
             "a term of the form is not linear in its trial and test functions"
@@ -233,20 +250,7 @@ def _separated(blocks: list[Block], z: Any) -> tuple[dict[Factor, list[Block]], 
     except ValueError as error:
         if "in real expression" not in str(error):
             raise
-        raise InputError(f"the form takes an imaginary part, but {_REMEDY}") from error
-    found = {
-        factor: [blocks[i]._replace(form=form) for i, form in forms.items()]
-        for factor, forms in parts.items()
-    }
-    require_real([block for part in found.values() for block in part])
-    rest = found.pop(None, [])
-    return {factor: part for factor, part in found.items() if factor is not None}, rest
-
-
-def require_real(blocks: list[Block]) -> None:
-    """On the real build."""
-    if REAL_BUILD and any(integrals.is_complex(block.form) for block in blocks):
-        raise InputError(f"the form is complex in more than its scalar factors, but {_REMEDY}")
+        raise InputError(f"the form takes an imaginary part, but {real.REMEDY}") from error
 
 
 def _thinned(comm: Comm, matrix: sp.csr_array) -> sp.csr_array:

@@ -1,22 +1,20 @@
 """A UFL expression as a sum of scalar factors times expressions that are free of z.
 
 A factor is a power of z. With real scalars DOLFINx can assemble neither a complex z nor a complex
-number, so there any function of z and of constants is a factor too, and is evaluated here.
+number, so there any function of z and of constants is a factor too.
 """
 
-import operator
-from collections.abc import Callable
+from contextlib import suppress
 from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
-from scipy import special
 from ufl import classes
-from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
+from ufl.corealg.traversal import unique_pre_traversal
 
-STAND_IN = 0.7
-"""Takes the place of each complex number where a form has to be real."""
+from mri.problems.fem.expressions import arguments_of, conjugations, has_complex_number, holds
+from mri.problems.fem.scalars import is_scalar, value_of
 
 _HIGHEST = 4
 """Beyond this degree the powers of z are a worse basis than that of a fit."""
@@ -27,18 +25,6 @@ _LINEAR = (
 )
 """Each is linear in all its operands together, indices aside."""
 _BILINEAR = classes.Product, classes.Dot, classes.Inner, classes.Outer, classes.Cross
-_CONJUGATES = {classes.Conj: 0, classes.Inner: 1, classes.Outer: 0}
-"""Which operand an operator conjugates."""
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{"Sum": operator.add, "Product": operator.mul, "Division": operator.truediv},
-    **{"Power": operator.pow, "Ln": np.log, "Erf": special.erf},
-    **{"Sqrt": np.sqrt, "Exp": np.exp, "Sin": np.sin, "Cos": np.cos, "Tan": np.tan},
-    **{"Sinh": np.sinh, "Cosh": np.cosh, "Tanh": np.tanh},
-    **{f"A{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan")},
-    **{f"Bessel{kind}": getattr(special, f"{kind.lower()}v") for kind in "JYIK"},
-}
-"""By the name of UFL's class."""
-_LEAVES = classes.ScalarValue, classes.Zero, classes.Constant, classes.MultiIndex, classes.Label
 
 
 class Scalar(NamedTuple):
@@ -74,35 +60,12 @@ class Factor(NamedTuple):
 
     @np.errstate(all="ignore")
     def at(self, z: Any, point: complex, real: bool = False, noise: float = 0.0) -> Any:
-        """The value where the constant z is `point`.
-
-        If `real`, it is what DOLFINx computes with `STAND_IN`, which may be NaN. Each operation
-        makes the relative error `noise`.
-        """
-
-        def value(node: Any, conjugated: bool) -> Any:
-            if node is z:
-                return np.asarray(point + 0.0)[()]
-            if isinstance(node, classes.Variable | classes.Conj):
-                return value(node.ufl_operands[0], conjugated != isinstance(node, classes.Conj))
-            if isinstance(node, classes.Indexed):
-                constant, index = node.ufl_operands
-                return value(constant, conjugated)[tuple(map(int, index))]
-            if node._ufl_is_terminal_:
-                number = np.asarray(node.value if isinstance(node, ufl.Constant) else node(0)) + 0.0
-                if real and np.iscomplexobj(number):
-                    return np.full(number.shape, STAND_IN)[()]
-                return number.conj()[()] if conjugated else number[()]
-            *first, last = (value(operand, conjugated) for operand in node.ufl_operands)
-            function = _FUNCTIONS[type(node).__name__]
-            result = function(*first, last)
-            if np.isnan(result) and not real:  # As in the root of a negative float.
-                result = function(*first, last + 0j)
-            return (result if result.imag else result.real) * (1 + noise)
-
-        scalars = (*self.functions, *self.weights)
-        values = [value(s.expression, s.conjugated) ** s.exponent for s in scalars]
-        return np.prod([value(z, False) ** self.power, *values])
+        """The value where the constant z is `point`; see `value_of`."""
+        values = [
+            value_of(s.expression, z, point, s.conjugated, real, noise) ** s.exponent
+            for s in (*self.functions, *self.weights)
+        ]
+        return np.prod([np.asarray(point + 0.0) ** self.power, *values])
 
 
 ONE = Factor()
@@ -110,34 +73,48 @@ Terms = dict[Factor, Any]
 
 
 class _NotSeparable(Exception):
-    pass
-
-
-def holds(expression: Any, z: Any) -> bool:
-    return any(terminal is z for terminal in traverse_unique_terminals(expression))
-
-
-def is_complex_number(terminal: Any) -> bool:
-    """Whether it is a complex literal or `Constant`."""
-    return isinstance(terminal, classes.ComplexValue) or np.iscomplexobj(
-        getattr(terminal, "value", 0.0)
-    )
+    """Its argument is the smallest expression of which that is so."""
 
 
 def terms_of(expression: Any, z: Any, real: bool) -> Terms | None:
     """The expression that multiplies each factor, if that is plain. `real` is the build's kind."""
-    if _conjugates(expression, z):
-        return None
     try:
-        terms = _Expansion(z, real).of(expression, False)
-    except (_NotSeparable, ValueError):  # UFL refuses, for one, the gradient of a bare number.
+        terms = _terms(expression, z, real)
+    except _NotSeparable:
         return None
     return terms if real or all(factor.is_monomial for factor in terms) else None
+
+
+def inseparable_part(expression: Any, z: Any) -> Any:
+    """The part for which `terms_of` fails on the real build, or None."""
+    try:
+        _terms(expression, z, True)
+    except _NotSeparable as error:
+        return error.args[0]
+    return None
+
+
+def _terms(expression: Any, z: Any, real: bool) -> Terms:
+    if isinstance(expression, classes.CoordinateDerivative):
+        inside, *others = expression.ufl_operands
+        return {f: type(expression)(e, *others) for f, e in _terms(inside, z, real).items()}
+    for node in unique_pre_traversal(expression):
+        # A conj(z) is meant, unless it comes with a test or trial function from `inner`.
+        if isinstance(node, classes.Conj) and holds(node, z) and not arguments_of(node):
+            raise _NotSeparable(node)
+    try:
+        return _Expansion(z, real).of(expression, False)
+    except _NotSeparable:
+        if not real:
+            raise
+    return _Expansion(z, real, keep_sums=True).of(expression, False)
 
 
 class _Expansion(NamedTuple):
     z: Any
     real: bool
+    keep_sums: bool = False
+    """Whether a scalar such as 1 + i/z is one factor. Then one can divide by it."""
 
     def of(self, expression: Any, conjugated: bool) -> Terms:
         varies = holds(expression, self.z)
@@ -145,32 +122,40 @@ class _Expansion(NamedTuple):
             return {ONE: expression}
         if expression is self.z and (self.real or not conjugated):
             return {Factor(1): ufl.as_ufl(1)}
-        if not (self.real and _is_scalar(expression)):
-            return self._by_operands(expression, conjugated)
+        if not (self.real and is_scalar(expression, self.z)):
+            return self._expanded(expression, conjugated)
         scalar = (Scalar(expression, conjugated),)
-        try:
-            if varies:
-                return self._by_operands(expression, conjugated)
-        except _NotSeparable:
-            return {Factor(functions=scalar): ufl.as_ufl(1)}
-        return {Factor(weights=scalar): ufl.as_ufl(1)}
+        if not varies:
+            return {Factor(weights=scalar): ufl.as_ufl(1)}
+        with suppress(_NotSeparable):
+            terms = self._expanded(expression, conjugated)
+            if len(terms) == 1 or not self.keep_sums:
+                return terms
+        return {Factor(functions=scalar): ufl.as_ufl(1)}
 
     def _is_complex(self, expression: Any) -> bool:
-        return self.real and any(map(is_complex_number, traverse_unique_terminals(expression)))
+        return self.real and has_complex_number(expression)
 
-    def _by_operands(self, expression: Any, conjugated: bool) -> Terms:
+    def _expanded(self, expression: Any, conjugated: bool) -> Terms:
+        try:
+            terms = self._by_operands(expression, conjugated)
+        except ValueError:  # UFL refuses, for one, the gradient of a bare number.
+            terms = None
+        if terms is None:
+            raise _NotSeparable(expression)
+        return terms
+
+    def _by_operands(self, expression: Any, conjugated: bool) -> Terms | None:
         if expression._ufl_is_terminal_:
-            raise _NotSeparable
+            return None
         if isinstance(expression, classes.Variable):
             return self.of(expression.expression(), conjugated)
         operands, rebuild = expression.ufl_operands, expression._ufl_expr_reconstruct_
-        flips = [
-            conjugated != (i == _CONJUGATES.get(type(expression))) for i in range(len(operands))
-        ]
+        flips = conjugations(expression, conjugated)
         for operand, flip in zip(operands, flips, strict=True):
             # In inner(v, 1j * u) one cannot tell whether conjugation is meant.
-            if flip and _arguments(operand) == {1} and self._is_complex(operand):
-                raise _NotSeparable
+            if flip and arguments_of(operand) == {1} and self._is_complex(operand):
+                return None
         parts = list(map(self.of, operands, flips))
         steady = [part.keys() == {ONE} for part in parts]
         if isinstance(expression, _BILINEAR):
@@ -178,9 +163,9 @@ class _Expansion(NamedTuple):
         if isinstance(expression, classes.Division) and len(parts[1]) == 1:
             return _times(parts[0], {f.inverse(): e for f, e in parts[1].items()}, rebuild)
         if isinstance(expression, classes.Power) and operands[1] in range(1, _HIGHEST + 1):
-            result = parts[0]
+            result: Terms | None = parts[0]
             for _ in range(int(operands[1]) - 1):
-                result = _times(result, parts[0], classes.Product)
+                result = result and _times(result, parts[0], classes.Product)
             return result
         if isinstance(expression, _LINEAR) or (
             isinstance(expression, classes.Conditional) and steady[0]
@@ -190,42 +175,19 @@ class _Expansion(NamedTuple):
                 factor: rebuild(*(part.get(factor, _absent(operand)) for part, operand in pairs))
                 for factor in dict.fromkeys(factor for part in parts for factor in part)
             }
-        raise _NotSeparable
+        return None
 
 
-def _times(first: Terms, second: Terms, multiply: Any) -> Terms:
+def _times(first: Terms, second: Terms, multiply: Any) -> Terms | None:
     sums = [part for part in (first, second) if len({factor[:2] for factor in part}) > 1]
     # Multiplied out, (z − s)² would cancel near s, where a fit loses nothing.
-    if len(sums) == 2 and not all(_arguments(next(iter(part.values()))) for part in sums):
-        raise _NotSeparable
+    if len(sums) == 2 and not all(arguments_of(next(iter(part.values()))) for part in sums):
+        return None
     result: Terms = {}
     for (f, a), (g, b) in product(first.items(), second.items()):
         factor, term = f.times(g), multiply(a, b)
         result[factor] = result[factor] + term if factor in result else term
     return result
-
-
-def _is_scalar(expression: Any) -> bool:
-    """Whether `Factor.at` can evaluate it."""
-    return not (expression.ufl_shape or expression.ufl_free_indices) and all(
-        type(node).__name__ in _FUNCTIONS
-        or isinstance(node, (*_LEAVES, classes.Variable, classes.Conj, classes.Indexed))
-        for node in unique_pre_traversal(expression)
-    )
-
-
-def _conjugates(expression: Any, z: Any) -> bool:
-    """Whether it has a conj(z) that does not come with a test or trial function from `inner`."""
-    return any(
-        isinstance(node, classes.Conj) and holds(node, z) and not _arguments(node)
-        for node in unique_pre_traversal(expression)
-    )
-
-
-def _arguments(expression: Any) -> set[int]:
-    """0 for a test function, and 1 for a trial function."""
-    terminals = traverse_unique_terminals(expression)
-    return {terminal.number() for terminal in terminals if isinstance(terminal, ufl.Argument)}
 
 
 def _absent(operand: Any) -> Any:

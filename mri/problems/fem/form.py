@@ -10,6 +10,7 @@ from mri.errors import InputError, SingularError, SolverError
 from mri.linalg.factor import Factor
 from mri.linalg.rows import RowMatrix, masked
 from mri.parallel import Array, Comm
+from mri.problems.fem.version import require_dolfinx
 from mri.problems.protocol import Problem, Separated
 from mri.problems.summand import Summand
 
@@ -62,6 +63,7 @@ class Form(Problem, Summand):
         entity_maps: Sequence[Any] | None = None,
         periodic: Sequence[Any] | None = None,
     ) -> None:
+        require_dolfinx()
         from mri.problems.fem.model import Model
 
         self._model = Model(a, z, _listed(bcs), _listed(entity_maps), _listed(periodic))
@@ -152,6 +154,18 @@ class Form(Problem, Summand):
     def derivative(self, constant: Any) -> Callable[[complex], sp.csr_array] | None:
         """For `mri.sensitivity`."""
         return self._model.derivative(constant)
+
+    def change(self, form: Any, added: Sequence["Form"]) -> Callable[[complex], sp.csr_array]:
+        """For `mri.sensitivity`."""
+        from mri.problems.fem.changes import matrix_of
+
+        return matrix_of(form, [problem._model for problem in (self, *added)])
+
+    def gradient(self, change: Any, added: Sequence["Form"]) -> Callable[..., Array] | None:
+        """For `mri.sensitivity`."""
+        from mri.problems.fem.changes import gradient_of
+
+        return gradient_of(change, [problem._model for problem in (self, *added)])
 
     def separated(self) -> Separated:
         """For the search."""

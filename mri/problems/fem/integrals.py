@@ -1,33 +1,22 @@
 """Symbolic work on a UFL form: what depends on z, and what does not."""
 
+from functools import partial
 from typing import Any
 
 import dolfinx
 import numpy as np
 import ufl
-from ffcx.analysis import analyze_ufl_objects
 from ufl import classes
-from ufl.algorithms import expand_derivatives
-from ufl.algorithms.map_integrands import map_integrand_dags
-from ufl.corealg.traversal import traverse_unique_terminals
 
 from mri.errors import InputError
-from mri.problems.fem.factors import ONE, STAND_IN, Factor, holds, is_complex_number, terms_of
+from mri.problems.fem.compiled import compilable
+from mri.problems.fem.expressions import holds, is_complex_number, rewritten
+from mri.problems.fem.factors import ONE, Factor, terms_of
+from mri.problems.fem.quadrature import with_rules
+from mri.problems.fem.scalars import STAND_IN
 
 _MOST_FACTORS = 32
 """Each has a form of its own to compile, and a matrix to keep."""
-_DEGREES: dict[str, list[int]] = {}
-"""By signature, since UFL never frees a form that it has analysed, nor its mesh's communicators."""
-
-
-def is_complex(form: Any) -> bool:
-    """Whether the form holds a complex number."""
-    return any(
-        is_complex_number(terminal)
-        or np.iscomplexobj(getattr(getattr(terminal, "x", None), "array", 0.0))
-        for integral in form.integrals()
-        for terminal in traverse_unique_terminals(integral.integrand())
-    )
 
 
 def separate(forms: list[Any], z: Any, real: bool) -> dict[Factor | None, dict[int, Any]]:
@@ -35,7 +24,7 @@ def separate(forms: list[Any], z: Any, real: bool) -> dict[Factor | None, dict[i
 
     Unless all are separable, all that depends on z is left under None.
     """
-    integrals = [(i, one) for i, form in enumerate(forms) for one in _with_degrees(form, real)]
+    integrals = [(i, one) for i, form in enumerate(forms) for one in with_quadrature(form, real)]
     expanded: list[Any] = [terms_of(integral.integrand(), z, real) for _, integral in integrals]
     if None in expanded or len({factor for terms in expanded for factor in terms}) > _MOST_FACTORS:
         halves = (_split(integral.integrand(), z) for _, integral in integrals)
@@ -51,19 +40,6 @@ def separate(forms: list[Any], z: Any, real: bool) -> dict[Factor | None, dict[i
         for factor, part in parts.items()
         if part
     }
-
-
-def differentiated(form: Any, constant: Any, real: bool) -> Any:
-    """The derivative with respect to a scalar constant, with the form's own quadrature."""
-    variable, integrals = ufl.variable(constant), []
-    for integral in _with_degrees(form, real):
-        if holds(integral.integrand(), constant):
-            marked = ufl.replace(integral.integrand(), {constant: variable})
-            slope = expand_derivatives(ufl.diff(marked, variable))
-            integrals += [integral.reconstruct(integrand=slope)] * (
-                not isinstance(slope, classes.Zero)
-            )
-    return ufl.Form(integrals)
 
 
 def covers(form: Any, other: Any) -> bool:
@@ -101,55 +77,26 @@ def with_tags(form: Any) -> Any:
 def undivided(form: Any, real: bool) -> Any:
     """The form as it was given, but for what DOLFINx would refuse.
 
-    That is an untagged first measure and, if the build is `real`, a complex number.
+    That is an untagged first measure, some functions and, if the build is `real`, complex numbers.
     """
     kinds = [tags for domain in form.subdomain_data().values() for tags in domain.values()]
     refused = any(tags[0] is None and any(t is not None for t in tags) for tags in kinds)
     form = with_tags(form) if refused else form
-    return _with_stand_ins(form) if real else form
+    return compilable(_with_stand_ins(form) if real else form)
 
 
 def _with_stand_ins(form: Any) -> Any:
-    def visit(node: Any, *operands: Any) -> Any:
-        if not operands and is_complex_number(node):
+    def stand_in(node: Any) -> Any:
+        if node._ufl_is_terminal_ and is_complex_number(node):
             return dolfinx.fem.Constant(form.ufl_domain(), np.full(node.ufl_shape, STAND_IN))
-        same = all(new is old for new, old in zip(operands, node.ufl_operands, strict=True))
-        return node if same else node._ufl_expr_reconstruct_(*operands)
+        return node
 
-    return map_integrand_dags(visit, form) if is_complex(form) else form
-
-
-def _with_degrees(form: Any, real: bool) -> list[Any]:
-    """The integrals with the tags and quadrature degrees that they have in the undivided form."""
-    settings, form = {"quadrature_degree", "quadrature_rule"}, with_tags(form)
-    chosen = [integral for integral in form.integrals() if settings & set(integral.metadata())]
-    others = ufl.Form([i for i in form.integrals() if not settings & set(i.metadata())])
-    whole, dtype = undivided(form, real), dolfinx.default_scalar_type
-    if (key := whole.signature()) not in _DEGREES:
-        if chosen:  # UFL's objections are raised here on all ranks, but in the compiler on one.
-            analyze_ufl_objects([whole], dtype)
-        _DEGREES[key] = [] if others.empty() else _degrees(undivided(others, real), dtype)
-    return chosen + [
-        integral.reconstruct(metadata={**integral.metadata(), "quadrature_degree": degree})
-        for integral, degree in zip(others.integrals(), _DEGREES[key], strict=True)
-    ]
+    return rewritten(form, stand_in)
 
 
-def _degrees(form: Any, dtype: Any) -> list[int]:
-    """For each integral, the degree that FFCx picks for the sum of all those on its domain."""
-    groups = analyze_ufl_objects([form], dtype).form_data[0].integral_data
-    degrees = []
-    for integral in form.integrals():
-        where = set(np.atleast_1d(integral.subdomain_id()).tolist())
-        picked = [
-            int(part.metadata().get("quadrature_degree", 0))
-            for group in groups
-            if group.integral_type == integral.integral_type()
-            and where & {"everywhere" if k == "otherwise" else k for k in group.subdomain_id}
-            for part in group.integrals
-        ]
-        degrees.append(max(picked, default=0))
-    return degrees
+def with_quadrature(form: Any, real: bool) -> list[Any]:
+    """The integrals with the tags and quadrature rules that they have in the undivided form."""
+    return with_rules(with_tags(form), partial(undivided, real=real))
 
 
 def _split(expression: Any, z: Any) -> tuple[Any, Any]:
@@ -162,7 +109,8 @@ def _split(expression: Any, z: Any) -> tuple[Any, Any]:
         return fixed, varying
     dependent = [i for i, operand in enumerate(operands) if holds(operand, z)]
     linear = isinstance(expression, classes.Product | classes.Conj) and len(dependent) == 1
-    if linear or (isinstance(expression, classes.Division) and dependent == [0]):
+    linear_in_first = isinstance(expression, classes.Division | classes.CoordinateDerivative)
+    if linear or (linear_in_first and dependent == [0]):
         i = dependent[0]
         fixed, varying = (
             None if part is None else type(expression)(*operands[:i], part, *operands[i + 1 :])

@@ -25,6 +25,7 @@ import numpy as np
 
 from mri import folders
 from mri.parallel import on_root, together
+from mri.problems.fem.version import require_dolfinx
 
 COMPILE_FLAGS = ["-O3", "-g0"]
 """The C compiler's flags, unless a `dolfinx_jit_options.json` sets them. May be changed."""
@@ -54,6 +55,7 @@ def compile_form(form: Any, *, dtype: Any = None, entity_maps: Any = None) -> An
         If the C compiler, Python's headers or a writable folder is missing.
     """
     folders.provide_home()
+    require_dolfinx()
     from mpi4py import MPI
 
     import dolfinx

@@ -54,7 +54,8 @@ class _BlockMatrix:
             starts, columns, _ = self._through_petsc()
         else:
             # DOLFINx fills its own kind faster than PETSc's, and shows it without a copy.
-            self._matrix = dolfinx.fem.create_matrix(self._form, dolfinx.la.BlockMode.expanded)
+            mode = dolfinx.la.BlockMode.expanded
+            self._matrix = dolfinx.fem.create_matrix(self._form.current(), mode)
             starts = self._matrix.indptr[: rows.stop - rows.start + 1]
             columns = self._matrix.index_map(1).local_to_global(self._matrix.indices[: starts[-1]])
         starts = np.pad(starts, (rows.start, layout.local - rows.stop), "edge")
@@ -80,7 +81,7 @@ class _BlockMatrix:
         else:
             data = self._matrix.data
             data[:] = 0
-            dolfinx.fem.assemble_matrix(self._matrix, self._form)
+            dolfinx.fem.assemble_matrix(self._matrix, self._form.current())
             self._matrix.scatter_reverse()
         return common_type(self._comm, narrowed(data.take(self._places)))
 
@@ -88,7 +89,7 @@ class _BlockMatrix:
         """The row starts, columns and values. The matrix is not kept, as only all can free it."""
         from dolfinx.fem.petsc import assemble_matrix
 
-        matrix = assemble_matrix(self._form, kind="aij")
+        matrix = assemble_matrix(self._form.current(), kind="aij")
         try:
             matrix.assemble()
             starts, columns, values = matrix.getValuesCSR()

@@ -1,6 +1,6 @@
 """A form with its spaces and conditions, and what else is assembled on them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import dolfinx
@@ -9,13 +9,14 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from mri.errors import InputError
-from mri.linalg.petsc import REAL_BUILD
 from mri.linalg.rows import common_type, narrowed
 from mri.parallel import Array
-from mri.problems.fem.assembly import Assembly, require_real
+from mri.problems.fem import derivatives, real
+from mri.problems.fem.assembly import Assembly
 from mri.problems.fem.blocks import Block, blocks_of, spaces_of
 from mri.problems.fem.constraints import Constraints
-from mri.problems.fem.integrals import differentiated
+from mri.problems.fem.expressions import shown
+from mri.problems.fem.gradient import Gradient
 from mri.problems.fem.periodic import Periodic
 from mri.problems.fem.spaces import Spaces
 
@@ -26,8 +27,9 @@ class Model:
     def __init__(
         self, form: Any, z: Any, bcs: Sequence[Any], maps: Sequence[Any], periodic: Sequence[Any]
     ) -> None:
-        self._blocks, self._z = _checked(form, z, periodic), z
-        self._spaces = Spaces(spaces_of(self._blocks), bcs, maps)
+        given, self.z = _checked(form, z, periodic), z
+        self._spaces = Spaces(spaces_of(given), bcs, maps)
+        self._blocks = derivatives.expanded(given)
         self.constraints = Constraints(self._spaces, periodic)
         self.layout = self.constraints.layout
         # petsc4py keeps the parallel factors of dropped Forms until all ranks ask for this.
@@ -37,14 +39,21 @@ class Model:
         self._loaded: tuple[complex, ...] | None = None
         """The phases with which `vector` last moved a load from a side to the opposite one."""
         self.assembly = Assembly(self._blocks, z, self.constraints, hold=True)
+        real.warn_if_unconjugated([block.form for block in given], z)
+        self._gradients: dict[Any, list[Gradient]] = {}
 
     def matrix(self, form: Any) -> sp.csr_array:
         """That of another form, with z as it stands, and zero on the constrained rows."""
+        assembly = Assembly(self.bilinear(form), self.z, self.constraints, False)
+        return assembly.rows(self.z.value.item())
+
+    def bilinear(self, form: Any) -> list[Block]:
+        """The blocks of another form on the same spaces."""
         if (blocks := self._on_spaces(form, 2)) is None:
             raise InputError(
                 "a form that stands for a matrix must be bilinear, on the problem's space"
             )
-        return Assembly(blocks, self._z, self.constraints, False).rows(self._z.value.item())
+        return blocks
 
     def derivative(self, constant: Any) -> Callable[[complex], sp.csr_array] | None:
         """Gives the derivative with respect to a constant at z. None if the form lacks that."""
@@ -53,18 +62,45 @@ class Model:
                 "change may not be a periodic phase: for a group velocity, take "
                 "differences of the curves of mri.track"
             )
-        if constant is self._z or not _holds(self._blocks, constant):
+        if constant is self.z or not _holds(self._blocks, constant):
             return None
-        if constant.ufl_shape:
-            raise InputError("change must be a scalar Constant; write a vector as one of scalars")
-        slopes = [Block(at, differentiated(f, constant, REAL_BUILD)) for at, f in self._blocks]
-        blocks = [block for block in slopes if not block.form.empty()]
-        return Assembly(blocks, self._z, self.constraints, False).rows
+        blocks = derivatives.by_scalar(self._blocks, constant)
+        return Assembly(blocks, self.z, self.constraints, False).rows
+
+    def gradients(self, field: Any) -> list[Gradient]:
+        """The parts of the gradient for a `Function` or vector `Constant`, if the form has it.
+
+        They are kept, since an optimiser asks for them at each step.
+        """
+        if not _holds(self._blocks, field):
+            return []
+        if field not in self._gradients:
+            self._gradients[field] = list(self._gradient_parts(field))
+        return self._gradients[field]
+
+    def _gradient_parts(self, field: Any) -> Iterator[Gradient]:
+        if isinstance(field, dolfinx.fem.Function):
+            direction = dolfinx.fem.Function(field.function_space)
+            blocks = derivatives.by_function(self._blocks, field, direction)
+            yield Gradient(blocks, self.z, direction, self._spaces)
+            return
+        # The hat functions add up to 1, so their gradients add up to that of a constant.
+        for domain in dict.fromkeys(block.form.ufl_domain() for block in self._blocks):
+            mesh = dolfinx.mesh.Mesh(domain.ufl_cargo(), domain)
+            hats = dolfinx.fem.functionspace(mesh, ("Lagrange", 1, field.ufl_shape))
+            direction = dolfinx.fem.Function(hats)
+            own = [block for block in self._blocks if block.form.ufl_domain() == domain]
+            blocks = derivatives.by_vector(own, field, direction)
+            yield Gradient(blocks, self.z, direction, self._spaces, summed=True)
 
     def vector(self, form: Any) -> Array:
         if (blocks := self._on_spaces(form, 1)) is None:
             raise InputError("a right-hand side must be a linear UFL form on the problem's space")
-        require_real(blocks)
+        if (terminal := real.complex_terminal([block.form for block in blocks])) is not None:
+            raise InputError(
+                f"the linear form is complex in {shown(terminal)}: multiply its vector by any "
+                f"scalar factor instead; {real.REMEDY}"
+            )
         whole = self._spaces.assemble([(at[0], self._spaces.compile(f)) for at, f in blocks])
         if self._has_entries(whole, ~self.layout.free):
             self._loaded = self.constraints.phases()
@@ -100,11 +136,12 @@ class Model:
             [v.ufl_function_space() for v in form.arguments()] == [spaces.get(i) for i in place]
             for place, form in blocks or []
         )
-        return blocks if fits else None
+        return derivatives.expanded(blocks) if fits and blocks is not None else None
 
 
-def _holds(blocks: list[Block], constant: Any) -> bool:
-    return any(c is constant for block in blocks for c in block.form.constants())
+def _holds(blocks: list[Block], item: Any) -> bool:
+    forms = [block.form for block in blocks]
+    return any(c is item for form in forms for c in (*form.constants(), *form.coefficients()))
 
 
 def _checked(form: Any, z: Any, periodic: Sequence[Any]) -> list[Block]:

@@ -13,7 +13,7 @@ from mri.errors import InputError
 from mri.linalg.layout import Layout
 from mri.linalg.rows import Halo
 from mri.parallel import Array, Comm, unlimited
-from mri.problems.fem.jit import compile_form
+from mri.problems.fem.compiled import Compiled
 
 
 class Spaces:
@@ -27,6 +27,11 @@ class Spaces:
         for entity_map in entity_maps:
             if not isinstance(entity_map, dolfinx.mesh.EntityMap):
                 raise InputError("entity_maps must list what dolfinx.mesh.create_submesh returned")
+        if any(len(space.component()) for space in spaces):
+            raise InputError(
+                "the form is on a subspace such as V.sub(0), which has no numbering of its own: "
+                "take the trial and test functions from V.sub(0).collapse()[0]"
+            )
         comm, owners = _lasting_comm(spaces[0].mesh), [_owner(bc, spaces) for bc in bcs]
         ids, free = zip(
             *(
@@ -53,9 +58,9 @@ class Spaces:
         ranks = np.searchsorted(self._ends[:, index], unknowns, "right")
         return unknowns + self._shifts[ranks, index]
 
-    def compile(self, form: Any) -> Any:
+    def compile(self, form: Any) -> Compiled:
         try:
-            return compile_form(form, entity_maps=self._entity_maps or None)
+            return Compiled(form, self._entity_maps or None)
         except RuntimeError as error:
             if "entity_maps" not in str(error):
                 raise
@@ -70,11 +75,11 @@ class Spaces:
             function.x.array[: rows.stop - rows.start] = vector[rows]
             function.x.scatter_forward()
 
-    def assemble(self, linear: Sequence[tuple[int, Any]]) -> Array:
+    def assemble(self, linear: Sequence[tuple[int, Compiled]]) -> Array:
         """The sum of compiled linear forms, each with its space's index; 0 on Dirichlet rows."""
         vector = np.zeros(self.layout.local, dolfinx.default_scalar_type)
         for index, form in linear:
-            part, rows = dolfinx.fem.assemble_vector(form), self.rows[index]
+            part, rows = dolfinx.fem.assemble_vector(form.current()), self.rows[index]
             part.scatter_reverse(dolfinx.la.InsertMode.add)
             vector[rows] += part.array[: rows.stop - rows.start]
         return vector * self.layout.free

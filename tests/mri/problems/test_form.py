@@ -1,5 +1,7 @@
 """What `mri.Form` assembles, how often, and what it refuses."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -16,7 +18,7 @@ import ufl
 from dolfinx import default_scalar_type, fem, mesh
 from ufl import avg, dS, ds, dx, grad, inner, jump
 
-from mri.problems.fem import assembly, integrals
+from mri.problems.fem import assembly, integrals, real
 
 COMPLEX = np.issubdtype(default_scalar_type, np.complexfloating)
 real_build = pytest.mark.skipif(COMPLEX, reason="needs the real build")
@@ -84,6 +86,16 @@ def test_subdomain_boundary_and_interior_facet_integrals():
     a = ufl.exp(x) * inner(grad(u), grad(v)) * part + z * x**5 * inner(u, v) * part(1)
     a += (ufl.sin(z) + ufl.cos(9 * x)) * inner(u, v) / 3 * part((1, 2)) + inner(u, v) / z * ds
     a += (inner(jump(u), jump(v)) - z**2 * inner(avg(u), jump(v))) * dS
+    assert_undivided(mri.Form(a, z), a, z)
+
+
+@pytest.mark.parametrize("measure", [dx, pytest.param(dx(degree=1), marks=pytest.mark.slow)])
+def test_parts_keep_the_points_of_a_quadrature_element(measure):
+    space, u, v, z = line()
+    element = basix.ufl.quadrature_element("interval", degree=4)
+    stiffness = fem.Function(fem.functionspace(space.mesh, element))
+    stiffness.x.array[:] = 1 + np.arange(len(stiffness.x.array))
+    a = (stiffness * inner(grad(u), grad(v)) - z * place(u) ** 6 * inner(u, v)) * measure
     assert_undivided(mri.Form(a, z), a, z)
 
 
@@ -192,6 +204,11 @@ def single_z(space, u, v):
     return mri.Form(string(u, v, z), z)
 
 
+def on_subspace(space, z):
+    part = fem.functionspace(space.mesh, basix.ufl.mixed_element([space.ufl_element()] * 2)).sub(0)
+    return mri.Form(string(ufl.TrialFunction(part), ufl.TestFunction(part), z), z)
+
+
 REGION = mri.Interval(1, 20)
 REFUSED = {
     "does not contain z.*z.value": lambda s, u, v, z: mri.Form(string(u, v, 2.0), z),
@@ -209,6 +226,7 @@ REFUSED = {
     "different subdomain_data": lambda s, u, v, z: mri.Form(
         sum(z * inner(u, v) * dx(k, subdomain_data=halves(s)) for k in (1, 2)), z
     ),
+    r"V.sub\(0\).collapse\(\)": lambda s, u, v, z: on_subspace(s, z),
     "fix every unknown": lambda s, u, v, z: mri.Form(string(u, v, z), z, [everywhere(s)]),
     "wrap a UFL form": lambda s, u, v, z: mri.solve(string(u, v, z), REGION),
     "wrap a UFL form with": lambda s, u, v, z: mri.solve(mri.compile_form(string(u, v, z)), REGION),
@@ -226,6 +244,13 @@ def test_bad_input_is_named(message):
         REFUSED[message](*line())
 
 
+def test_an_old_dolfinx_is_named(monkeypatch):
+    _, u, v, z = line()
+    monkeypatch.setattr("dolfinx.__version__", "0.10.0.post2")
+    with pytest.raises(mri.InputError, match=r"needs DOLFINx 0\.11, but this is 0\.10"):
+        mri.Form(string(u, v, z), z)
+
+
 @pytest.mark.skipif(not COMPLEX, reason="needs the complex build")
 def test_complex_build_asks_for_a_conjugated_test_function():
     _, u, v, z = line()
@@ -237,13 +262,35 @@ def test_complex_build_asks_for_a_conjugated_test_function():
 @pytest.mark.parametrize("kind", ["profile", "function", "conjugated"])
 def test_real_build_refuses_a_form_that_is_complex_beyond_its_factors(kind):
     space, u, v, z = line()
-    term = {
-        "profile": inner(ufl.exp(1j * place(u)) * u, v),
-        "function": inner(fem.Function(space, dtype=np.complex128) * u, v),
-        "conjugated": inner(grad(v), 1j * grad(u)),
+    term, named = {
+        "profile": (inner(ufl.exp(1j * place(u)) * u, v), r"`exp\(1j \* x\[0\]\)`"),
+        "function": (inner(fem.Function(space, name="n", dtype=np.complex128) * u, v), "`n`"),
+        "conjugated": (inner(grad(v), 1j * grad(u)), r"`.*grad\(u\).*`"),
     }[kind]
-    with pytest.raises(mri.InputError, match=r"form is complex.*`complex` extra"):
-        mri.Form(string(u, v, z) + term * dx, z)
+    with pytest.raises(mri.InputError, match=rf"form is complex.*{named}.*`complex` extra"):
+        mri.Form(string(u, v, 1j * z) + term * dx, z)
+
+
+@real_build
+def test_real_build_warns_of_a_complex_factor_that_is_not_conjugated():
+    _, u, v, z = line()
+    along, across = (w.dx(0) + 1j * z * w for w in (u, v))
+    with pytest.warns(RuntimeWarning, match=r"not conjugated in the term `.*grad\(v\)") as seen:
+        mri.Form(along * across * dx, z)
+    assert seen[0].filename == __file__
+    with warnings.catch_warnings(action="error"):
+        for meant in (inner(along, across), along * ufl.conj(across), 1j * z * u * v):
+            real.warn_if_unconjugated([meant * dx], z)
+
+
+def test_a_form_may_be_divided_by_a_complex_factor_on_any_build():
+    _, u, v, z = line()
+    stiffness, mass, density = inner(grad(u), grad(v)), inner(u, v), 1 + 2j / z
+    problem = mri.Form((stiffness - z * mass) / density * dx + density * mass / 2 * dx, z)
+    plain, point = mri.Form(string(u, v, z), z), 2 + 0.5j
+    density = 1 + 2j / point
+    expected = plain.rows(point) / density + density * (plain.rows(0) - plain.rows(1)) / 2
+    assert_allclose(problem.rows(point).toarray(), expected.toarray(), 1e-12)
 
 
 FACTORS = [
