@@ -13,10 +13,11 @@ from scipy.sparse.linalg import splu
 
 from mri.errors import SingularError
 
-_STABLE = 1e-13
-"""Empirical: stable factors leave a backward error of a few roundings, well below this."""
-_THRESHOLD = 0.01
-"""A diagonal pivot may be this share of its column's largest entry, as in MUMPS."""
+_STABLE = 1e-12
+"""Empirical: stable factors leave a backward error below a tenth of this."""
+_THRESHOLD = 0.1
+"""A diagonal pivot may be this share of its column's largest entry. Empirical: MUMPS's 0.01
+costs a digit on indefinite matrices."""
 
 
 def stable_factors(matrix: Any) -> Any:
@@ -62,7 +63,7 @@ def _suits_diagonal_pivots(matrix: sp.csc_array) -> bool:
     if not symmetric or _has_dense_row(matrix):
         return False
     largest = abs(matrix).max(axis=0).toarray().ravel()
-    return bool(np.all(np.abs(matrix.diagonal()) > 10 * _THRESHOLD * largest))
+    return bool(np.all(np.abs(matrix.diagonal()) > _THRESHOLD * largest))
 
 
 def _has_dense_row(matrix: sp.csc_array) -> bool:
