@@ -267,7 +267,7 @@ class Polygon(Region):
     Parameters
     ----------
     vertices
-        Three or more complex numbers, in order either way round.
+        From 3 to 5,000 complex numbers, in order either way round.
     """
 
     vertices: tuple[complex, ...]
@@ -275,15 +275,20 @@ class Polygon(Region):
     def __post_init__(self) -> None:
         if not np.iterable(self.vertices):
             raise InputError("Polygon: vertices must be a list of complex numbers")
-        start = np.array([self._number("each vertex", v) for v in self.vertices], dtype=complex)
+        most = 5000  # The test for crossing edges takes quadratic time.
+        if len(given := list(self.vertices)) > most:
+            raise InputError(f"Polygon: {len(given):,} vertices, but at most {most:,} are allowed")
+        start = np.array([self._number("each vertex", v) for v in given], dtype=complex)
         start = start[start != np.roll(start, -1)]
         if len(start) < 3:
             raise InputError("Polygon: at least three distinct vertices are needed")
         edge = np.roll(start, -1) - start
-        side = np.sign((edge.conj()[:, None] * (start - start[:, None])).imag)
-        straddles = side * np.roll(side, -1, axis=1) < 0
-        np.fill_diagonal(straddles, False)
-        straddles &= ~np.roll(np.eye(len(start), dtype=bool), 1, axis=1)
+        # Whether the ends of edge j lie on both sides of edge i's line.
+        straddles = np.empty((len(start), len(start)), dtype=bool)
+        for i in range(len(start)):
+            side = np.sign((edge[i].conj() * (start - start[i])).imag)
+            straddles[i] = side * np.roll(side, -1) < 0
+            straddles[i, [i, (i + 1) % len(start)]] = False
         if np.any(straddles & straddles.T):
             raise InputError("Polygon: two edges cross; list the vertices in order round it")
         area = np.sum(((start - start[0]).conj() * edge).imag)

@@ -69,3 +69,10 @@ def test_a_bernstein_ellipse_is_the_joukowski_image_of_a_circle():
 def test_a_bad_region(shape, arguments, message):
     with pytest.raises(mri.InputError, match=message):
         shape(*arguments)
+
+
+def test_a_polygon_has_at_most_5000_vertices():
+    circle = np.exp(2j * np.pi * np.arange(20_000) / 20_000)
+    assert mri.Polygon(circle[::4]).contains(0.99j)
+    with pytest.raises(mri.InputError, match="20,000 vertices, but at most 5,000"):
+        mri.Polygon(circle)
