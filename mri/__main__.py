@@ -30,7 +30,8 @@ def _solve(run: command.Run) -> None:
     for warning in file.warnings:
         run.warn(warning, grave=True)
     problem = mri.Split(file.matrices, file.functions)
-    result = run.solve(problem, file.region, count=file.count, comm=run.comm if has_petsc else None)
+    comm = run.comm if has_petsc else None
+    result = run.solve(problem, file.region, count=file.count, comm=comm, inner=file.inner)
     with run.output() as folder:
         inputs = {"terms": file.terms, "constants": file.constants, "count": file.count}
         scaled = _scaled_residuals(run, problem, result)
@@ -43,7 +44,7 @@ def _solve(run: command.Run) -> None:
 
 
 def _scaled_residuals(run: command.Run, problem: mri.Split, result: mri.Result) -> Any:
-    """‖T(λ)w‖₂ with each row divided by its terms' size, so that a penalty counts for no more.
+    """‖T(λ)w‖₂ / ‖w‖₂ with each row divided by its terms' size, so that penalties count alike.
 
     None unless the plain residuals look like a failure, and these do not.
     """
@@ -57,6 +58,7 @@ def _scaled_residuals(run: command.Run, problem: mri.Split, result: mri.Result) 
         for z, vector in zip(result.eigenvalues.tolist(), np.concatenate(parts).T, strict=True):
             factors = problem.coefficients(z)
             image = factors @ np.array([matrix @ vector for matrix in problem.matrices])
+            image /= np.linalg.norm(vector)
             norms.append(float(np.linalg.norm(image / (np.abs(factors) @ sizes + 1e-300))))
         return norms
 

@@ -8,8 +8,9 @@ from scipy import sparse
 from mri.errors import InputError
 from mri.parallel import Array
 
-_ROUNDED = 1e-6
+ROUNDED = 1e-6
 """Mirror images in a text file may differ by this share."""
+_LABEL = np.dtype([("node", np.int64), ("dof", np.int64)])
 
 
 class Listed(NamedTuple):
@@ -29,6 +30,22 @@ class Listed(NamedTuple):
         entries = self.matrix.tocoo()
         indices = places[entries.row], places[entries.col]
         return sparse.csr_array((entries.data, indices), shape=(size, size))
+
+
+def labelled(labels: Array, values: Array) -> tuple[sparse.coo_array, Array]:
+    """A matrix and the labels of its rows, from each entry's node and degree of freedom twice."""
+    pairs = np.ascontiguousarray(labels, np.int64).reshape(-1, 2)
+    lowest, span = pairs[:, 0].min(), pairs[:, 1].max() + 1
+    _, first, places = np.unique((pairs[:, 0] - lowest) * span + pairs[:, 1], True, True)
+    matrix = sparse.coo_array((values, tuple(places.reshape(-1, 2).T)), shape=(len(first),) * 2)
+    return matrix, pairs[first].view(_LABEL).ravel()
+
+
+def whole_if_half(matrix: sparse.coo_array) -> sparse.coo_array:
+    """Symmetric, unless it lists both of some pair of mirror images."""
+    rows, columns, size = matrix.row.astype(np.int64), matrix.col.astype(np.int64), matrix.shape[0]
+    both = np.isin((columns * size + rows)[rows != columns], rows * size + columns).any()
+    return matrix if both else whole(matrix, "symmetric")
 
 
 def whole(triangle: sparse.coo_array, symmetry: str) -> sparse.coo_array:
@@ -54,9 +71,7 @@ def completed(matrix: Any, symmetry: str) -> Any:
     entries = sparse.csr_array(matrix)
     images = _images(entries.T, symmetry)
     present = sparse.csr_array(images.multiply(entries != 0))
-    wrong = sparse.coo_array(
-        abs(present - entries.multiply(present != 0)) > _ROUNDED * abs(present)
-    )
+    wrong = sparse.coo_array(abs(present - entries.multiply(present != 0)) > ROUNDED * abs(present))
     if wrong.nnz:
         i, j = wrong.row[0] + 1, wrong.col[0] + 1
         raise InputError(f"it is not {symmetry}: entries ({i}, {j}) and ({j}, {i}) do not agree")

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from mri.errors import InputError
-from mri.io import entries, limits
+from mri.io import entries, fortran, limits
 from mri.io.text import quote
 from mri.parallel import Array
 
@@ -21,7 +21,8 @@ HEADER = re.compile(
     r"\s*(?P<formats>\(.*)\n",
     re.IGNORECASE | re.MULTILINE,
 )
-_FORMAT = re.compile(r"\((?:(-?\d+)P,?)?\d*(?:I|ES|[EDFG])(\d+)(?:\.(\d+)(?:E\d)?)?\)")
+_FORMAT = re.compile(r"\((?:[^()]|\((?:[^()]|\([^()]*\))*\))*\)")
+"""Brackets, with up to two levels of groups inside."""
 _SYMMETRIES = {"S": "symmetric", "H": "hermitian", "Z": "skew-symmetric"}
 
 
@@ -39,7 +40,7 @@ def read(text: str) -> Any:
     _, *lengths = map(int, header["lines"].split())
     lines = [line for line in text[header.end() :].split("\n") if line.strip()]
     lines = lines[any(lengths[3:]) :]  # Right-hand sides have a line in the header too.
-    formats = re.findall(r"\(.*?\)", re.sub(r"\s", "", header["formats"]).upper()) + [""] * 3
+    formats = _FORMAT.findall(re.sub(r"\s", "", header["formats"]).upper()) + [""] * 3
     counts = size + 1, count, count * {"P": 0, "C": 2}.get(field, 1)
     sections = []
     for i, name in enumerate(["column pointers", "row indices", "values"]):
@@ -60,19 +61,19 @@ def read(text: str) -> Any:
 
 def _numbers(lines: list[str], descriptor: str, count: int, name: str) -> Array:
     """Blanks separate them if that gives the right number, since not all writers keep widths."""
-    fields, parsed = " ".join(lines).split(), _FORMAT.fullmatch(descriptor)
-    if len(fields) < count and parsed and (width := int(parsed[2])):
-        lines = [line.rstrip() for line in lines]
-        fields = [line[i : i + width].strip() for line in lines for i in range(0, len(line), width)]
+    lines = fortran.with_signed_exponents("\n".join(lines)).split("\n")
+    fields, layout = " ".join(lines).split(), fortran.Format.of(descriptor)
+    for repeated in (False, True):  # Nor do all keep to the number of fields in a line.
+        if len(fields) != count and layout.fields:
+            fields = [field for line in lines for field in layout.cut(line, repeated)]
     if len(fields) != count:
         raise InputError(f"expected {count} {name}, but found {len(fields)}; is it truncated?")
-    text, number = "\n".join(fields).upper().replace("D", "E"), r"\d+"
+    text, number = "\n".join(fields), r"\+?\d+"
     if name == "values":
-        text = re.sub(r"(?<=[\d.])(?=[-+]\d{3}$)", "E", text, flags=re.MULTILINE)  # As in 0.1-100.
+        text = fortran.as_c(text)
         # Fortran would scale a number that lacks its point or exponent, but C writers mean no such.
-        scaled, decimals = (bool(parsed and int(parsed[i] or 0)) for i in (1, 3))
-        mantissa = rf"(?:\d+\.{'' if decimals else '?'}\d*|\.\d+)"
-        number = rf"[-+]?(?:{mantissa}(?:E[-+]?\d+){'' if scaled else '?'}|0\.?0*)"
+        mantissa = rf"(?:\d+\.{'' if layout.decimals else '?'}\d*|\.\d+)"
+        number = rf"[-+]?(?:{mantissa}(?:E[-+]?\d+){'' if layout.scaled else '?'}|0\.?0*)"
     if wrong := re.search(rf"^(?!{number}$).*", text, re.MULTILINE | re.ASCII):
         raise InputError(f"{quote(wrong[0])} among the {name} does not fit the format {descriptor}")
     return np.array(text.split("\n"), float)

@@ -20,7 +20,9 @@ from mri.io import (
     limits,
     matlab,
     matrix_market,
+    nastran,
     petsc_binary,
+    substructure,
     tables,
     text,
 )
@@ -29,7 +31,11 @@ from mri.io.text import decode, quote
 
 
 def read_matrix(
-    path: Path, variable: str | None = None, table: str | None = None, first_index: int = 1
+    path: Path,
+    variable: str | None = None,
+    table: str | None = None,
+    first_index: int = 1,
+    precision: str | None = None,
 ) -> Any:
     """A finite square matrix of doubles: a NumPy array, a SciPy CSR array, or `Listed`.
 
@@ -43,6 +49,8 @@ def read_matrix(
         For a table of numbers, which of `tables.FORMATS` it is.
     first_index : int, optional
         What triplets call the first row.
+    precision : str, optional
+        For a PETSc file, which of `petsc_binary.SCALARS` it has.
 
     Raises
     ------
@@ -56,13 +64,17 @@ def read_matrix(
             source: Any = gzip.open(file) if file.peek(2).startswith(b"\x1f\x8b") else file  # noqa: SIM115
             head = source.read(4096)
             source.seek(0)
-            if reader := _reader(head, suffix := path.suffix.lower()):
-                if table or first_index != 1:
-                    raise InputError("format and first_index are only for a table of numbers")
-                return _checked(reader(source, variable))
-            found = _only(
-                variable, lambda: tables.read(text.whole(source), suffix, table, first_index)
-            )
+            suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+            reader = _reader(head, suffix, precision)
+            content = "" if reader else text.whole(source)
+            if not (reader or (cards := _card_reader(content))):
+                found = tables.read(content, variable, suffix, table, first_index)
+            elif table or first_index != 1:
+                raise InputError("format and first_index are only for a table of numbers")
+            elif reader:
+                found = reader(source, variable)
+            else:
+                found = _by_name(cards(content), variable)
             if isinstance(found, Listed):
                 return found._replace(matrix=_checked(found.matrix))
             return _checked(found)
@@ -78,25 +90,33 @@ def read_matrix(
 def looks_like_matrix(head: bytes) -> bool:
     """Whether a file that begins so is in one of the formats that name themselves."""
     try:
-        return head.startswith(b"\x1f\x8b") or _reader(head, "") is not None
+        return bool(head.startswith(b"\x1f\x8b") or _reader(head, "") or _card_reader(decode(head)))
     except InputError:
         return False
 
 
-def _reader(head: bytes, suffix: str) -> Callable[[IO[bytes], str | None], Any] | None:
-    """That for a file that begins so; None if it can only be a table of numbers."""
+def _reader(
+    head: bytes, suffix: str, precision: str | None = None
+) -> Callable[[IO[bytes], str | None], Any] | None:
+    """That for a file that begins so; None if it can only be cards or a table of numbers."""
     if not head:
         raise InputError("the file is empty")
+    if petsc_binary.index_width(head):
+        return partial(_petsc, precision=precision)
+    if precision:
+        raise InputError("precision is only for a PETSc binary file")
     if head.startswith(b"\x93NUMPY"):
         return lambda file, variable: _only(variable, partial(_array, _expanded(file)))
     if head.startswith((b"PK\x03", b"PK\x05")):
         return _archive
-    if petsc_binary.index_width(head):
-        return _petsc
+    if nastran.OP4_BINARY.match(head):
+        return lambda file, variable: _output4(_expanded(file).read(), variable)
     if matrix_market.BANNER.match(start := decode(head)):
         return lambda file, variable: _only(variable, lambda: matrix_market.read(text.blocks(file)))
     if harwell_boeing.HEADER.search(start):
         return lambda file, variable: _only(variable, lambda: harwell_boeing.read(text.whole(file)))
+    if nastran.OP4_TEXT.match(start):
+        return lambda file, variable: _output4(text.whole(file), variable)
     # Version 4 has no signature, but begins with a small integer.
     if re.match(rb"MATLAB \d\.\d MAT", head) or (
         suffix == ".mat" and head[:4].count(0) > 1 and "\0" in start
@@ -107,6 +127,13 @@ def _reader(head: bytes, suffix: str) -> Callable[[IO[bytes], str | None], Any] 
     if "\0" in start:
         raise InputError("unknown format: it is neither text, nor a MATLAB, NumPy or PETSc file")
     return None
+
+
+def _card_reader(content: str) -> Any:
+    """That for a text with a solver's input cards, which may come after any number of others."""
+    if nastran.DMIG.search(content):
+        return nastran.dmig
+    return substructure.matrices if substructure.KEYWORD.search(content) else None
 
 
 def _expanded(file: IO[bytes]) -> IO[bytes]:
@@ -135,8 +162,18 @@ def _archive(file: IO[bytes], variable: str | None) -> Any:
         return _array(archive.open(name))
 
 
-def _petsc(file: IO[bytes], variable: str | None) -> Any:
-    found = petsc_binary.read(_expanded(file).read())
+def _output4(content: bytes | str, variable: str | None) -> Any:
+    with nastran.output4(content) as matrices:
+        return _by_name(matrices, variable)
+
+
+def _by_name(matrices: Mapping[str, Callable[[], Any]], variable: str | None) -> Any:
+    """Nastran and Abaqus ignore the case of a name."""
+    return _choose(matrices, variable and variable.upper())()
+
+
+def _petsc(file: IO[bytes], variable: str | None, precision: str | None) -> Any:
+    found = petsc_binary.read(_expanded(file).read(), precision)
     return _choose({str(n): matrix for n, matrix in enumerate(found, 1)}, variable)
 
 

@@ -1,8 +1,9 @@
-"""PETSc's binary matrix files, from any double-precision build and without PETSc.
+"""PETSc's binary matrix files, in single or double precision and without PETSc.
 
 A file is a run of big-endian objects, and does not say how wide its numbers are. The width of the
 integers shows in the first class id; that of the scalars is the one with which the objects fill
-the file exactly.
+the file exactly. That leaves the precision open, since a complex single is as wide as a real
+double. It is double unless the user says otherwise, or the values cast doubt on it.
 """
 
 from typing import Any
@@ -11,9 +12,15 @@ import numpy as np
 from scipy import sparse
 
 from mri.errors import InputError
+from mri.parallel import Array
 
 _MATRIX, _VECTOR, _INDEX_SET = 1211216, 1211214, 1211218
 _DENSE = -1
+SCALARS = {"double": (">f8", ">c16"), "single": (">f4", ">c8")}
+_SAMPLE = 200
+"""So many distinct values are enough to judge."""
+_NO_CHANCE = 12
+"""Of random doubles, so many have tame imaginary parts as singles less than once in 1,000 times."""
 
 
 def index_width(head: bytes) -> int:
@@ -22,16 +29,66 @@ def index_width(head: bytes) -> int:
     return next((n for n in (4, 8) if int.from_bytes(head[:n], "big") in classes), 0)
 
 
-def read(data: bytes) -> list[Any]:
+def read(data: bytes, precision: str | None = None) -> list[Any]:
     """All the matrices in the file, in order. Vectors and index sets are passed over."""
     failures = []
-    for scalar in (">f8", ">c16"):
+    for scalar in SCALARS[precision or "double"]:
         reader = _Reader(data, scalar)
         try:
-            return reader.matrices()
+            found = reader.matrices()
         except InputError as error:
             failures.append((reader.offset, str(error)))
-    raise InputError(max(failures, key=lambda failure: failure[0])[1])
+            continue
+        if not precision and scalar == ">f8" and found:
+            _require_doubles(np.concatenate([_values(matrix) for matrix in found]))
+        return found
+    hint = "" if precision else '; if PETSc was built for it, give the term precision = "single"'
+    raise InputError(max(failures, key=lambda failure: failure[0])[1] + hint)
+
+
+def _values(matrix: Any) -> Array:
+    return matrix.data if sparse.issparse(matrix) else matrix.ravel()
+
+
+@np.errstate(all="ignore")
+def _require_doubles(values: Array) -> None:
+    """Refuse values that make as much sense as complex singles. The thresholds are empirical.
+
+    As a single, the second half of a double is zero or has a wild exponent. Where it is zero, the
+    reading that was meant is as a rule the one with fewer decimal digits.
+    """
+    doubles = values[values != 0]
+    singles = doubles.astype(">f8").view(">c8").astype(np.complex64)
+    if not len(singles) or not np.isfinite(singles).all():
+        return
+    imaginary, scale = np.abs(singles.imag[singles.imag != 0]), np.abs(singles.real).max()
+    if np.any(imaginary < 1e-30) or np.any(imaginary > (1e4 * scale or np.inf)):
+        return
+    # Doubles that differ by rounding have one first half, and count once.
+    sample = np.unique(singles.real[: 1000 * _SAMPLE], return_index=True)[1][:_SAMPLE]
+    doubles, singles = doubles[sample], singles[sample]
+    parts = singles.view(np.float32)
+    (double_ratios, double_digits), (single_ratios, single_digits) = map(_digits, (doubles, parts))
+    if (
+        np.any(np.abs(doubles) < np.finfo(float).tiny)
+        or np.count_nonzero(singles.imag) >= _NO_CHANCE
+        or (single_digits < 0.75 * double_digits and single_ratios <= double_ratios)
+    ):
+        raise InputError(
+            f"a PETSc file does not state its precision, and an entry of this one is {doubles[-1]} "
+            f"as a real double or {singles[-1]:.7g} as a complex single; give the term "
+            'precision = "double" or "single"'
+        )
+
+
+def _digits(values: Array) -> tuple[int, int]:
+    """The significant digits of all values: in units of the least if that saves any, and as is."""
+    values = np.abs(values[values != 0])
+    ratios, plain = (
+        sum(len(np.format_float_scientific(x).partition("e")[0]) - 1 for x in spelled)
+        for spelled in (values / values.min(), values)
+    )
+    return min(ratios, plain), plain
 
 
 class _Reader:
@@ -50,8 +107,8 @@ class _Reader:
                 self.take(self.scalar if kind == _VECTOR else self.integer, size, "vector")
             else:
                 raise InputError(
-                    f"byte {start}: what follows is no PETSc object; the file is truncated, "
-                    "damaged or not in double precision"
+                    f"byte {start}: what follows is no PETSc object; the file is truncated or "
+                    "damaged"
                 )
         return found
 

@@ -11,15 +11,17 @@ from typing import Any, NamedTuple
 
 from mri import regions
 from mri.errors import InputError
-from mri.io import expressions, tables
+from mri.io import expressions, petsc_binary, tables
 from mri.io.matrices import looks_like_matrix
-from mri.io.terms import Source, read_terms
+from mri.io.terms import Source, mass_matrix, read_terms
 from mri.io.text import decode, quote, suggest
 from mri.nearest import Nearest
 
 FORMAT_VERSION = 1
 
 _MAX_BYTES = 2**20
+_MOST_KEY_PARTS, _MOST_CONSTANTS = 8, 1000
+"""The time to read either grows as the square of their number."""
 _COUNTS = ("auto", "inertia", "winding", "probes")
 _SHAPES: dict[str, Callable[..., regions.Region | Nearest]] = {
     "interval": lambda start, end: regions.Interval(start, end),
@@ -31,22 +33,32 @@ _SHAPES: dict[str, Callable[..., regions.Region | Nearest]] = {
     "half_plane": regions.HalfPlane,
     "nearest": Nearest,
 }
-_TERM_KEYS = ("matrix", "function", "symmetric", "format", "first_index")
+_TERM_KEYS = ("matrix", "function", "symmetric", "format", "first_index", "precision", "normalize")
 _SYMMETRIES = {"true": "symmetric", "false": "general", "hermitian": "hermitian"}
-_SPELLINGS = {"centre": "center", "disc": "disk", "halfplane": "half_plane", "terms": "term"}
+_SPELLINGS = {
+    "centre": "center",
+    "disc": "disk",
+    "halfplane": "half_plane",
+    "normalise": "normalize",
+    "terms": "term",
+}
 
 # Strings and comments are matched so that what is inside them is left alone.
 _PIECE = re.compile(
     r"""(?P<key>\bmatrix["']?[ \t]*=[ \t]*)"(?P<path>[^"\n]+)"|"""
-    r"""\"\"\"[\s\S]*?\"\"\"|'''[\s\S]*?'''|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|\#.*|"""
+    r"""\"\"\"[\s\S]*?\"\"\"|'''[\s\S]*?'''|"(?:[^"\\\n]|\\.)*+"?|'[^'\n]*'|\#.*|"""
     rf"""(?<=[\s=\[,])(?P<number>[-+−–]?{expressions.NUMBER})(?=[ \t]*(?:[,\]}}#\n]|\Z))""",
     re.IGNORECASE,
 )
+_DEEP_KEY = re.compile(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{_MOST_KEY_PARTS}}}")
 
 
 @dataclass(frozen=True)
 class ProblemFile:
-    """The content of a problem file; `terms` and `constants` describe it for the record."""
+    """The content of a problem file; `terms` and `constants` describe it for the record.
+
+    `inner` is the matrix in which to normalise the eigenvectors, if any.
+    """
 
     matrices: list[Any]
     functions: list[expressions.Expression]
@@ -56,6 +68,7 @@ class ProblemFile:
     constants: dict[str, complex]
     variable: str
     warnings: list[str]
+    inner: Any
 
 
 class _Scope(NamedTuple):
@@ -95,19 +108,35 @@ def read_problem(path: Path) -> ProblemFile:
         if all(function.is_constant for function in functions):
             raise InputError(f"no term's function depends on {variable}")
         matrices, warnings = read_terms(sources, path.parent)
-    return ProblemFile(matrices, functions, region, count, terms, *scope, warnings)
+        inner = _inner(terms, matrices)
+    return ProblemFile(matrices, functions, region, count, terms, *scope, warnings, inner)
+
+
+def _inner(terms: list[dict[str, Any]], matrices: list[Any]) -> Any:
+    """The matrix of the term that says normalize = true, if one does."""
+    inner = None
+    for number, (term, matrix) in enumerate(zip(terms, matrices, strict=True), 1):
+        with _at(f"term {number}"):
+            if _word("normalize", str(term.get("normalize", False)), ("true", "false")) == "false":
+                continue
+            if inner is not None:
+                raise InputError("only one term may say normalize = true")
+            inner = mass_matrix(matrix)
+    return inner
 
 
 def _source(term: dict[str, Any]) -> Source:
     if not isinstance(term["matrix"], str) or not term["matrix"].strip():
         raise InputError('matrix must be a file name in quotes, or "identity"')
     table = _word("format", term["format"], tables.FORMATS) if "format" in term else None
-    first_index = symmetry = None
+    first_index = symmetry = precision = None
     if "first_index" in term:
         first_index = int(_word("first_index", str(term["first_index"]), ("0", "1")))
     if "symmetric" in term:
         symmetry = _SYMMETRIES[_word("symmetric", str(term["symmetric"]), _SYMMETRIES)]
-    return Source(term["matrix"].strip(), table, first_index, symmetry)
+    if "precision" in term:
+        precision = _word("precision", term["precision"], petsc_binary.SCALARS)
+    return Source(term["matrix"].strip(), table, first_index, symmetry, precision)
 
 
 @contextmanager
@@ -131,7 +160,10 @@ def _load(path: Path) -> Any:
             )
         if len(data) > _MAX_BYTES:
             raise InputError("over 1 MiB, so not a problem file; matrices go in their own files")
-        return tomllib.loads(_PIECE.sub(_as_toml, decode(data)))
+        text = decode(data)
+        if _DEEP_KEY.search(_PIECE.sub("_", text)):
+            raise InputError(f"a dotted key may have at most {_MOST_KEY_PARTS} parts")
+        return tomllib.loads(_PIECE.sub(_as_toml, text))
     except OSError as error:
         raise InputError(error.strerror) from None
     except tomllib.TOMLDecodeError as error:
@@ -198,6 +230,8 @@ def _constants(top: dict[str, Any], variable: str) -> dict[str, complex]:
     given = top.get("constants", {})
     if not isinstance(given, dict):
         raise InputError("expected one table of names and values")
+    if len(given) > _MOST_CONSTANTS:
+        raise InputError(f"there are {len(given):,}, but at most {_MOST_CONSTANTS:,} are allowed")
     used = set(_names(top))
     reserved = {variable, *expressions.BUILT_IN}
     constants: dict[str, complex] = {}

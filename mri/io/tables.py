@@ -9,6 +9,7 @@ from scipy import sparse
 
 from mri.errors import InputError
 from mri.io import entries, limits
+from mri.io.columns import Header
 from mri.io.expressions import NUMBER
 from mri.io.text import quote
 from mri.linalg.rows import narrowed
@@ -30,15 +31,27 @@ _CELL = re.compile(r"[^\s,;\"]+")
 _FILLED = re.compile(r"[^\s,;\"]")
 _UNLABELLED = "save it without labels for rows or columns (in pandas: header=False, index=False)"
 _SPELLINGS = str.maketrans("dDiIJ", "eejjj")
-_LABEL = np.dtype([("node", np.int64), ("dof", np.int64)])
+_CALCULIX = (".sti", ".mas")
+"""CalculiX's stiffness and mass matrices, which are the triplets of one triangle."""
+_MOST_TITLES = 100
+"""A header is looked for in so many lines."""
 
 
-def read(text: str, suffix: str, wanted: str | None, first_index: int) -> Any:
-    """An array, or `entries.Listed`. Unless a format is `wanted`, only one may fit."""
+def read(text: str, variable: str | None, suffix: str, wanted: str | None, first_index: int) -> Any:
+    """An array, or `entries.Listed`. Unless a format is `wanted`, only one may fit.
+
+    `variable` names the column of values, if there is a header.
+    """
+    if wanted in (None, "triplets") and (table := _named(text, variable, wanted)) is not None:
+        return _triplets(table, first_index, suffix)
+    if variable:
+        raise InputError(f"this file holds one matrix without a name; remove ':{variable}'")
     table = _table(text)
     fitting = [name for name in FORMATS if _fits(table, name, first_index)]
     if suffix == ".mtx" and "abaqus" in fitting:  # Its own suffix, which no dense table has.
         wanted = wanted or "abaqus"
+    if suffix in _CALCULIX and "triplets" in fitting and table.shape[1] == 3:
+        wanted = wanted or "triplets"
     shape = f"{len(table)} rows of {table.shape[1]} numbers"
     if wanted and wanted not in fitting:
         raise InputError(f'it has {shape}, but format = "{wanted}" means {FORMATS[wanted]}')
@@ -57,7 +70,7 @@ def read(text: str, suffix: str, wanted: str | None, first_index: int) -> Any:
     kind = wanted or fitting[0]
     if kind == "dense":
         return table
-    return _abaqus(table) if kind == "abaqus" else _triplets(table, first_index)
+    return _abaqus(table) if kind == "abaqus" else _triplets(table, first_index, suffix)
 
 
 def _is_labelled(table: Array) -> bool:
@@ -79,7 +92,7 @@ def _fits(table: Array, kind: str, first_index: int) -> bool:
     return bool(table.shape[1] in (3, 4) and whole and indices.real.min() >= least)
 
 
-def _triplets(table: Array, first_index: int) -> entries.Listed:
+def _triplets(table: Array, first_index: int, suffix: str) -> entries.Listed:
     indices = table[:, :2].real.astype(np.int64) - first_index
     if indices.min() < 0:
         raise InputError("an index is 0; if they count from 0, give the term first_index = 0")
@@ -90,20 +103,52 @@ def _triplets(table: Array, first_index: int) -> entries.Listed:
         )
     limits.check_rows(size := int(indices.max()) + 1)
     values = table[:, 2:] @ np.array([1, 1j]) if table.shape[1] == 4 else table[:, 2]
-    return entries.Listed(sparse.csr_array((values, tuple(indices.T)), shape=(size, size)))
+    matrix = sparse.coo_array((values, tuple(indices.T)), shape=(size, size))
+    if suffix in _CALCULIX:
+        matrix = entries.whole_if_half(matrix)
+    return entries.Listed(matrix.tocsr())
 
 
 def _abaqus(table: Array) -> entries.Listed:
     """Abaqus lists a symmetric matrix by one triangle, and any other in full."""
-    pairs = np.ascontiguousarray(table[:, :4].real, np.int64).reshape(-1, 2)
-    lowest, span = pairs[:, 0].min(), pairs[:, 1].max() + 1
-    _, first, places = np.unique((pairs[:, 0] - lowest) * span + pairs[:, 1], True, True)
-    rows, columns = places.reshape(-1, 2).T
-    matrix = sparse.coo_array((table[:, 4], (rows, columns)), shape=(len(first),) * 2)
-    keys, off = rows * len(first) + columns, rows != columns
-    if not np.isin((columns * len(first) + rows)[off], keys).any():
-        matrix = entries.whole(matrix, "symmetric")
-    return entries.Listed(matrix.tocsr(), pairs[first].view(_LABEL).ravel())
+    matrix, labels = entries.labelled(table[:, :4].real, table[:, 4])
+    return entries.Listed(entries.whole_if_half(matrix).tocsr(), labels)
+
+
+def _named(text: str, variable: str | None, wanted: str | None) -> Array | None:
+    """The triplets under a header that names their columns, if there is one."""
+    header, start = None, 0
+    for number, raw in enumerate(text.split("\n", _MOST_TITLES)[:_MOST_TITLES], 1):
+        if _FILLED.search(line := _COMMENT.sub("", raw)) and not _is_title(line):
+            break
+        if found := Header.of(line) or Header.of(raw):
+            header, start = found, number
+    if header is None:
+        return None
+    lines = _COMMENT.sub("", text).split("\n")
+    numbers = [i for i in range(start, len(lines)) if _FILLED.search(lines[i])]
+    while numbers and not re.search(r"\d", lines[numbers[0]]):  # A line of units, or a rule.
+        del numbers[0]
+    others = {header.names[k].lower(): [k] for k in header.others()}
+    values = others.get(variable.lower(), []) if variable else header.values()
+    places = [header.row, header.column, *values]
+    if not numbers or (header.row < header.column and not header.fits(lines[numbers[0]], places)):
+        return None  # It is a title in words.
+    if wanted and not variable and places == [0, 1]:
+        return None  # With that key, any two further columns are the parts of a complex value.
+    if not values:
+        names = [header.names[k] for k in header.others()] or ["value"]
+        raise InputError(
+            f"its values may be in the columns {quote(', '.join(names))}; choose one, as in "
+            f"'FILE:{names[0]}'"
+        )
+    for i in numbers:
+        lines[i] = '"' + '";"'.join(header.select(lines[i], i + 1, places)) + '"'
+    table = _numbers(lines, numbers)
+    if not _fits(table, "triplets", 0):
+        row, column = header.names[header.row], header.names[header.column]
+        raise InputError(f"the columns {quote(row)} and {quote(column)} must hold whole indices")
+    return table
 
 
 def _table(text: str) -> Array:
@@ -116,8 +161,13 @@ def _table(text: str) -> Array:
     if not numbers:
         raise InputError(
             "unknown format: expected a first line that begins %%MatrixMarket, a table of numbers, "
-            "or a Harwell-Boeing, MATLAB, NumPy or PETSc binary file"
+            "or a Harwell-Boeing, Nastran, Abaqus, MATLAB, NumPy or PETSc binary file"
         )
+    return _numbers(lines, numbers)
+
+
+def _numbers(lines: list[str], numbers: list[int]) -> Array:
+    """Those in the lines with these numbers, which count from 0."""
     separator = next((mark for mark in ";," if mark in lines[numbers[0]]), None)
     if separator is None and "\t\t" in lines[numbers[0]].strip():
         separator = "\t"

@@ -20,6 +20,7 @@ class Source(NamedTuple):
     table: str | None
     first_index: int | None
     symmetry: str | None
+    precision: str | None
 
 
 def read_terms(sources: list[Source], folder: Path) -> tuple[list[Any], list[str]]:
@@ -28,8 +29,9 @@ def read_terms(sources: list[Source], folder: Path) -> tuple[list[Any], list[str
     for number, source in enumerate(sources, 1):
         if source.name.lower() != "identity" and source not in read:
             try:
+                path, variable = _locate(source.name, folder)
                 read[source] = read_matrix(
-                    *_locate(source.name, folder), source.table, int(source.first_index != 0)
+                    path, variable, source.table, int(source.first_index != 0), source.precision
                 )
             except InputError as error:
                 raise InputError(f"term {number}: {error}") from None
@@ -56,6 +58,17 @@ def read_terms(sources: list[Source], folder: Path) -> tuple[list[Any], list[str
     if all(source in read for source in sources):
         _require_filled(matrices)
     return matrices, warnings
+
+
+def mass_matrix(matrix: Any) -> Any:
+    """The matrix as one of an inner product: exactly Hermitian, in spite of a file's rounding."""
+    adjoint, diagonal = matrix.conj().T, matrix.diagonal().real
+    hermitian = abs(matrix - adjoint).max() <= entries.ROUNDED * abs(matrix).max()
+    if not (
+        hermitian and diagonal.max() > 0 and diagonal.min() >= -entries.ROUNDED * diagonal.max()
+    ):
+        raise InputError("normalize needs a Hermitian positive matrix, such as a mass matrix")
+    return (matrix + adjoint) / 2
 
 
 def _enlarge(read: dict[Source, Any]) -> None:

@@ -19,9 +19,9 @@ def encode(a, width=4, dense=False):
     return integers.tobytes() + a.data.astype(scalar).tobytes()
 
 
-def read(tmp_path, data, variable=None):
+def read(tmp_path, data, variable=None, **options):
     (tmp_path / "a.dat").write_bytes(data)
-    return sparse.csr_array(read_matrix(tmp_path / "a.dat", variable)).toarray()
+    return sparse.csr_array(read_matrix(tmp_path / "a.dat", variable, **options)).toarray()
 
 
 @pytest.mark.parametrize("a", [REAL, COMPLEX, 0 * REAL])
@@ -29,6 +29,33 @@ def read(tmp_path, data, variable=None):
 @pytest.mark.parametrize("dense", [False, True])
 def test_files_of_every_build(tmp_path, a, width, dense):
     np.testing.assert_array_equal(read(tmp_path, encode(a, width, dense)), a)
+
+
+RANDOM = np.random.default_rng(0).standard_normal((6, 6))
+CHAIN = 2 * np.eye(6) - np.eye(6, k=1) - np.eye(6, k=-1)
+
+
+@pytest.mark.parametrize("dense", [False, True])
+@pytest.mark.parametrize(
+    "a",
+    [
+        *(np.complex64(a) for a in (np.diag([4, 6, 9]), np.eye(2), CHAIN, CHAIN / 3, 1j * CHAIN)),
+        *(np.complex64(a) for a in (COMPLEX, RANDOM, RANDOM + 1e-3j * RANDOM.T)),
+        np.float32(RANDOM),
+    ],
+)
+def test_singles_are_refused_until_the_precision_is_given(tmp_path, a, dense):
+    with pytest.raises(InputError, match=r'give the term precision = .*"single"'):
+        read(tmp_path, encode(a, dense=dense))
+    np.testing.assert_array_equal(read(tmp_path, encode(a, dense=dense), precision="single"), a)
+
+
+def test_usual_doubles_need_no_precision(tmp_path):
+    scales = [1, 64, 4096, 1 / 64, 100, 1e6, 2.1e11, 0.1, 0.3, 1 / 6, np.pi, 101**2]
+    for a in [np.eye(3), np.float32(RANDOM), RANDOM, *(scale * CHAIN for scale in scales)]:
+        np.testing.assert_array_equal(read(tmp_path, encode(np.float64(a))), a)
+    doubtful = np.diag([512.0, 8192, 262144])
+    np.testing.assert_array_equal(read(tmp_path, encode(doubtful), precision="double"), doubtful)
 
 
 @needs_dolfinx

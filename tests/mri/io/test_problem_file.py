@@ -128,6 +128,14 @@ def test_identities_alone_make_a_scalar_equation(read):
         ('"identity"', '""', "term 2: matrix must be a file name"),
         ("# Größe", "format_version = 2", "only 1 is known"),
         ("# Größe", "[search]\ncount = 3", "[search]: unknown count"),
+        ("# Größe", "a" + ".a" * 30_000 + " = 1", "at most 8 parts"),
+        ("# Größe", "[a" + " . 'a'" * 30_000 + "]", "at most 8 parts"),
+        ("# Größe", 'a = "' + '\\"' * 300_000, "not valid TOML"),
+        ("tau = 0.5", "".join(f"c{k} = 1\n" for k in range(2000)), "at most 1,000"),
+        (DISK, 'shape = "polygon"\nvertices = [' + "1," * 5001 + "]", "at most 5,000"),
+        ("function = 1", "function = 1\nprecision = 'single'", "only for a PETSc"),
+        ("function = 1", "function = 1\nnormalize = true", "term 1: normalize needs a Hermitian"),
+        ("function = 1", "function = 1\nnormalize = 'M'", "unknown normalize 'M'"),
         (CLEAN, "", "region is missing"),
     ],
     ids=lambda value: value[:20],
@@ -182,6 +190,16 @@ def test_if_some_triplets_count_from_zero_all_must_say_how_they_count(tmp_path):
     (tmp_path / "C.txt").write_text("1 1 4\n")
     with pytest.raises(mri.InputError, match=r"C\.txt must say first_index too"):
         terms(tmp_path, 'matrix = "K.txt"\nfirst_index = 0', 'matrix = "C.txt"')
+
+
+def test_one_term_may_give_the_inner_product(read, tmp_path):
+    assert read(CLEAN).inner is None
+    np.save(tmp_path / "m.npy", [[2, 1], [1 + 1e-9, 2]])
+    mass = CLEAN.replace('"identity"', '"m.npy"\nnormalise = true')
+    np.testing.assert_array_equal(inner := read(mass).inner, inner.T)
+    np.testing.assert_allclose(inner, [[2, 1], [1, 2]])
+    with pytest.raises(mri.InputError, match="term 3: only one term may say normalize"):
+        read(mass + '[[term]]\nmatrix = "identity"\nfunction = 1\nnormalize = true')
 
 
 def test_the_variable_may_have_another_name(read):

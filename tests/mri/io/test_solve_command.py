@@ -4,6 +4,7 @@ import csv
 import importlib.util
 import json
 import os
+import shutil
 
 import numpy as np
 import pytest
@@ -47,10 +48,16 @@ def write(folder, center, radius, terms):
     (folder / "problem.toml").write_text(text)
 
 
+@pytest.fixture(scope="module")
+def written_example(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("example")
+    assert python("-m", "mri", "example", folder).returncode == 0
+    return folder
+
+
 @pytest.fixture
-def example(tmp_path):
-    assert python("-m", "mri", "example", tmp_path).returncode == 0
-    return tmp_path
+def example(written_example, tmp_path):
+    return shutil.copytree(written_example, tmp_path, dirs_exist_ok=True)
 
 
 @pytest.mark.parametrize("ranks", ONE_AND_TWO)
@@ -129,11 +136,16 @@ def test_gun(tmp_path, ranks):
     np.testing.assert_allclose(values, GUN, rtol=1e-7)
 
 
-def test_a_triangle_is_warned_of_last_and_large_units_get_scaled_residuals(tmp_path):
+def test_a_triangle_large_units_and_mass_normalised_modes(tmp_path):
     np.save(tmp_path / "k.npy", 1e14 * np.array([[2, -1, 0], [0, 3, -1], [0, 0, 1]]))
-    write(tmp_path, 0, 2.5, [("k.npy", 1), ("identity", "-1e14 * z")])
+    np.save(tmp_path / "m.npy", 1e-16 * np.eye(3))
+    write(tmp_path, 0, 2.5, [("k.npy", 1), ("m.npy", "-1e30 * z")])
+    with (tmp_path / "problem.toml").open("a") as file:
+        file.write("normalize = true")
     done, record, values = solve(tmp_path)
     np.testing.assert_allclose(values, [1, 2])
     assert "k.npy is triangular" in done.stderr.splitlines()[-1]
     assert "residuals are scaled" in done.stdout
     assert max(e["scaled_residual"] for e in record["eigenvalues"]) < 1e-10
+    vectors = mri.load(tmp_path / "results/eigenpairs.npz").eigenvectors
+    np.testing.assert_allclose(np.linalg.norm(vectors, axis=0), 1e8)

@@ -48,6 +48,9 @@ FILES = {
     "unsymmetric.txt": lines([(*NODES[i], *NODES[j], x) for i, j, x in ALL], ","),
     "k.rsa": boeing("RSA", VALUES),
     "k.rb": boeing("rsa", VALUES, right_hand_side=True),
+    "named.csv": "col,row,value\n" + lines(ALL, ","),
+    "Z1.mtx": "** A substructure\n*USER ELEMENT, NODES=2, LINEAR\n1, 3\n2, 1\n"
+    "*MATRIX,TYPE=STIFFNESS\n2.5,\n-1.0, 2.0\n0.0, -.125, 1000.0\n",
     "k.mtx": "%%MatrixMarket matrix coordinate real symmetric\n3 3 5\n" + lines(LOWER, " "),
 }
 TABLES = list(FILES)[:7]
@@ -101,9 +104,98 @@ def test_fortrans_spellings_and_scipys_files(tmp_path):
     tiny = boeing("RSA", [*VALUES[:4], " 0.10000-100"], "(3D12.5)")
     assert read(tmp_path, "a", tiny)[2, 2] == 1e-101
     assert_array_equal(read(tmp_path, "a", boeing("PSA", [], "")), K != 0)
-    matrix = sparse.random_array((30, 30), density=0.2, rng=0, format="csc") - sparse.eye_array(30)
+    values = np.random.default_rng(0).random((30, 30))
+    matrix = sparse.csc_matrix(values * (values < 0.2) - np.eye(30))
     scipy.io.hb_write(tmp_path / "a.hb", matrix)
     assert_array_equal(read_matrix(tmp_path / "a.hb").toarray(), matrix.toarray())
+
+
+@pytest.mark.parametrize(
+    ("descriptor", "spell"),
+    [
+        ("(3(1PE12.5))", "{:12.5E}".format),
+        ("(1P3D12.5)", lambda x: f"{x:12.5E}".replace("E+", "D ")),
+        ("(3(1X,ES12.5E2))", "|{:+12.5E}".format),
+        ("(SP,3(E12.5,2X))", "{:+12.5E}**".format),
+        ("(2(E11.4),1E11.4)", lambda x: f"{x:+.5E}".replace("E", "")),
+        ("(1P,3G12.4)", "{:8.3f}    ".format),
+        ("(1P,0P,3F8.3)", "{:8.3f}".format),
+        ("(1E12.5)", "{:+12.5E}".format),
+    ],
+)
+def test_fortrans_fields(tmp_path, descriptor, spell):
+    content = boeing("RSA", [spell(x) for *_, x in LOWER], descriptor)
+    assert_array_equal(read(tmp_path, "a", content), K)
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t", "  "])
+@pytest.mark.parametrize(
+    "header",
+    [
+        ("col", "row", "value"),
+        ("Value", "Column", "Row"),
+        ("j", "i", "stiffness"),
+        ("i", "note", "ROW_INDEX", "col_index", "unit", "data", "more", "words"),
+        ("row", "col", "id", "value(N/m)"),
+    ],
+    ids=" ".join,
+)
+def test_triplets_are_read_by_the_names_of_their_columns(tmp_path, header, separator):
+    matrix = np.triu(K) + 2 * np.tril(K, -1)
+    roles = {"row": 0, "col": 1, "val": 2, "dat": 2, "sti": 2, "id": 3}
+    roles |= {"i": 0, "j": 1} if "j" in header else {}
+    rows = [
+        [
+            (i, j, matrix[i - 1, j - 1], 7, '"a, b"')[roles.get(name[:3].lower(), 4)]
+            for name in header
+        ]
+        for i, j, _ in ALL
+    ]
+    for above in ("", "# ", "% row col value\nThe model\n\n"):
+        assert_array_equal(read(tmp_path, "a", above + lines([header, *rows], separator)), matrix)
+
+
+def test_named_columns_hold_parts_or_several_matrices(tmp_path):
+    rows = [(k, -2 * x, i, j, x) for k, (i, j, x) in enumerate(ALL)]
+    assert_array_equal(read(tmp_path, "a", ",imag,row,col,real\n" + lines(rows, ",")), K * (1 - 2j))
+    assert_array_equal(read(tmp_path, "a", ",M,row,col,data\n" + lines(rows, ",")), K)
+    assert_array_equal(read_matrix(tmp_path / "a", "m").matrix.toarray(), -2 * K)
+    unnamed = "row col a b\n" + lines([(i, j, x, -2 * x) for i, j, x in ALL], " ")
+    assert_array_equal(read(tmp_path, "a", unnamed, "triplets"), K * (1 - 2j))
+
+
+@pytest.mark.parametrize(
+    ("title", "name"),
+    [
+        ("Stiffness by row and column", "triplets.txt"),
+        ("# rows cols: 3", "dense.txt"),
+        ("row, row dof, col, col dof, value", "Job_STIF1.mtx"),
+    ],
+)
+def test_a_title_that_speaks_of_rows_and_columns_is_no_header(tmp_path, title, name):
+    assert_array_equal(read(tmp_path, name, f"{title}\n{FILES[name]}"), K)
+
+
+def test_a_substructure_has_named_matrices_that_are_listed_by_columns(tmp_path):
+    damping = "*Matrix, type=Viscous Damping\n1, 2, 3,\n4, 5, 6\n** a load\n7, 8, 0.9+001\n"
+    (path := tmp_path / "Z1.mtx").write_text(FILES["Z1.mtx"] + damping)
+    assert_array_equal(read_matrix(path, "stiffness"), K)
+    assert_array_equal(read_matrix(path, "VISCOUS DAMPING"), np.arange(1, 10).reshape(3, 3).T)
+    for content, message in [
+        (FILES["Z1.mtx"] + damping, "holds STIFFNESS, VISCOUS DAMPING; choose one"),
+        (FILES["Z1.mtx"].rpartition("0.0, -")[0], "needs 6 numbers"),
+        (FILES["Z1.mtx"] * 2, "2 Abaqus elements"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            read(tmp_path, "Z1.mtx", content)
+
+
+def test_calculix_lists_one_triangle(tmp_path):
+    upper = lines([(j, i, x) for i, j, x in LOWER], " ")
+    assert_array_equal(read(tmp_path, "job.sti", upper), K)
+    assert_array_equal(read(tmp_path, "JOB.MAS.gz", gzip.compress(upper.encode())), K)
+    assert_array_equal(read(tmp_path, "job.mas", "1 1 2\n1 2 1\n2 2 3\n"), [[2, 1], [1, 3]])
+    assert_array_equal(read(tmp_path, "job.sti", lines(ALL, " ")), K)
 
 
 def test_a_table_that_fits_two_formats_needs_the_key(tmp_path):
@@ -126,7 +218,12 @@ def test_a_table_that_fits_two_formats_needs_the_key(tmp_path):
         ("1 (2)\n3 4\n", "'(2)' is no number"),
         ("1,1,2\n#REF!,2,4\n", "'#REF!' is no number"),
         ("0,1,2\n1,1,4\n", "header=False"),
-        (",row,col,data\n" + lines([(k, *e) for k, e in enumerate(ALL)], ","), "index=False"),
+        (lines([(k, *e) for k, e in enumerate(ALL)], ","), "index=False"),
+        ("row,col,K,M\n1,1,2,3\n", "columns 'K, M'; choose one, as in 'FILE:K'"),
+        ("value,row,col\n1,1,2.5\n", "'row' and 'col' must hold whole indices"),
+        ("row,col,value,note\n1,1,2,\n2,2,2,5,\n", "5 cells, but the header names 4"),
+        ("col;row;value\n1;1;2,5\n", "write a decimal point"),
+        ("col row value of K\n1 2 2.5\n", "3 cells, but the header names 5"),
         ("l 1 2.5\n2 2 4\n", "'l' is no number"),
         ("0 0 2.5\n1 1 4\n", "first_index = 0"),
         ("1.5 2 3\n4 5 6\n", "2 rows of 3 numbers"),
@@ -136,8 +233,8 @@ def test_a_table_that_fits_two_formats_needs_the_key(tmp_path):
         (boeing("RSE", VALUES), "no assembled values"),
         (boeing("RSA", VALUES[:4]), "expected 5 values, but found 4"),
         (boeing("RSA", ["      123456"] * 5, "(3F12.4)"), "does not fit the format (3F12.4)"),
-        ("       3       3       6       2KAA     1P,3E23.16\n", "Nastran OUTPUT4 file"),
-        ("$ punch\nDMIG,KAAX,0,6,2,0\n", "Nastran's DMIG"),
+        (boeing("RSA", ["      1.2345"] * 5, "(3(1PF12.4))"), "does not fit the format"),
+        (np.array([100, -(2**31), 4, 0], "<i4").tobytes(), "Ansys .full file: in APDL, export"),
         ("# Created by Octave\n# name: K\n1\n", "save -v7"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1", "spreadsheet: save"),
     ],
@@ -186,8 +283,8 @@ def test_a_damaged_number_is_read_as_python_reads_it_or_refused(tmp_path, name):
             assert "\n" not in str(error) and "truncated or damaged" not in str(error), new
             outcomes.add("refused")
             continue
-        # A row may end in separators, and Fortran drops the E of a three-digit exponent.
-        spelled = re.sub(r"(?<=[\d.])(?=[-+]\d{3}$)", "e", new.strip(" ,;"))
+        # A row may end in separators, and Fortran may drop the E of an exponent.
+        spelled = re.sub(r"(?<=[\d.])(?=[-+]\d{1,3}$)", "e", new.strip(" ,;"))
         assert_array_equal(found, np.where(K == 1e3, float(spelled), K), new)
         outcomes.add("read")
     assert outcomes == {"read", "refused"}
