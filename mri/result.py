@@ -8,10 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from mri.errors import InputError
 from mri.io import results
 from mri.parallel import SERIAL, Array, Comm
 from mri.regions import Interval, Region
 from mri.surrogate import Rejected, Surrogate
+
+_MESH_FILES = ".vtu", ".pvd", ".pvtu", ".vtk", ".vtkhdf", ".xdmf", ".bp"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -172,6 +175,11 @@ class Result:
 
     def save(self, path: str | Path) -> None:
         """Write one .npz file with whole vectors, for `mri.load` or `numpy.load`. Collective."""
+        if Path(path).suffix.lower() in _MESH_FILES:
+            raise InputError(
+                f"save writes a .npz archive, which {str(path)!r} does not name: for ParaView, "
+                'use form.write(result, "modes.vtu") with the mri.Form that has the mesh'
+            )
         results.save(self, Path(path))
 
 

@@ -25,7 +25,14 @@ class Sum(Summand):
 
     def functions(self, result: Any) -> list[Any]:
         """As that of the `Form`."""
+        return self._form().functions(result)
+
+    def write(self, result: Any, path: Any) -> None:
+        """As that of the `Form`."""
+        self._form().write(result, path)
+
+    def _form(self) -> Any:
         for part in self.parts:
             if callable(getattr(part, "functions", None)):
-                return part.functions(result)
+                return part
         raise AttributeError("only a sum that has a Form gives Functions")

@@ -1,6 +1,7 @@
 """A problem given as a UFL form."""
 
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -97,6 +98,21 @@ class Form(Problem, Summand):
     def functions(self, result: "Result") -> list[Any]:
         """The eigenvectors of a result as `dolfinx.fem.Function`s."""
         return [self._model.function(vector, result.phases) for vector in result.eigenvectors.T]
+
+    def write(self, result: "Result", path: str | Path) -> None:
+        """Write the modes of a result for ParaView, at their full degree and with the eigenvalues.
+
+        Parameters
+        ----------
+        result
+            What `solve` returned for this form.
+        path
+            A .vtu file gets the arrays mode_001, mode_002, … A .pvd file gets a time step for
+            each mode, and a folder of the same name for their files.
+        """
+        from mri.problems.fem.modes import Modes
+
+        Modes(self._model, result).write(Path(path))
 
     def apply(self, z: complex, x: Array) -> Array:
         """T(z) x."""
