@@ -34,7 +34,8 @@ def example(pictures):
 
     @functools.cache
     def run(name):
-        if name in (*FORMS, "photonic_crystal") and importlib.util.find_spec("dolfinx") is None:
+        is_form = name in (*FORMS, "photonic_crystal", "band_gap")
+        if is_form and importlib.util.find_spec("dolfinx") is None:
             pytest.skip("needs DOLFINx")
         with mock.patch.object(sys, "argv", [name, str(pictures / f"{name}.png")]):
             return runpy.run_path(f"{EXAMPLES / name}.py", run_name="__main__" if DRAWS else name)
@@ -201,6 +202,26 @@ def test_crystal_has_the_bands_of_an_expansion_in_plane_waves(example):
         result = curves.results[np.abs(curves.parameters - s).argmin()]
         assert_allclose(result.eigenvalues, np.sqrt(squares[squares < 0.36]), 1e-3)
         assert result.completeness != "incomplete"
+
+
+@needs_dolfinx
+@pytest.mark.slow
+def test_optimised_crystal_has_its_gap_by_plane_waves_too(example):
+    crystal = example("band_gap")
+    design, n = crystal["best"].x, crystal["n"]
+    waves = np.array(list(itertools.product(range(-7, 8), repeat=2)))
+    pixels = design[np.lexsort((crystal["x"].round(9), crystal["y"].round(9)))].reshape(n, n)
+    steps = waves[:, None] - waves
+    permittivity = np.fft.fft2(pixels)[steps[..., 0], steps[..., 1]] / n**2
+    permittivity *= np.prod(np.sinc(steps / n), axis=2)
+    bands = [
+        la.eigh(np.diag(np.sum((waves + k) ** 2, axis=1)), permittivity, subset_by_index=(0, 1))[0]
+        for k in itertools.product([0, 0.25, 0.5], repeat=2)
+    ]
+    lower, upper = np.sqrt([np.max(bands, axis=0)[0], np.min(bands, axis=0)[1]])
+    assert crystal["gaps"][0] < 0
+    assert crystal["gaps"][-1] > 0.35
+    assert crystal["gaps"][-1] == pytest.approx(2 * (upper - lower) / (upper + lower), abs=3e-3)
 
 
 def test_rijke_tube_agrees_with_its_expansion_in_sines(example):

@@ -226,7 +226,7 @@ def z_set_to(point: complex, z: Any, blocks: list[Block]) -> Iterator[None]:
 def separated(blocks: list[Block], z: Any) -> tuple[dict[Factor, list[Block]], list[Block]]:
     """What each scalar factor multiplies, and what is not separable."""
     forms = [block.form for block in blocks]
-    with objections_explained():
+    with _objections_explained():
         parts = integrals.separate(forms, z, REAL_BUILD)
     real.require_real([form for part in parts.values() for form in part.values()], forms, z)
     found = {
@@ -238,7 +238,7 @@ def separated(blocks: list[Block], z: Any) -> tuple[dict[Factor, list[Block]], l
 
 
 @contextmanager
-def objections_explained() -> Iterator[None]:
+def _objections_explained() -> Iterator[None]:
     """Those that UFL raises when it analyses a form."""
     try:
         yield

@@ -13,7 +13,9 @@ import numpy as np
 import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.check_arities import ArityMismatch
 
+from mri.errors import InputError
 from mri.linalg.petsc import REAL_BUILD
 from mri.parallel import Array, total
 from mri.problems.fem.assembly import separated, z_set_to
@@ -26,6 +28,8 @@ _REAL_VALUED = (
     *(classes.Abs, classes.Real, classes.Imag, classes.Atan2),
     *(classes.MinValue, classes.MaxValue, classes.Condition),
 )
+_CHOICES = {classes.MinValue: ufl.lt, classes.MaxValue: ufl.gt}
+"""As conditionals, since UFL's shape derivative of these takes the real part of the argument."""
 
 
 class Gradient:
@@ -86,7 +90,13 @@ class Gradient:
             integral.reconstruct(integrand=self._linear(integral, modes))
             for integral in expand_derivatives(block.form).integrals()
         ]
-        return self._spaces.compile(ufl.Form(integrals))
+        try:
+            return self._spaces.compile(ufl.Form(integrals))
+        except ArityMismatch as error:
+            raise InputError(
+                "UFL has no gradient with respect to the shape of a form that takes real or "
+                "imaginary parts: give ufl.derivative a Function as its direction"
+            ) from error
 
     def _linear(self, integral: Any, modes: tuple[Any, Any]) -> Any:
         """The integrand with the modes for its arguments, and an argument for the direction.
@@ -118,7 +128,10 @@ class Gradient:
                 return (plain + conjugate) / 2 if is_real else (plain - conjugate) / 2j
             conjugated = conjugated and not isinstance(node, _REAL_VALUED)
             needs_side = needs_side and not isinstance(node, classes.Restricted)
-            return rebuilt(node, [visit(operand, conjugated, needs_side) for operand in operands])
+            operands = [visit(operand, conjugated, needs_side) for operand in operands]
+            if compare := _CHOICES.get(type(node)):
+                return ufl.conditional(compare(*operands), *operands)
+            return rebuilt(node, operands)
 
         return visit(integral.integrand(), False, integral.integral_type() == "interior_facet")
 

@@ -70,6 +70,16 @@ def test_a_change_that_would_give_a_wrong_zero_is_refused(ring):
             mri.sensitivity(problem, result, change)
 
 
+@pytest.mark.skipif(not COMPLEX, reason="needs the complex build")
+def test_complex_build_refuses_the_shape_gradient_of_a_real_part(ring):
+    a, density, problem, result = ring
+    line, (v, u) = density.function_space.mesh, a.arguments()
+    x, move = ufl.SpatialCoordinate(line), ufl.Argument(fem.functionspace(line, ("P", 1, (1,))), 2)
+    change = ufl.derivative(ufl.real(density * x[0]) * inner(u, v) * dx, x, move)
+    with pytest.raises(mri.InputError, match="takes real or imaginary parts"):
+        mri.sensitivity(problem, result, change)
+
+
 @pytest.mark.slow
 def test_gradients_of_a_damped_unsymmetric_problem_agree_with_differences():
     run = python("-m", "mpi4py", __file__, ranks=2, timeout=200)
@@ -95,7 +105,7 @@ def differences():
 
     a = inner(grad(u), density * grad(v)) / (1 + 0.2j / z) * dx
     a += (inner(ufl.dot(flow, grad(u)), v) - z**2 * ufl.real(density) ** 3 * inner(u, v)) * dx
-    a += 0.3j * ufl.bessel_K(0, flow[0] * z / 9) * ufl.exp(x[1]) * inner(u, v) * ds
+    a += 0.3j * ufl.bessel_K(0, flow[0] * z / 9) * ufl.max_value(x[1], 0.5) * inner(u, v) * ds
     a += 0.01 * density * flow[1] * x[0] * inner(jump(grad(u)), jump(grad(v))) * seam
     form = mri.Form(a, z, periodic=[mri.Periodic((1, 0), 0.9 * np.exp(0.7j))])
     probe = np.cos(np.arange(len(form.rows(1.0).indptr) - 1)) / 30
