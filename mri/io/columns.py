@@ -66,9 +66,10 @@ class Header(NamedTuple):
 
     def _fits(self, cells: list[str], places: list[int]) -> bool:
         width = len(self.names)
-        # Where the last column is passed over, a decimal comma could shift digits into it.
-        padded = len(cells) > width and width - 1 in places and not any(cells[width:])
-        return len(cells) == width or padded
+        if len(cells) <= width or any(cells[width:]):
+            return len(cells) == width
+        # It ends in separators, unless a decimal comma has pushed its empty cells along.
+        return self.separator != "," or not cells[max(places) + 1].isdecimal()
 
 
 def _cells(line: str, separator: str | None) -> list[str]:

@@ -142,9 +142,8 @@ def _named(text: str, variable: str | None, wanted: str | None) -> Array | None:
             f"its values may be in the columns {quote(', '.join(names))}; choose one, as in "
             f"'FILE:{names[0]}'"
         )
-    for i in numbers:
-        lines[i] = '"' + '";"'.join(header.select(lines[i], i + 1, places)) + '"'
-    table = _numbers(lines, numbers)
+    rows = ['"' + '";"'.join(header.select(lines[i], i + 1, places)) + '"' for i in numbers]
+    table = _numbers(rows, ";", lines, numbers)
     if not _fits(table, "triplets", 0):
         row, column = header.names[header.row], header.names[header.column]
         raise InputError(f"the columns {quote(row)} and {quote(column)} must hold whole indices")
@@ -163,15 +162,15 @@ def _table(text: str) -> Array:
             "unknown format: expected a first line that begins %%MatrixMarket, a table of numbers, "
             "or a Harwell-Boeing, Nastran, Abaqus, MATLAB, NumPy or PETSc binary file"
         )
-    return _numbers(lines, numbers)
-
-
-def _numbers(lines: list[str], numbers: list[int]) -> Array:
-    """Those in the lines with these numbers, which count from 0."""
     separator = next((mark for mark in ";," if mark in lines[numbers[0]]), None)
     if separator is None and "\t\t" in lines[numbers[0]].strip():
         separator = "\t"
     rows = [lines[i].rstrip(f" \t{separator or ''}") for i in numbers]
+    return _numbers(rows, separator, lines, numbers)
+
+
+def _numbers(rows: list[str], separator: str | None, lines: list[str], numbers: list[int]) -> Array:
+    """Those in the rows, which come from the `lines` with these `numbers`."""
     try:
         return np.loadtxt(rows, float, None, separator, ndmin=2, quotechar='"')
     except ValueError:
@@ -185,7 +184,7 @@ def _numbers(lines: list[str], numbers: list[int]) -> Array:
         )
         cells, place = (
             [cell.strip(' \t"') for cell in split],
-            f"line {i + 1} ({quote(row.strip())})",
+            f"line {i + 1} ({quote(lines[i].strip())})",
         )
         if (wrong := next((c for c in cells if not _COMPLEX.fullmatch(c)), None)) is not None:
             hint = f"; {_UNLABELLED}" * (wrong == cells[0])

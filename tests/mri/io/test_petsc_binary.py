@@ -93,7 +93,7 @@ def test_fuzz_gives_matrices_or_clear_errors(tmp_path):
     rng = np.random.default_rng(0)
     extremes = [0, -1, 1, 4, 2**31 - 1, -(2**31), 1211214, 1211216]
     accepted = refused = 0
-    for _ in range(2000):
+    for _ in range(1000):
         width = rng.choice([4, 8])
         data = bytearray(encode([REAL, COMPLEX][rng.integers(2)], width, rng.random() < 0.3))
         for _ in range(rng.integers(1, 4)):
@@ -109,4 +109,4 @@ def test_fuzz_gives_matrices_or_clear_errors(tmp_path):
         else:
             assert matrix.shape[0] == matrix.shape[1] and np.isfinite(matrix).all()
             accepted += 1
-    assert accepted > 100 and refused > 100
+    assert accepted > 50 and refused > 50

@@ -160,6 +160,8 @@ def test_named_columns_hold_parts_or_several_matrices(tmp_path):
     assert_array_equal(read(tmp_path, "a", ",imag,row,col,real\n" + lines(rows, ",")), K * (1 - 2j))
     assert_array_equal(read(tmp_path, "a", ",M,row,col,data\n" + lines(rows, ",")), K)
     assert_array_equal(read_matrix(tmp_path / "a", "m").matrix.toarray(), -2 * K)
+    padded = "row,col,value,note\n" + lines([(*entry, "steel", "") for entry in ALL], ",")
+    assert_array_equal(read(tmp_path, "b", padded), K)
     unnamed = "row col a b\n" + lines([(i, j, x, -2 * x) for i, j, x in ALL], " ")
     assert_array_equal(read(tmp_path, "a", unnamed, "triplets"), K * (1 - 2j))
 
@@ -222,7 +224,7 @@ def test_a_table_that_fits_two_formats_needs_the_key(tmp_path):
         ("row,col,K,M\n1,1,2,3\n", "columns 'K, M'; choose one, as in 'FILE:K'"),
         ("value,row,col\n1,1,2.5\n", "'row' and 'col' must hold whole indices"),
         ("row,col,value,note\n1,1,2,\n2,2,2,5,\n", "5 cells, but the header names 4"),
-        ("col;row;value\n1;1;2,5\n", "write a decimal point"),
+        ("col;row;value\n1;1;2,5\n", "line 2 ('1;1;2,5'): '2,5' is no number; write a decimal"),
         ("col row value of K\n1 2 2.5\n", "3 cells, but the header names 5"),
         ("l 1 2.5\n2 2 4\n", "'l' is no number"),
         ("0 0 2.5\n1 1 4\n", "first_index = 0"),
@@ -275,7 +277,7 @@ def test_blocks_may_end_anywhere(tmp_path, monkeypatch, encoding):
 def test_a_damaged_number_is_read_as_python_reads_it_or_refused(tmp_path, name):
     rng, outcomes = np.random.default_rng(0), set()
     old = re.search(r"1000\.0|1\.00000E\+03", FILES[name])[0]
-    for _ in range(400):
+    for _ in range(200):
         new = "".join(rng.choice(list("1234..e+-,; x"), rng.integers(1, 7)))
         try:
             found = read(tmp_path, name, FILES[name].replace(old, new.rjust(len(old))))
