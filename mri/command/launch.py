@@ -11,6 +11,9 @@ from typing import NamedTuple
 from mri.parallel import SERIAL, Comm
 from mri.startup import NO_SIGNAL_HANDLER
 
+PATIENCE = 2.0
+"""Seconds that a silent task of a `Mismatch` lives on, or the launcher might kill the speaker."""
+
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",

@@ -268,7 +268,7 @@ def main(
             if mismatch.speaks:
                 ending.tell(f"error: {mismatch.message}")
             else:
-                time.sleep(2)  # Or the launcher might kill that task before it has spoken.
+                time.sleep(launch.PATIENCE)
             return ending.BAD_INPUT
         last_words = comm.Dup() if comm.size > 1 else comm
         run = Run(comm, termination)

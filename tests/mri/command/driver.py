@@ -8,6 +8,7 @@ import sys
 import numpy as np
 
 from mri import InputError, SolverError, command
+from mri.command import ending, launch
 
 ERRORS = {"bug": ZeroDivisionError, "input": InputError, "solver": SolverError}
 
@@ -65,6 +66,8 @@ def write(run):
 
 
 if __name__ == "__main__":
+    if os.getenv("DRIVER_IN_HASTE"):
+        ending._GRACE = launch.PATIENCE = 0.1
     parser = command.Parser(prog="driver")
     parser.add_argument("action")
     parser.add_argument("--ranks", type=int, nargs="*", default=[])

@@ -16,6 +16,8 @@ from tests.support import ROOT, finish, mpirun, needs_dolfinx, python, start
 
 DRIVER = Path(__file__).with_name("driver.py")
 ONE_AND_TWO = [None, pytest.param(2, marks=needs_dolfinx)]
+HASTE = {"DRIVER_IN_HASTE": "1"}
+"""Shortens the waits for other tasks, in tests whose outcome does not depend on them."""
 
 
 def without(module):
@@ -38,7 +40,8 @@ def earlier(tmp_path):
     [([1], "bug", 1), ([0], "solver", 1), ([1, 2], "input", 2), ([0, 1, 2], "input", 2)],
 )
 def test_any_ranks_failing_end_all_with_one_message(earlier, failing, error, code):
-    done = python(DRIVER, "fail", "--out", earlier, "--error", error, "--ranks", *failing, ranks=3)
+    flags = "--out", earlier, "--error", error, "--ranks", *failing
+    done = python(DRIVER, "fail", *flags, ranks=3, env=HASTE if len(failing) == 1 else {})
     assert done.returncode == code
     lines = done.stderr.splitlines()
     assert sum(line.startswith("error: ") for line in lines) == 1
@@ -48,7 +51,8 @@ def test_any_ranks_failing_end_all_with_one_message(earlier, failing, error, cod
 
 @pytest.mark.parametrize("ranks", ONE_AND_TWO)
 def test_a_full_disk_ends_all_ranks(earlier, ranks):
-    done = python(DRIVER, "fill", "--out", earlier, "--ranks", (ranks or 1) - 1, ranks=ranks)
+    flags = "--out", earlier, "--ranks", (ranks or 1) - 1
+    done = python(DRIVER, "fill", *flags, ranks=ranks, env=HASTE)
     assert done.returncode == 1
     (line,) = done.stderr.splitlines()
     assert "disk or quota is full" in line
@@ -61,8 +65,17 @@ def test_running_out_of_memory_says_what_to_reduce(earlier):
     assert line.startswith("error: out of memory") and line.endswith("use less")
 
 
-@pytest.mark.parametrize("ranks", ONE_AND_TWO)
-@pytest.mark.parametrize("flags", [("--out", "/proc/results"), ("--groups", "3"), ("--tol", "0")])
+@pytest.mark.parametrize(
+    ("ranks", "flags"),
+    [
+        pytest.param(None, ("--out", "/proc/results"), marks=pytest.mark.slow),
+        pytest.param(None, ("--groups", "3"), marks=pytest.mark.slow),
+        (None, ("--tol", "0")),
+        pytest.param(2, ("--out", "/proc/results"), marks=needs_dolfinx),
+        pytest.param(2, ("--groups", "3"), marks=needs_dolfinx),
+        pytest.param(2, ("--tol", "0"), marks=[needs_dolfinx, pytest.mark.slow]),
+    ],
+)
 def test_bad_flags_stop_before_the_work(tmp_path, ranks, flags):
     done = python(DRIVER, "write", *flags, ranks=ranks, cwd=tmp_path)
     assert (done.returncode, done.stdout, os.listdir(tmp_path)) == (2, "", [])
@@ -77,10 +90,8 @@ def test_the_version_is_printed_once():
 
 
 def test_a_foreign_launcher_is_refused_before_anything_is_written(tmp_path):
-    tasks = [
-        start(DRIVER, "write", cwd=tmp_path, env={"SLURM_STEP_NUM_TASKS": "2", "SLURM_PROCID": n})
-        for n in "01"
-    ]
+    env = HASTE | {"SLURM_STEP_NUM_TASKS": "2"}
+    tasks = [start(DRIVER, "write", cwd=tmp_path, env=env | {"SLURM_PROCID": n}) for n in "01"]
     first, second = map(finish, tasks)
     assert (first.returncode, second.returncode, second.stderr) == (2, 2, "")
     assert "srun started 2 tasks" in first.stderr
@@ -88,9 +99,11 @@ def test_a_foreign_launcher_is_refused_before_anything_is_written(tmp_path):
     assert os.listdir(tmp_path) == []
 
 
-@pytest.mark.parametrize("variable", ["PMIX_RANK", "PALS_RANKID"])
+@pytest.mark.parametrize(
+    "variable", ["PMIX_RANK", pytest.param("PALS_RANKID", marks=pytest.mark.slow)]
+)
 def test_tasks_that_know_only_their_number_are_refused(tmp_path, variable):
-    tasks = [start(DRIVER, "write", cwd=tmp_path, env={variable: n}) for n in "12"]
+    tasks = [start(DRIVER, "write", cwd=tmp_path, env=HASTE | {variable: n}) for n in "12"]
     first, second = map(finish, tasks)
     assert (first.returncode, second.returncode, second.stderr) == (2, 2, "")
     assert f"started several tasks ({variable})" in first.stderr

@@ -47,7 +47,10 @@ def assert_published(folder):
     assert not list(folder.rglob(".partial-*"))
 
 
-@pytest.mark.parametrize(("command", "ranks"), [(resonator, None), (matrices, None), (matrices, 2)])
+@pytest.mark.parametrize(
+    ("command", "ranks"),
+    [(resonator, None), pytest.param(matrices, None, marks=pytest.mark.slow), (matrices, 2)],
+)
 def test_head_loses_no_files(tmp_path, command, ranks):
     process = start(*command(tmp_path), ranks=ranks)
     assert "unknowns" in process.stdout.readline()

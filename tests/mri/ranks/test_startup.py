@@ -1,5 +1,7 @@
 """MPI and PETSc start collectively, though only some ranks may need them."""
 
+import subprocess
+
 import pytest
 from numpy.testing import assert_allclose
 
@@ -47,14 +49,21 @@ ones.set(1)
 assert ones.sum() == 2
 ones.destroy()
 """
-    done = python("-m", "mpi4py", "-c", script, launcher=[mpirun(), "-v", "-n", 2], timeout=60)
+    hydra = b"HYDRA" in subprocess.check_output([mpirun(), "--version"], timeout=60)
+    launcher = [mpirun(), *(["-v"] if hydra else []), "-n", 2]
+    done = python("-m", "mpi4py", "-c", script, launcher=launcher, timeout=60)
     assert (done.returncode, done.stderr) == (0, "")
-    # If a rank exits without this, mpirun kills whichever has yet to exit.
-    assert done.stdout.count("cmd=finalize\n") == 2
+    # Open MPI fails if a rank exits without finalizing. MPICH's Hydra shows it only in its log.
+    if hydra:
+        assert done.stdout.count("cmd=finalize\n") == 2
 
 
 def test_tasks_that_never_started_mpi_solve_alone():
-    script = f"{SOLVE}\nimport os\nsolve([{LARGE}, 50][int(os.environ['PMI_RANK'])])"
+    script = f"""{SOLVE}
+import os
+rank = int(os.getenv("PMI_RANK") or os.environ["OMPI_COMM_WORLD_RANK"])
+solve([{LARGE}, 50][rank])
+"""
     done = python("-c", script, ranks=2, timeout=60)
     assert done.returncode == 0, done.stderr
     assert done.stderr.count("import mpi4py.MPI on every task") == 1
