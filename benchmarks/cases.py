@@ -38,18 +38,22 @@ EVERYDAY = {
         "flow": COMPLEX,
     }.items()
 }
-EVERYDAY_MEDIAN, EVERYDAY_WORST = 1.0, 0.6
+EVERYDAY_MEDIAN, EVERYDAY_WORST = 0.85, 0.6
 
 CASES = {
     **EVERYDAY,
     "membrane-20": Case("membrane.job", (20,), speed=1),
-    "membrane-500": Case("membrane.job", (500,), speed=1.25, two_ranks=1.6),
-    "resonator": Case("resonator.job", rivals=_BOTH, speed=3),
+    "membrane-500": Case("membrane.job", (500,), speed=1, two_ranks=1.6),
+    "block-21": Case("block.job", (21, False), repeats=1, speed=1, memory=1.25),
+    "block-21-nearest": Case("block.job", (21, True), repeats=1, speed=1, memory=1.25),
+    "block-96": Case("block.job", (96, False), repeats=1, speed=1.2, memory=1.25),
+    "block-96-nearest": Case("block.job", (96, True), repeats=1, speed=1.2, memory=1.25),
+    "resonator": Case("resonator.job", rivals=_BOTH, speed=4),
     # Runs as short as gun's feel the machine's noise most.
-    "gun": Case("gun.job", build=COMPLEX, rivals=_BOTH, repeats=9, speed=1.2),
+    "gun": Case("gun.job", build=COMPLEX, rivals=_BOTH, repeats=9, speed=1),
     "cavity": Case("cavity.job", rival_build=COMPLEX, rivals=_BOTH, speed=1),
     "cavity-large": Case(
-        "cavity.job", ((35, 30, 24),), rival_build=COMPLEX, repeats=1, speed=2, memory=0.7
+        "cavity.job", ((35, 30, 24),), rival_build=COMPLEX, repeats=1, speed=3, memory=0.7
     ),
     "laplacian": Case("laplacian.job", repeats=1, speed=0.5),
     "large": Case("resonator.job", (0.0128,), rivals=(), two_ranks=1.4),

@@ -23,7 +23,7 @@ YOUNG, POISSON, DENSITY = 210e9, 0.3, 7850.0
 
 def elasticity() -> Model:
     """The angular frequencies of a steel block that is clamped at one end."""
-    space, stiffness, mass = _solid((0.6, 0.17, 0.08), (24, 7, 4))
+    space, stiffness, mass = solid((0.6, 0.17, 0.08), (24, 7, 4))
     bcs = fixed(space, lambda x: np.isclose(x[0], 0))
     tuned = Settings("symmetric", 1.8e9, 18, 44, 1e-8, METIS)
     return Model({0: stiffness, 2: -mass}, bcs, mri.Interval(0, 60000), tuned)
@@ -91,7 +91,7 @@ def waveguide() -> Model:
 
 def damped() -> Model:
     """K + s C + s² M of a steel cantilever with Rayleigh damping and a viscous pad at its tip."""
-    space, stiffness, mass = _solid((0.8, 0.12, 0.03), (32, 5, 2))
+    space, stiffness, mass = solid((0.8, 0.12, 0.03), (32, 5, 2))
     v, u = mass.arguments()
     pad = ufl.conditional(ufl.real(ufl.SpatialCoordinate(space.mesh)[0]) > 0.7, 5e4, 0)
     terms = {0: stiffness, 1: 1e-6 * stiffness + 4 * mass + pad * inner(u, v) * ds, 2: mass}
@@ -185,7 +185,7 @@ def _material(domain: Any, inside: Callable[[Any], Any], value: float) -> Any:
     return function
 
 
-def _solid(size: tuple[float, float, float], cells: Any) -> tuple[Any, Any, Any]:
+def solid(size: tuple[float, float, float], cells: Any) -> tuple[Any, Any, Any]:
     """The space, stiffness and mass of a steel box."""
     box = mesh.create_box(MPI.COMM_WORLD, [(0, 0, 0), size], cells)
     space = fem.functionspace(box, ("Lagrange", 2, (3,)))

@@ -20,7 +20,7 @@ class Answer(NamedTuple):
 Run = Callable[[], Answer]
 
 
-def ours(problem: Any, region: mri.Region, **options: Any) -> Answer:
+def ours(problem: Any, region: mri.Region | mri.Nearest, **options: Any) -> Answer:
     result = mri.solve(problem, region, **options)
     return Answer(
         list(result.eigenvalues),
