@@ -45,6 +45,7 @@ def test_a_second_run_is_refused_where_only_files_can_be_locked(tmp_path, monkey
     assert solve(tmp_path).eigenvalues == pytest.approx(strings.spectrum(20))
 
 
+@pytest.mark.unshaken
 def test_a_refused_checkpoint_of_an_earlier_release_gains_no_lock_file(tmp_path):
     shutil.copytree(ROOT / "tests/formats/checkpoint-3-20", tmp_path, dirs_exist_ok=True)
     before = contents(tmp_path)

@@ -127,6 +127,7 @@ def test_a_stiff_problems_eigenvalue_just_outside_stays_outside(n, gap):
         assert mismatch(result.eigenvalues, values[2:9], 1e-7) is None
 
 
+@pytest.mark.unshaken
 def test_samples_of_format_1_keep_the_scales_that_they_were_made_with(tmp_path):
     folder = shutil.copytree(ROOT / "tests/formats/checkpoint-1-units", tmp_path / "saved")
     (T, values), region = string(20, 1e4, 1), mri.Interval(0, 100)

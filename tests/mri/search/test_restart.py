@@ -71,6 +71,7 @@ def test_a_tighter_tolerance_builds_on_the_saved_snapshots(tmp_path):
         ({"seed": 1}, "seed 0"),
     ],
 )
+@pytest.mark.unshaken
 def test_another_search_is_refused(tmp_path, change, message):
     search = {"problem": string(60), "region": LINE, "checkpoint": tmp_path}
     mri.solve(**search)
@@ -138,6 +139,7 @@ def test_a_newer_format_is_refused(tmp_path):
 @pytest.mark.parametrize(
     ("version", "n"), [(1, 20), (1, 410), (2, 410), (3, 20), (4, 20), (4, 410)]
 )
+@pytest.mark.unshaken
 def test_released_formats_still_open(tmp_path, version, n):
     folder = shutil.copytree(
         HERE.parent.parent / "formats" / f"checkpoint-{version}-{n}", tmp_path / "saved"
@@ -151,6 +153,7 @@ def test_released_formats_still_open(tmp_path, version, n):
 
 
 @pytest.mark.parametrize("kind", ["dense", "projection", "solver"])
+@pytest.mark.unshaken
 def test_an_unfinished_search_of_format_3_is_continued(tmp_path, kind):
     saved = HERE.parent.parent / "formats" / f"checkpoint-3-unfinished-{kind}"
     n, region = 20 if kind == "dense" else 410, mri.Interval(0, 0.02)
