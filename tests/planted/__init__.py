@@ -1,16 +1,15 @@
 """Random problems whose spectra are known by construction, and the judgement of a result."""
 
+import time
 import warnings
+from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.optimize import linear_sum_assignment
 
 import mri
-from tests.gallery import mismatch
-from tests.planted import general, special
+from tests.planted import general, judge, large, special
 
-KINDS = {"general": general.make, "solver": general.solver, **special.KINDS}
+KINDS = {"general": general.make, "solver": general.solver, **special.KINDS, **large.KINDS}
 
 
 def kind_of(seed):
@@ -18,54 +17,29 @@ def kind_of(seed):
     return list(special.KINDS)[seed // 2 % len(special.KINDS)] if seed % 2 else "general"
 
 
+def large_kind_of(seed):
+    """For long runs: the large families in turn."""
+    return list(large.KINDS)[seed % len(large.KINDS)]
+
+
 def outcome(seed, kind="general", **options):
-    """("right" | "flagged" | "wrong", details) for the case of this seed."""
-    case = KINDS[kind](seed)
+    """("right" | "flagged" | "wrong", details) for the case of this seed. Collective."""
+    verdict, details = outcome_of(KINDS[kind](seed), seed=seed, **options)
+    return verdict, f"{kind} seed {seed}, {details}"
+
+
+def outcome_of(case, **options):
+    """The same for any case. The options are added to its own."""
+    case = case._replace(options={**case.options, **options})
+    start = time.perf_counter()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mri.IncompleteWarning)
-        result = mri.solve(case.problem, case.region, seed=seed, **options)
-    complete = result.completeness != "incomplete"
-    fault = (
-        (_miscounted(case, result) if complete else None)
-        or _false_value(case, result)
-        or _false_vector(case, result)
-    )
-    details = f"{kind} seed {seed}, {case.label}: {fault}; {result.summary}"
-    return "wrong" if fault else "right" if complete else "flagged", details
-
-
-def _miscounted(case, result):
-    expected, allowed = case.expected, case.allowed
-    if (extra := len(result.eigenvalues) - len(expected)) > 0:
-        gaps = np.abs(result.eigenvalues[:, None] - case.doubtful[:, 0]).min(axis=0)
-        values, errors = case.doubtful[np.argsort(gaps)[:extra]].T
-        expected, allowed = np.append(expected, values), np.append(allowed, errors.real)
-    return mismatch(result.eigenvalues, expected, allowed)
-
-
-def _false_value(case, result):
-    """Even an incomplete result may hold no false eigenvalue, and no understated error."""
-    values, allowed = np.vstack([np.column_stack([case.expected, case.allowed]), case.doubtful]).T
-    gaps = np.abs(result.eigenvalues[:, None] - values)
-    if not (gaps <= allowed.real).any(axis=1).all() or len(gaps) > len(values):
-        return "an eigenvalue is false"
-    excess = gaps / (10 * result.errors[:, None] + case.known_to + 1e-300)
-    worst = excess[linear_sum_assignment(excess > 1)].max(initial=0)
-    return f"a true error is {10 * worst:.0f} times the stated one" if worst > 1 else None
-
-
-def _false_vector(case, result):
-    for value in np.unique(result.eigenvalues).tolist():
-        copies = result.eigenvalues == value
-        vectors, defective = result.eigenvectors[:, copies], result.defective[copies].any()
-        if defective and case.semisimple:
-            return f"{value} is called defective"
-        if not defective and np.linalg.matrix_rank(vectors, 0.1) < copies.sum():
-            return f"the vectors of {value} are dependent"
-        if len(vectors) > 1:
-            step = 10 * result.errors[copies].max() + 1e-9 * abs(value)
-            here, beside = (sp.csr_array(case.matrix(z)) for z in (value, value + step))
-            allowed = 1e-9 * abs(here).sum() + abs(beside - here).sum()
-            if np.linalg.norm(here @ vectors, axis=0).max() > allowed:
-                return f"a vector of {value} is false"
-    return None
+        result = mri.solve(case.problem, case.region, **case.options)
+    seconds = time.perf_counter() - start
+    if (comm := options.get("comm")) is not None:
+        names = ["eigenvectors"] + ["left_eigenvectors"] * (result.left_eigenvectors is not None)
+        result = replace(
+            result, **{k: np.vstack(comm.allgather(getattr(result, k))) for k in names}
+        )
+    verdict, remark = judge.verdict(case, result)
+    return verdict, f"{case.label}, {seconds:.2f} s: {remark}; {result.summary}"

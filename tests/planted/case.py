@@ -1,5 +1,7 @@
 """What a planted problem consists of, and the random matrices that hide its spectrum."""
 
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -12,15 +14,24 @@ class Case(NamedTuple):
     problem: object
     matrix: object
     """T as a function, whatever `problem` is."""
-    region: mri.Region
+    region: mri.Region | mri.Nearest
     expected: np.ndarray
     allowed: np.ndarray
     label: str
     doubtful: np.ndarray
     """Rows of (value, allowed error) for those outside the region by less than that error."""
-    known_to: float
-    """The error of the expected values themselves."""
+    known_to: float | np.ndarray
+    """The error of the truth itself: one for all, or one for each expected and doubtful value."""
     semisimple: bool = False
+    """Whether no eigenvalue is defective, other than those in `jordan`."""
+    jordan: tuple = ()
+    """The (value, radius, number of eigenvectors) of each eigenvalue that may be defective."""
+    options: Mapping = MappingProxyType({})
+    """Further arguments of `mri.solve`."""
+    terms: mri.Split | None = None
+    """T as a sum, where that is known, whose terms tell how large its rounding errors are."""
+    scales: tuple | None = None
+    """The factors on the rows and on the columns of a balanced T, and the size of its rows."""
 
 
 def gaussian(rng, shape, real):
