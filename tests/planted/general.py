@@ -142,10 +142,10 @@ def _factored(rng, region, real):
     def matrix(x):
         return U @ (sp.diags_array(diagonal(x)) @ V)
 
-    return matrix, roots, _conditioning(roots, slots, diagonal), label
+    return matrix, roots, conditioning(roots, slots, diagonal), label
 
 
-def _conditioning(roots, slots, diagonal):
+def conditioning(roots, slots, diagonal):
     """The errors from a perturbation of D by 1e-13, or 1e-8 if that is more.
 
     Forming UDV perturbs a large D by more: a few roundings, times the condition of U and V.

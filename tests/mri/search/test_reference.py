@@ -6,6 +6,7 @@ import scipy.sparse as sp
 
 import mri
 from tests import gallery, planted
+from tests.planted import frozen
 from tests.support import reference_data
 
 
@@ -37,73 +38,9 @@ def test_each_special_kind_is_right(kind):
     assert [details for verdict, details in outcomes if verdict != "right"] == []
 
 
-@pytest.mark.parametrize(
-    ("kind", "seed"),
-    [
-        ("general", 203524),
-        ("general", 304644),
-        ("general", 400300),
-        ("general", 410144),
-        ("half_plane", 203141),
-        ("half_plane", 200753),
-        ("cancellation", 110),
-        ("half_plane", 16),
-        ("stiff", 57),
-        ("stiff", 75),
-        ("stiff", 78),
-    ]
-    + [
-        pytest.param("general", seed, marks=pytest.mark.slow)
-        for seed in (303362, 303674, 410058, 411330, 423164, 424750)
-    ]
-    + [pytest.param("solver", seed, marks=pytest.mark.slow) for seed in (3, 9, 22)],
-)
-def test_noise_neither_hides_an_eigenvalue_nor_makes_it_defective(kind, seed):
-    verdict, details = planted.outcome(seed, kind)
-    assert verdict == "right", details
-
-
-@pytest.mark.parametrize(
-    "seed", [2892, 7551, 29169, 29701, 42299, 304002, pytest.param(50089, marks=pytest.mark.slow)]
-)
-def test_ill_conditioned_clusters_are_right_or_flagged(seed):
-    verdict, details = planted.outcome(seed)
+@pytest.mark.parametrize("name", frozen.PROBLEMS)
+def test_a_problem_that_once_misled_the_search(name):
+    verdict, details = planted.outcome_of(frozen.case(name))
     assert verdict != "wrong", details
+    assert verdict == "right" or frozen.PROBLEMS[name].get("may_be_flagged"), details
     assert "Found no eigenvalues" not in details
-
-
-@pytest.mark.parametrize(
-    "seed", [85, 471, 513, 533, 624, 789, 1265, 1693, 2083, 2131, 3365, 4680, 10659]
-)
-def test_clusters_at_the_boundary_are_not_merged_lost_or_drawn_in(seed):
-    verdict, details = planted.outcome(seed)
-    assert verdict == "right", details
-
-
-@pytest.mark.parametrize("seed", [2329, 24251, 30339, 50488])
-def test_a_pole_that_rounding_errors_hide_or_invent_is_not_passed_over(seed):
-    verdict, details = planted.outcome(seed)
-    assert verdict == "right", details
-
-
-@pytest.mark.parametrize(
-    "seed",
-    [
-        169,
-        2986,
-        6358,
-        6392,
-        13546,
-        20737,
-        22571,
-        23126,
-        pytest.param(10719, marks=pytest.mark.slow),
-        26523,
-        27928,
-        29650,
-        46217,
-    ],
-)
-def test_close_poles_are_told_from_one_of_higher_order(seed):
-    verdict, details = planted.outcome(seed)
-    assert verdict == "right", details
