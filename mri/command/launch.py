@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from mri.linalg import threads
 from mri.parallel import SERIAL, Comm
 from mri.startup import NO_SIGNAL_HANDLER
 
@@ -90,11 +91,11 @@ def _integer(variable: str) -> int:
 
 
 def limit_threads() -> None:
-    """Use one BLAS thread per rank, unless the user has chosen a number."""
+    """Use one BLAS thread per rank outside heavy work, unless the user has chosen a number."""
     if any(os.environ.get(variable) for variable in _THREAD_VARIABLES):
         return
     # The variables reach the libraries yet to be loaded, and threadpoolctl those already loaded.
-    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    threads.set_defaults(dict.fromkeys(_THREAD_VARIABLES, "1"))
     with suppress(ImportError):
         from threadpoolctl import threadpool_limits
 

@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from mri.errors import SingularError
+from mri.linalg import threads
 from mri.linalg.layout import Layout
 from mri.linalg.rows import RowMatrix, Rows, common_type, dense
 from mri.linalg.superlu import stable_factors
@@ -21,6 +23,8 @@ SUPERLU_LIMIT = 5000
 """Up to this size a serial SuperLU is done before PETSc has been imported."""
 _POOR = 1e-11
 """A solve with a larger backward error shows that the pivots were unstable."""
+_HEAVY_DENSE = 1000
+"""Empirical: threads pay in the factorization of a dense matrix with so many rows."""
 
 
 class Backend(Protocol):
@@ -125,7 +129,8 @@ class LU:
             return
         array = dense(matrix)
         getrf, self._getrs = la.get_lapack_funcs(("getrf", "getrs"), (array,))
-        self._lu, self._pivots, info = getrf(array)
+        with _threads_for(array):
+            self._lu, self._pivots, info = getrf(array)
         self.entries = array.size
         if info:
             raise SingularError("the matrix is singular")
@@ -249,6 +254,11 @@ def _choose(layout: Layout, rows: sp.csr_array, small: int) -> Backend:
     if layout.comm.size > 1 and layout.comm.rank == 0:
         warnings.warn("PETSc with MUMPS was not found, so rank 0 factorizes alone", stacklevel=2)
     return _OnRoot(layout)
+
+
+def _threads_for(array: Array) -> AbstractContextManager[None]:
+    """Small matrices come by the thousand, so they are spared the cost of asking."""
+    return threads.sized(True) if len(array) >= _HEAVY_DENSE else nullcontext()
 
 
 def _is_dense(matrix: Any) -> bool:

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from mri.errors import InputError, SingularError, SolverError
+from mri.linalg import threads
 from mri.linalg.graph import is_thin
 from mri.linalg.layout import Layout
 from mri.linalg.petsc import REAL_BUILD, System, cause, overridden
@@ -30,6 +31,10 @@ PETSc's own LDLᵀ then solves twice as fast."""
 _COMPRESSION = 1e-6
 """The accuracy of block low-rank factors, which is about that of single precision."""
 _SINGLE = "single"
+_HEAVY_MATRIX = 500_000
+"""Empirical: threads pay from so many entries on a rank, unless the graph is thin."""
+_HEAVY_FACTORS, _HEAVY_COLUMNS = 10_000_000, 4
+"""Empirical: they pay in a solve from so many entries of the factors on a rank, and columns."""
 
 
 class Mumps(System):
@@ -45,7 +50,7 @@ class Mumps(System):
             self._package = options.getString("pc_factor_mat_solver_type", "mumps")
             tuned = any(name.startswith(("mat_mumps", "pc_")) for name in options.getAll())
         self._may_skip_pivoting = layout.comm.size == 1 and not tuned
-        self._unpivoted = self._inexact = False
+        self._unpivoted = self._inexact = self._heavy = False
         self._pc: Any = None
         self._factor: Any = None
         self._workspace: int | None = None
@@ -60,7 +65,8 @@ class Mumps(System):
         if self._load(rows, symmetric and (self._package == "mumps" or self._unpivoted)):
             self._prepare()
         try:
-            self._set_up()
+            with threads.sized(self._heavy):
+                self._set_up()
         except InputError:
             self.close()
             raise
@@ -137,6 +143,7 @@ class Mumps(System):
                 "rank(s): choose another package with -pc_factor_mat_solver_type"
             ) from error
         self._factor = self._pc.getFactorMatrix()
+        self._heavy = self._package != "petsc" and self._analysed.nnz >= _HEAVY_MATRIX
         if self._package != "mumps":
             return
         # PETSc applies the user's -mat_mumps_* options after these.
@@ -145,6 +152,7 @@ class Mumps(System):
         # On a thin graph, minimum fill is as good as nested dissection and far quicker to find.
         if is_thin(self._comm, self._analysed, 1 if REAL_BUILD else 3):
             self._factor.setMumpsIcntl(7, _AMF)
+            self._heavy = False
         elif PETSc.Sys.hasExternalPackage("metis"):
             self._factor.setMumpsIcntl(7, _METIS)
 
@@ -211,13 +219,20 @@ class Mumps(System):
         solution = np.empty(rhs.shape, PETSc.ScalarType, "F")
         given, found = self._right_hand_side(rhs), self._dense(solution)
         try:
-            (self._solve_transposed if transposed else self._factor.matSolve)(given, found)
+            with threads.sized(not transposed and self._is_heavy_solve(rhs.shape[1])):
+                (self._solve_transposed if transposed else self._factor.matSolve)(given, found)
         except PETSc.Error as error:
             raise SolverError(f"{self._package} failed in a solve: {error}") from error
         finally:
             given.destroy()
             found.destroy()
         return solution
+
+    def _is_heavy_solve(self, columns: int) -> bool:
+        """Not collective, since ranks may differ in `_heavy`."""
+        if not self._heavy or columns < _HEAVY_COLUMNS or self._package != "mumps":
+            return False
+        return self.work()[0] >= _HEAVY_FACTORS * self._comm.size
 
     def _solve_transposed(self, given: Any, found: Any) -> None:
         """petsc4py has this for vectors only."""

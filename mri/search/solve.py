@@ -1,9 +1,7 @@
 """`mri.solve`: check the arguments, and have the problem searched."""
 
-import os
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from numbers import Integral, Real
 from pathlib import Path
@@ -12,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mri.errors import IncompleteWarning, InputError
+from mri.linalg import threads
 from mri.nearest import Nearest
 from mri.parallel import Comm
 from mri.problems.combination import Combination
@@ -140,7 +139,7 @@ class Request(NamedTuple):
             *(float(self.tol), self.budget, int(self.seed), self.count, self.method),
             *(self.groups, self.checkpoint, self.progress),
         )
-        with _one_blas_thread():
+        with threads.managed():
             first = (
                 region.sampling(True) or region.sampling()
                 if isinstance(region, Nearest)
@@ -244,17 +243,3 @@ def _check_groups(groups: Any, ranks: int) -> None:
         not isinstance(groups, Integral) or int(groups) < 1 or ranks % int(groups)
     ):
         raise InputError(f"groups must divide the number of ranks, {ranks}, but is {groups!r}")
-
-
-@contextmanager
-def _one_blas_thread() -> Iterator[None]:
-    """Threads fight with ranks for the cores, and slow the many small dense operations down."""
-    with ExitStack() as stack:
-        if not any(f"{name}_NUM_THREADS" in os.environ for name in ("OMP", "OPENBLAS", "MKL")):
-            try:
-                from threadpoolctl import threadpool_limits
-
-                stack.enter_context(threadpool_limits(1, "blas"))
-            except ImportError:
-                pass
-        yield
