@@ -1,6 +1,7 @@
 """Sparse factorizations through PETSc: by MUMPS, unless PETSc's own are quicker."""
 
 import warnings
+from contextlib import AbstractContextManager, suppress
 from functools import cache
 from typing import Any
 
@@ -49,6 +50,7 @@ class Mumps(System):
             options = PETSc.Options()
             self._package = options.getString("pc_factor_mat_solver_type", "mumps")
             tuned = any(name.startswith(("mat_mumps", "pc_")) for name in options.getAll())
+            self._tree_threads = options.getInt("mat_mumps_icntl_48", 0) != 0
         self._may_skip_pivoting = layout.comm.size == 1 and not tuned
         self._unpivoted = self._inexact = self._heavy = False
         self._pc: Any = None
@@ -65,7 +67,7 @@ class Mumps(System):
         if self._load(rows, symmetric and (self._package == "mumps" or self._unpivoted)):
             self._prepare()
         try:
-            with threads.sized(self._heavy):
+            with self._threads(self._heavy):
                 self._set_up()
         except InputError:
             self.close()
@@ -149,6 +151,9 @@ class Mumps(System):
         # PETSc applies the user's -mat_mumps_* options after these.
         if self._symmetric and REAL_BUILD:
             self._factor.setMumpsIcntl(13, 1)  # ScaLAPACK would hide the root's negative pivots.
+        # Threads over the tree would bind every later call to the analysis's number of threads.
+        with suppress(PETSc.Error):  # An older PETSc does not know this control.
+            self._factor.setMumpsIcntl(48, 0)
         # On a thin graph, minimum fill is as good as nested dissection and far quicker to find.
         if is_thin(self._comm, self._analysed, 1 if REAL_BUILD else 3):
             self._factor.setMumpsIcntl(7, _AMF)
@@ -219,7 +224,7 @@ class Mumps(System):
         solution = np.empty(rhs.shape, PETSc.ScalarType, "F")
         given, found = self._right_hand_side(rhs), self._dense(solution)
         try:
-            with threads.sized(not transposed and self._is_heavy_solve(rhs.shape[1])):
+            with self._threads(not transposed and self._is_heavy_solve(rhs.shape[1])):
                 (self._solve_transposed if transposed else self._factor.matSolve)(given, found)
         except PETSc.Error as error:
             raise SolverError(f"{self._package} failed in a solve: {error}") from error
@@ -227,6 +232,10 @@ class Mumps(System):
             given.destroy()
             found.destroy()
         return solution
+
+    def _threads(self, heavy: bool) -> AbstractContextManager[None]:
+        """If the user has asked for threads over the tree, their number must not change."""
+        return threads.sized(None if self._tree_threads else heavy)
 
     def _is_heavy_solve(self, columns: int) -> bool:
         """Not collective, since ranks may differ in `_heavy`."""

@@ -72,15 +72,21 @@ def managed() -> Iterator[None]:
 
 
 @contextmanager
-def sized(heavy: bool) -> Iterator[None]:
-    """Give heavy work the idle cores, and light work one. Outside `managed` it does nothing."""
+def sized(heavy: bool | None) -> Iterator[None]:
+    """Give heavy work the idle cores, and light work one. Outside `managed` it does nothing.
+
+    With None the number stays as it is, but comes to hold for libraries that were loaded since.
+    """
     if not (outer := _call.width):
         yield
         return
     try:
         with _lock:
             _find_pools()
-            _resize((_chosen() or _spare()) if heavy else 1)
+            if heavy is None:
+                _resize(outer)
+            else:
+                _resize((_chosen() or _spare()) if heavy else 1)
         yield
     finally:
         with _lock:
