@@ -1,6 +1,9 @@
 """Every eigenvalue of a nonlinear eigenproblem T(λ)w = 0 in a region of the complex plane."""
 
 from mri._version import __version__
+from mri.analysis.sensitivity import sensitivity
+from mri.analysis.tracking.curves import Curves, load
+from mri.analysis.tracking.track import track
 from mri.errors import IncompleteWarning, InputError, Interrupted, SolverError
 from mri.greedy import greedy, interpolate
 from mri.interpolant import Interpolant
@@ -14,9 +17,6 @@ from mri.problems.split import Polynomial, Split
 from mri.regions import Disk, Ellipse, HalfPlane, Interval, Polygon, Rectangle, Region
 from mri.result import Result
 from mri.search.solve import solve
-from mri.sensitivity import sensitivity
-from mri.tracking.curves import Curves, load
-from mri.tracking.track import track
 
 __all__ = [
     "Curves",

@@ -12,6 +12,8 @@ from mri.errors import InputError
 from mri.parallel import Array
 from mri.rational.loewner import svd
 
+OUTSIDE = "outside the region"
+
 
 class Rejected(NamedTuple):
     """A pole of a rational fit that was not reported as an eigenvalue, and why not."""

@@ -21,10 +21,11 @@ from mri.io.lock import Lock
 from mri.linalg.layout import Layout
 from mri.parallel import Array, on_root, together
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 """In version 1 snapshots are orthonormal and have no offsets, and T is never "conditioned".
 Up to version 2 the identity has no "details", and no piece is "provisional".
-Up to version 3 verdicts are lists, and a small problem's surrogate has a "scaled probe"."""
+Up to version 3 verdicts are lists, and a small problem's surrogate has a "scaled probe".
+Up to version 4 a piece has a "verdict" in words, and each fact is a note of its own; see `saved`."""
 
 _MANIFEST = "checkpoint.json"
 _LOCK = "checkpoint.lock"
@@ -70,8 +71,9 @@ class Checkpoint:
     def read(self, name: str) -> Entry:
         return together(self._comm, lambda: self._read(self._content["entries"][name]))
 
-    def write(self, entries: dict[str, Entry]) -> None:
-        """Add or replace these entries and save the notes, all or nothing."""
+    def write(self, entries: dict[str, Entry], notes: dict[str, Any]) -> None:
+        """Add or replace these entries and notes, all or nothing."""
+        self.notes.update(notes)
         token = on_root(self._comm, lambda: secrets.token_hex(8))
         mine = together(
             self._comm,

@@ -69,10 +69,6 @@ class Groups:
         """See `Factor.work`; of the first group."""
         return self._comm.bcast(self.factor.work() if self._comm.rank % self.count == 0 else None)
 
-    def exchange(self, items: list[Any]) -> list[Any]:
-        """Send an item to each rank of the team, and so to each group. Gives what they sent."""
-        return self._team.alltoall(items)
-
     def release(self) -> None:
         """Free the factors; more may be made."""
         self.factor.close()
@@ -88,3 +84,24 @@ class Groups:
             return items[0]
         parts = self._team.alltoall(list(items))
         return None if parts[0] is None else join(parts)
+
+
+class Lender:
+    """Keeps one set of `Groups`, so that like problems share the analysis of their factors."""
+
+    def __init__(self) -> None:
+        self._groups: Groups | None = None
+        self._key: tuple[Any, ...] = ()
+
+    def groups(self, layout: Layout, count: int) -> Groups:
+        """The last ones, if they fit. Collective."""
+        key = layout.comm, layout.offsets.tolist(), count
+        if self._groups is None or key != self._key:
+            self.close()
+            self._groups, self._key = Groups(layout, count), key
+        return self._groups
+
+    def close(self) -> None:
+        if self._groups is not None:
+            self._groups.close()
+        self._groups = None

@@ -78,6 +78,11 @@ class Layout:
         parts = (block.real, block.imag) if np.iscomplexobj(block) else (block,)
         return np.sqrt(total(self.comm, sum(np.einsum("ij,ij->j", x, x) for x in parts)))
 
+    def safe_norms(self, block: Array) -> Array:
+        """`norms` for columns whose squares may overflow or underflow. Collective."""
+        peaks = np.max(self.comm.allgather(np.abs(block).max(axis=0, initial=0)), axis=0)
+        return peaks * self.norms(block / np.where(peaks > 0, peaks, 1))
+
     def qr(self, block: Array, loss: float = 1e2, overwrite: bool = False) -> tuple[Array, Array]:
         """The tall and skinny QR factorization, in which only triangles travel. Collective.
 

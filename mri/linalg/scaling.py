@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -29,13 +29,13 @@ class Scales(NamedTuple):
         low, high = extremes(layout, np.append(*self))
         return high > _WORTH * low
 
-    def or_better(self, layout: Layout, local: "Scales") -> "Scales":
-        """These scales, or the `local` ones if they differ much. Collective.
+    def or_better(self, layout: Layout, local: "Scales", always: bool = False) -> "Scales":
+        """These scales, or the `local` ones if they differ much, or `always`. Collective.
 
         A right-hand side that suits these scales has no larger entries in the others.
         """
         (low, high), (least, most) = (extremes(layout, r) for r in np.divide(local, self))
-        if high < _WORTH**2 * low and most < _WORTH**2 * least:
+        if not always and high < _WORTH**2 * low and most < _WORTH**2 * least:
             return self
         return Scales(local.left / high, local.right)
 
@@ -74,32 +74,34 @@ def _ruiz(
     return Scales(left, right)
 
 
-def condition(layout: Layout, samples: Sequence[sp.csr_array], notes: dict[str, Any]) -> Scales:
+def condition(
+    layout: Layout, samples: Sequence[sp.csr_array], invert: bool | None
+) -> tuple[Scales, bool | None]:
     """`balance` on the first two samples, improved by a look at each one's inverse. Collective.
 
     Rows and columns of norm 1 leave a similarity free. Mixed units or convection can set that so
-    badly that T is singular to rounding error. `notes` keeps whether the inverses are looked at,
-    since saved samples hold only for the scales that they were made with.
+    badly that T is singular to rounding error. `invert` says whether to look at the inverses. If
+    it is None that is decided here, and the decision is returned with the scales.
     """
     magnitudes = abs(samples[0]) if len(samples) == 1 else (abs(samples[0]) + abs(samples[1])) / 2
     weights = RowMatrix(layout, magnitudes)
     scales = balance(weights)
     if weights.symmetries()[0] or wants_iteration(layout.comm):
-        return scales
-    if "conditioned" not in notes:  # A costly factorization needs a sign of mixed units.
-        notes["conditioned"] = (
+        return scales, invert
+    if invert is None:  # A costly factorization needs a sign of mixed units.
+        invert = (
             layout.size <= SUPERLU_LIMIT
             or scales.matter(layout)
             or is_thin(layout.comm, samples[0])
         )
-    matrices = [RowMatrix(layout, sample) for sample in samples if notes["conditioned"]]
+    matrices = [RowMatrix(layout, sample) for sample in samples if invert]
     with closing(Factor(layout)) as factor:
         for i, matrix in enumerate(matrices):
             # A singular sample says nothing, and the search will find out why it is so.
             with suppress(SingularError, SolverError), np.errstate(all="ignore"):
                 factor.factorize(matrix.scaled(*scales).rows, symmetric=False)
                 scales = _even_out(factor, scales, weights, matrices[i - 1])
-    return scales
+    return scales, invert
 
 
 def _even_out(factor: Factor, start: Scales, weights: RowMatrix, other: RowMatrix) -> Scales:

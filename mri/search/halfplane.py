@@ -14,13 +14,14 @@ from functools import cache, partial
 import numpy as np
 import scipy.sparse as sp
 
+from mri.check.determinant import Determinant, winding_number
+from mri.check.gate import FAILURES
+from mri.check.reasons import Cause, Reason
 from mri.errors import NotFiniteError, SingularError
 from mri.linalg.rows import RowMatrix
 from mri.parallel import Array, together, total
 from mri.problems.protocol import Problem
 from mri.regions import Disk, HalfPlane
-from mri.search.check.determinant import Determinant, winding_number
-from mri.search.findings import FAILURES
 from mri.search.ledger import Ledger
 from mri.search.model.fit import first_points, fit_functions
 from mri.search.model.noise import polynomial_misfits
@@ -57,7 +58,9 @@ class Entries:
         return total(layout.comm, image / self._sizes @ left)
 
 
-def reach(region: HalfPlane, determinant: Determinant, entries: Entries) -> tuple[float, str]:
+def reach(
+    region: HalfPlane, determinant: Determinant, entries: Entries
+) -> tuple[float, Reason | None]:
     """A radius beyond which no half ring holds an eigenvalue; or a guess, and the flaw."""
     logarithm = cache(determinant.logarithm)
     floor = _natural_scale(determinant, region)
@@ -80,10 +83,7 @@ def reach(region: HalfPlane, determinant: Determinant, entries: Entries) -> tupl
     while radius > _CLEAR_UP_TO * floor and _is_noise(logarithm, region, radius):
         radius /= _RATIO
     if turns(radius / _RATIO, radius) != 0:
-        return 1e6 * floor, (
-            "far out in the half-plane det T does not settle: it may hold infinitely many "
-            "eigenvalues, or T may overflow there; search a Rectangle"
-        )
+        return 1e6 * floor, Cause.UNBOUNDED.at()
     farthest = radius = radius / _RATIO
     last: int | None = 0
     for ratio in (_RATIO, 2.0):
@@ -95,9 +95,9 @@ def reach(region: HalfPlane, determinant: Determinant, entries: Entries) -> tupl
     while not entries.polynomial and farthest > radius / 4:
         if poles := _poles(entries, region, farthest):
             # The eigenvalue that a pole has cancelled is in the same ring.
-            return max(radius, _RATIO * max(poles)), ""
+            return max(radius, _RATIO * max(poles)), None
         farthest /= 4
-    return radius, ""
+    return radius, None
 
 
 def _is_noise(logarithm: Callable[[complex], complex], region: HalfPlane, radius: float) -> bool:

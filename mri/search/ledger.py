@@ -3,12 +3,12 @@
 import logging
 import time
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
+from mri.check.reasons import Cause, OutOfBudget
 from mri.linalg.layout import Layout
 from mri.parallel import Array, together
-from mri.search.findings import Findings, OutOfBudget, Verdict
-from mri.search.memory import Memory
+from mri.search.state import Facts, Findings
 
 log = logging.getLogger("mri")
 
@@ -29,10 +29,8 @@ class Progress(NamedTuple):
     activity: str
 
 
-class Store(Protocol):
-    """Where a search is saved; see `restart.Restart`."""
-
-    notes: dict[str, Any]
+class Archive(Protocol):
+    """Where a search is saved; see `io.restart.Restart`."""
 
     def finished(self) -> dict[str, Findings]: ...
     def work(self, path: str) -> Work | None: ...
@@ -49,20 +47,21 @@ class Ledger:
         layout: Layout,
         budget: int | None = None,
         progress: Callable[[Progress], None] | None = None,
-        restart: Store | None = None,
-        memory: Memory | None = None,
     ) -> None:
-        self.layout, self.budget, self._progress, self._restart = layout, budget, progress, restart
+        self.layout, self.budget, self._progress = layout, budget, progress
+        self.facts = Facts()
         self.samples: list[complex] = []
         self.solves = self.extra = 0
-        self.notes: dict[str, Any] = {} if restart is None else restart.notes
-        self.memory = memory
-        self.notes.update({} if memory is None else memory.notes | self.notes)
+        self._due = time.monotonic() + _QUIET
+        self.begin(None)
+
+    def begin(self, archive: Archive | None) -> None:
+        """Start on a region. The costs so far stand."""
+        self._archive = archive
+        self.findings: dict[str, Findings] = {} if archive is None else archive.finished()
         self.expected: int | None = None
-        self.findings: dict[str, Findings] = {} if restart is None else restart.finished()
         self._path, self._done, self._share = "", 0.0, 1.0
         self._last: tuple[str, int, float] = "starting", 0, 0.0
-        self._due = time.monotonic() + _QUIET
 
     @property
     def factorizations(self) -> int:
@@ -73,17 +72,20 @@ class Ledger:
     def remaining(self) -> float:
         return float("inf") if self.budget is None else self.budget - self.factorizations
 
+    def afford(self, count: int) -> None:
+        """Raise `OutOfBudget` unless so many more factorizations may be made."""
+        if count > self.remaining:
+            raise self.shortage()
+
+    def shortage(self) -> OutOfBudget:
+        plural = "" if self.budget == 1 else "s"
+        return OutOfBudget(Cause.BUDGET.at(budget=f"{self.budget} factorization{plural}"))
+
     def spend(self, points: Sequence[complex]) -> None:
         """Account for factorizations that are about to be made."""
-        if len(points) > self.remaining:
-            plural = "s" * (self.budget != 1)
-            raise OutOfBudget(f"the budget of {self.budget} factorization{plural} ran out")
+        self.afford(len(points))
         self._remind()
         self.samples.extend(points)
-
-    def note(self, name: str, value: Any) -> None:
-        """Remember a small fact that cost factorizations; it must be fit for JSON."""
-        self.notes[name] = value
 
     def expect(self, count: int) -> None:
         self.expected = count
@@ -93,25 +95,15 @@ class Ledger:
         self._path, self._done, self._share = path, done, share
         self._last = self._last[0], 0, 0.0
 
-    @property
-    def on_whole(self) -> bool:
-        """Whether the present piece is the whole region."""
-        return not self._path
-
-    def was_begun(self, path: str) -> bool:
-        """Whether a checkpoint holds work on a piece."""
-        return self._restart is not None and self._restart.work(path) is not None
-
     def earlier_work(self) -> Work | None:
         """What a checkpoint holds of the present piece."""
-        return None if self._restart is None else self._restart.work(self._path)
+        return None if self._archive is None else self._archive.work(self._path)
 
     def report(self, activity: str, found: int = 0, fraction: float = 0.0) -> None:
         """Tell the user of the progress in the present piece."""
         self._last = activity, found, fraction
         if (progress := self._progress) is not None:
-            finished = (f for f in self.findings.values() if not f.verdict.split)
-            found += sum(len(f.residuals) for f in finished)
+            found += sum(len(f.residuals) for f in self.findings.values() if not f.was_split)
             fraction = self._done + self._share * fraction
             state = Progress(self.factorizations, found, self.expected, fraction, activity)
             together(self.layout.comm, lambda: progress(state))
@@ -120,41 +112,21 @@ class Ledger:
     def offer(self, work: Callable[[], Work]) -> None:
         """A moment at which the search can be saved, and stopped by a signal."""
         self._remind()
-        if self._restart is not None:
-            self._restart.offer(self._path, work)
+        if self._archive is not None:
+            self._archive.offer(self._path, work)
 
     def pause(self) -> None:
         """A moment at which a signal can stop the search, with nothing new to save."""
         self._remind()
-        if self._restart is not None:
-            self._restart.pause()
+        if self._archive is not None:
+            self._archive.pause()
 
-    def give_up(self, verdict: Verdict) -> None:
-        """End the present piece with nothing found and nothing worth saving."""
-        self.record(Findings.nothing(verdict, self.layout.local), lambda: ({}, {}))
-
-    def record(self, findings: Findings, work: Callable[[], Work], path: str | None = None) -> None:
-        """End a piece; by default, the present one."""
-        path = self._path if path is None else path
-        self.findings[path] = findings
-        if self._restart is not None:
-            self._restart.record(path, findings, work)
-
-    def absorb(self, samples: list[complex], solves: int, notes: dict[str, Any]) -> None:
-        """Add the account that a group of ranks has kept by itself."""
-        self.samples, self.solves = self.samples + samples, self.solves + solves
-        for name, value in notes.items():
-            if isinstance(value, list) and name in self.notes:
-                value = self.notes[name] + [item for item in value if item not in self.notes[name]]
-            self.notes[name] = value
+    def record(self, findings: Findings, work: Callable[[], Work]) -> None:
+        """End the present piece."""
+        self.findings[self._path] = findings
+        if self._archive is not None:
+            self._archive.record(self._path, findings, work)
 
     def _remind(self) -> None:
         if self._progress is not None and self.layout.comm.bcast(time.monotonic() > self._due):
             self.report(*self._last)
-
-
-def recall(ledger: Ledger, name: str, compute: Callable[[], Any]) -> Any:
-    """The fact of this name, which is computed unless a checkpoint has it. Rank 0's side."""
-    if name not in ledger.notes:
-        ledger.note(name, compute())
-    return ledger.notes[name]

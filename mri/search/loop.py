@@ -1,4 +1,4 @@
-"""Split the region until each piece is resolved, and merge what the pieces found.
+"""Split the region until the gate has accepted each piece.
 
 Pieces are taken depth first, so that a singularity is reached long before its neighbourhood is
 covered. A branch point on the boundary ends as a tiny piece that is left out, and stated. Any other
@@ -9,12 +9,11 @@ searched, for as long as that yields eigenvalues.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-from scipy.sparse.csgraph import connected_components
-
-from mri.search.findings import Findings, Verdict
+from mri.check.answers import Accepted, Exclusion, GiveUp, Split
+from mri.check.reasons import Cause, Reason
 from mri.search.ledger import Ledger, log
 from mri.search.piece import EPS, Piece
+from mri.search.state import Findings
 
 _MOST_PIECES = 4000
 _INSIDE, _ON_BOUNDARY = 1e-5, 1e-9
@@ -28,18 +27,17 @@ _SKIP = 8
 
 
 class Outcome(NamedTuple):
-    flaw: str
-    left_out: list[Piece]
+    flaw: Reason | None
+    branch_points: list[Piece]
 
 
-def search(whole: Piece, examine: Callable[[list[Piece]], None], ledger: Ledger) -> Outcome:
-    """Have `examine` record findings for pieces that cover `whole`.
-
-    It gets those that are waiting, in order, and must finish the first.
-    """
+def cover(whole: Piece, search: Callable[[Piece], None], ledger: Ledger) -> Outcome:
+    """Have `search` record findings for pieces that cover `whole`."""
+    # Each has its share of the region, and the larger pieces round it that were rough, and where.
     pending: list[tuple[Piece, float, list[tuple[Piece, complex]]]] = [(whole, 1.0, [])]
     left_out: list[Piece] = []
-    flaw, done, pieces, failures = "", 0.0, 0, 0.0
+    flaw: Reason | None = None
+    done, pieces, failures = 0.0, 0, 0.0
     while pending and failures <= _PATIENCE:
         if flaw:
             pending.sort(key=lambda item: item[1])
@@ -49,27 +47,35 @@ def search(whole: Piece, examine: Callable[[list[Piece]], None], ledger: Ledger)
             continue
         if piece.path not in ledger.findings:
             ledger.enter(piece.path, done, share)
-            examine([piece, *(p for p, *_ in pending[::-1] if p.path not in ledger.findings)])
+            search(piece)
         findings, pieces = ledger.findings[piece.path], pieces + 1
-        verdict, is_rough = findings.verdict, findings.verdict.place is not None
         _log(piece, findings, ledger)
-        if flaw and verdict.flaw:
+        if isinstance(answer := findings.answer, Accepted):
+            windows = [disk for disk in answer.disks if disk.why is Exclusion.WINDOW]
+            for i, (center, radius, *_) in enumerate(windows):
+                reach = radius + float(piece.region.distance(center))
+                pending.append((piece.window(center, reach, f"w{i}."), 0.0, []))
+            done += share
+            if findings.eigenvalues:
+                failures = max(0, failures - 1.5)
+            continue
+        reason, place = answer.reason, answer.reason.place
+        is_rough = reason.cause is Cause.ROUGH
+        if isinstance(answer, GiveUp) and answer.final:
+            return Outcome(reason, left_out)
+        if pieces >= _MOST_PIECES:
+            return Outcome(flaw or reason, left_out)
+        if flaw:
             failures += 1 if is_rough else 0.3  # Other failures are cheap.
-        elif findings.eigenvalues:
-            failures = max(0, failures - 1.5)
-        if verdict.hopeless:
-            return Outcome(verdict.flaw, left_out)
-        if verdict.split and not _is_finest(piece, whole, is_rough):
-            rough = [] if verdict.place is None else [*rough, (piece, verdict.place)]
+        if isinstance(answer, Split) and not _is_finest(piece, whole, is_rough):
+            rough = [*rough, (piece, place)] if is_rough and place is not None else []
             # A cut shows soonest inside, where it cannot be taken for a branch point on the edge.
             halves = sorted(piece.halves(), key=lambda half: is_rough and _is_on_boundary(half))
             pending += [(half, share / len(halves), rough) for half in reversed(halves)]
-        elif _is_branch_point(piece, rough) and is_rough and len(left_out) < _MOST_LEFT_OUT:
+        elif is_rough and _is_branch_point(piece, rough) and len(left_out) < _MOST_LEFT_OUT:
             left_out.append(piece)
         else:
-            flaw, done = flaw or verdict.flaw, done + share
-        if pending and pieces >= _MOST_PIECES:
-            return Outcome(flaw or f"after {pieces} pieces, {_last_flaw(ledger)}", left_out)
+            flaw, done = flaw or reason, done + share
     return Outcome(flaw, left_out)
 
 
@@ -103,71 +109,12 @@ def _is_on_boundary(piece: Piece) -> bool:
     return piece.reaches_boundary(4 * piece.radius)
 
 
-def _last_flaw(ledger: Ledger) -> str:
-    return next(f.verdict.flaw for f in reversed(ledger.findings.values()) if f.verdict.flaw)
-
-
 def _log(piece: Piece, findings: Findings, ledger: Ledger) -> None:
-    verdict = findings.verdict
-    fate = f"{'split' if verdict.split else 'given up'}: {verdict.flaw}"
-    log.info(
-        "piece '%s' from %s to %s, after %d factorizations: %d found, %s",
-        *(piece.path, f"{piece.lower:.6g}", f"{piece.upper:.6g}", ledger.factorizations),
-        *(
-            len(findings.residuals),
-            fate if verdict.flaw else f"complete by {verdict.evidence or 'probes'}",
-        ),
-    )
-
-
-def choose(findings: dict[str, Findings], complete: bool) -> list[tuple[str, int]]:
-    """The (path, index) of each eigenvalue to report, in sorted order.
-
-    Pieces overlap a little, so one near a seam is found twice. Of eigenvalues that agree within
-    their errors, those of a single piece are kept: the piece that has the most.
-    """
-    entries = [
-        (path, index, eigenvalue)
-        for path, found in findings.items()
-        if not (complete and found.verdict.split)
-        for index, eigenvalue in enumerate(found.eigenvalues)
-    ]
-    if not entries:
-        return []
-    values = np.array([e.value for _, _, e in entries])
-    errors = np.array([e.error for _, _, e in entries])
-    _, labels = connected_components(
-        np.abs(values[:, None] - values) <= 10 * (errors[:, None] + errors)
-    )
-    kept = []
-    for label in range(labels.max() + 1):
-        copies: dict[str, list[int]] = {}
-        for i in np.flatnonzero(labels == label):
-            copies.setdefault(entries[i][0], []).append(int(i))
-        kept += max(copies.values(), key=lambda c: sum(entries[i][2].multiplicity for i in c))
-    kept.sort(key=lambda i: values[i].real)
-    # Real parts that differ by rounding alone, as in a conjugate pair, count as equal.
-    ties = np.diff(values[kept].real) <= 10 * (errors[kept][1:] + errors[kept][:-1])
-    kept = [kept[i] for i in np.lexsort((values[kept].imag, np.cumsum([0, *~ties])))]
-    return [entries[i][:2] for i in kept]
-
-
-def merge(
-    findings: dict[str, Findings], chosen: list[tuple[str, int]], verdict: Verdict
-) -> Findings:
-    """The findings of all pieces as one, with the eigenvalues that `choose` picked."""
-    columns = [(findings[path], j) for path, i in chosen for j in findings[path].columns(i)]
-    leaves = [found for found in findings.values() if not found.verdict.split]
-    rows = len(next(iter(findings.values())).vectors)
-    return Findings(
-        [findings[path].eigenvalues[index] for path, index in chosen],
-        np.reshape([found.vectors[:, j] for found, j in columns], (len(columns), rows)).T,
-        np.array([found.residuals[j] for found, j in columns]),
-        [
-            pole
-            for found in (findings.values() if verdict.flaw else leaves)
-            for pole in found.rejected
-        ],
-        [patch for found in leaves for patch in found.patches],
-        verdict,
-    )
+    answer = findings.answer
+    if isinstance(answer, Accepted):
+        fate = f"complete by {answer.evidence.value}"
+    else:
+        fate = f"{'split' if findings.was_split else 'given up'}: {answer.reason}"
+    place = f"piece '{piece.path}' from {piece.lower:.6g} to {piece.upper:.6g}"
+    found = len(findings.residuals)
+    log.info("%s, after %d factorizations: %d found, %s", place, ledger.factorizations, found, fate)

@@ -5,23 +5,27 @@ Each round is an ordinary search with its own verdict, and starts from the last 
 
 from contextlib import closing, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
 
+from mri.check.gate import FAILURES
+from mri.check.inertia import Inertia
 from mri.errors import InputError, SingularError
-from mri.linalg.factor import Factor
+from mri.linalg.factor import Factor, wants_inexact
 from mri.linalg.rows import RowMatrix
 from mri.nearest import Nearest
 from mri.parallel import Array, total
 from mri.problems.protocol import Problem
+from mri.problems.structure import Structure, combined
 from mri.result import Result
-from mri.search import run
-from mri.search.check.inertia import Inertia
-from mri.search.findings import OutOfBudget
+from mri.search import teams
+from mri.search.driver import Driver
+from mri.search.finders import scout
 from mri.search.ledger import Ledger
-from mri.search.memory import Memory
+from mri.search.options import Options
 from mri.search.piece import Piece
 from mri.surrogate import Rejected
 
@@ -38,56 +42,48 @@ _NUDGE = 1e-11
 """T changes by this share from the target to the first shift, as it may be singular there."""
 
 
-def search(
-    problem: Problem, wanted: Nearest, options: run.Options, memory: Memory | None
-) -> Result:
+def search(problem: Problem, wanted: Nearest, options: Options, driver: Driver) -> Result:
     """Collective."""
-    with closing(Memory(same=True)) as own:
-        memory = memory or own
-        ledger = Ledger(problem.layout, options.budget, options.progress, memory=memory)
-        free = options.count not in ("inertia", "winding")
-        real = _is_real(problem, wanted, ledger) if free else options.count == "inertia"
-        radius = _first_radius(problem, wanted, real, options, ledger)
-        memory.learn(ledger.notes)
-        best: tuple[Result, Array] | None = None
-        found, growth, failures = -1, 2.0, 0
-        lacking, spoilt = 0.0, np.inf  # Radii that hold too few, and whose search is incomplete.
-        for _ in range(_ROUNDS):
-            radius = float(f"{radius:.3g}")  # A checkpoint must meet the same regions again.
-            if real and free and problem.degree is None:  # It may be linear only near the target.
-                if not (real := _is_real(problem, wanted, ledger, radius)):
-                    memory.vectors = None
-                memory.notes.pop("definite pencil", None)
-            region = wanted.region(radius, real)
-            result = run.search(problem, region, _of_round(options, ledger, radius), memory)
-            ledger.absorb(result.samples.tolist(), result.solves, {})
-            ledger.extra += result.factorizations - len(result.samples)
-            kept, reach = _nearest(result, wanted, options.tol)
-            enough = len(kept) >= wanted.count
-            if result.completeness == "incomplete":
-                # What spoilt the search may lie beyond the eigenvalues that are wanted.
-                if best is None or len(kept) >= len(best[1]):
-                    best = result, kept
-                spoilt, failures = radius, failures + 1
-                radius = 1.03 * reach if enough else np.sqrt(max(lacking, spoilt / 1e3) * spoilt)
-                if failures == _RETREATS or not (ledger.remaining and lacking < radius < spoilt):
-                    return _concluded(*best, wanted, ledger)
-                continue
-            if (enough and reach <= radius) or _is_exhausted(problem, wanted, result, radius):
-                break
-            if best and spoilt < _TIGHT * radius:
+    ledger, free = driver.ledger, options.count not in ("inertia", "winding")
+    real = _is_real(problem, wanted, ledger) if free else options.count == "inertia"
+    radius = _first_radius(problem, wanted, real, options, driver)
+    best: tuple[Result, Array] | None = None
+    found, growth, failures = -1, 2.0, 0
+    lacking, spoilt = 0.0, np.inf  # Radii that hold too few, and whose search is incomplete.
+    for attempt in range(_ROUNDS):
+        radius = _rounded(radius, radius / 100) if attempt else radius
+        if real and free and problem.degree is None:  # It may be a pencil only near the target.
+            real = _is_real(problem, wanted, ledger, radius)
+        folder = options.checkpoint and Path(options.checkpoint) / f"radius-{radius:.12g}"
+        result = driver.search(wanted.region(radius, real), folder)
+        kept, reach = _nearest(result, wanted, options.tol)
+        enough = len(kept) >= wanted.count
+        if result.completeness == "incomplete":
+            # What spoilt the search may lie beyond the eigenvalues that are wanted.
+            if best is None or len(kept) >= len(best[1]):
+                best = result, kept
+            spoilt, failures = radius, failures + 1
+            radius = 1.03 * reach if enough else np.sqrt(max(lacking, spoilt / 1e3) * spoilt)
+            if failures == _RETREATS or not (ledger.remaining and lacking < radius < spoilt):
                 return _concluded(*best, wanted, ledger)
-            growth = min(2 * growth, _FASTEST) if len(result.eigenvalues) == found else 1.0
-            found, lacking = len(result.eigenvalues), radius
-            # In d dimensions the number of eigenvalues grows like the radius to the d/2 or d.
-            needed = np.clip((_SPARE * wanted.count / (found + 0.1)) ** 0.6, _TIGHT, 4)
-            radius = min(radius * max(growth, needed), np.sqrt(radius * spoilt))
+            continue
+        if (enough and reach <= radius) or _is_exhausted(problem, wanted, result, radius):
+            break
+        if best and spoilt < _TIGHT * radius:
+            return _concluded(*best, wanted, ledger)
+        growth = min(2 * growth, _FASTEST) if len(result.eigenvalues) == found else 1.0
+        found, lacking = len(result.eigenvalues), radius
+        # In d dimensions the number of eigenvalues grows like the radius to the d/2 or d.
+        needed = np.clip(
+            (_SPARE * wanted.count / (found + 0.1)) ** 0.6, _TIGHT, 1.6 if found else 4
+        )
+        radius = min(radius * max(growth, needed), np.sqrt(radius * spoilt))
     return _concluded(result, kept, wanted, ledger)
 
 
-def _of_round(options: run.Options, ledger: Ledger, radius: float) -> run.Options:
-    folder = options.checkpoint and Path(options.checkpoint) / f"radius-{radius:g}"
-    return options._replace(checkpoint=folder, budget=options.budget and int(ledger.remaining))
+def _rounded(radius: float, slack: float) -> float:
+    """To few digits, within `slack`, since a checkpoint must meet the same regions again."""
+    return round(float(radius), -int(np.floor(np.log10(slack))))
 
 
 def _nearest(result: Result, wanted: Nearest, tol: float) -> tuple[Array, float]:
@@ -123,69 +119,86 @@ def _concluded(result: Result, kept: Array, wanted: Nearest, ledger: Ledger) -> 
     )
 
 
-def _pencil_degree(problem: Problem) -> int | None:
-    """d, if T is A + zᵈB."""
-    if problem.degree and (terms := problem.terms):
-        entries = problem.layout.comm.allreduce(np.array([term.nnz for term in terms]))
-        return problem.degree if entries[-1] and not entries[1:-1].any() else None
-    return None
+def _pencil(problem: Problem, piece: Piece) -> tuple[int, sp.csr_array, sp.csr_array] | None:
+    """p, A and B, if T is the sum A + zᵖB."""
+    structure = Structure.of(problem, piece.spread(12))
+    if structure.power is None or structure.pencil is None or structure.polynomial is None:
+        return None
+    factor = structure.polynomial[structure.power, structure.pencil.index]
+    return (
+        structure.power,
+        combined(problem, structure.pencil.base),
+        combined(problem, factor * structure.pencil.slope),
+    )
 
 
 def _is_real(problem: Problem, wanted: Nearest, ledger: Ledger, radius: float = 0) -> bool:
     """Whether T is a Hermitian pencil in z or z² whose eigenvalues are all real.
 
-    A function is tested for that within `radius` of the target, if that is given.
+    Any but a `Polynomial` is tested for that within `radius` of the target, if that is given.
     """
     if wanted.within and wanted.within.is_real:
         return True
-    if wanted.target.imag or not problem.has_matrix or wanted.on_a_segment:
+    line = wanted.sampling(True)
+    if wanted.target.imag or not problem.has_matrix or wanted.on_a_segment or line is None:
         return False
-    counter, terms, line = Inertia(problem, ledger), problem.terms or [], wanted.sampling(True)
-    if line is None:
-        return False
-    if (degree := _pencil_degree(problem)) != 2:
-        piece = Piece.whole(wanted.region(radius, True) if radius else line)
-        inside = [z.real for z in piece.generic(3, np.random.default_rng(0))]
-        with suppress(InputError):  # A function need not be defined all along the line.
-            if slope := counter.definite_slope(piece.lower.real, piece.upper.real, inside):
-                ledger.note("definite pencil", slope)
-                return True
-    if degree not in (1, 2) or not all(RowMatrix(problem.layout, t).symmetries()[1] for t in terms):
-        return False
-    if degree == 1:  # As in buckling, the definite one may be the first.
-        return bool(counter.sign(terms[0]))
-    # The squares are real if B is definite, and not negative if T is definite just below 0.
-    below = terms[0] - _nudge(problem, 0.0, 2) ** 2 * terms[2]
-    return bool((sign := counter.sign(terms[2])) and counter.sign(below) == -sign)
-
-
-def _nudge(problem: Problem, target: complex, degree: int) -> float:
-    first, *_, last = (abs(term).sum(axis=1) for term in problem.terms or [])
-    both = (first > 0) & (last > 0)
-    # A geometric mean over the rows, since a penalty would dominate any norm.
-    logarithm, rows = total(
-        problem.layout.comm, [np.log(first[both] / last[both]).sum(), both.sum()]
+    counter, piece = (
+        Inertia(problem, ledger),
+        Piece.whole(wanted.region(radius, True) if radius else line),
     )
-    ratio = np.exp(logarithm / rows) if rows else 0.0
-    return float(max((_NUDGE * ratio) ** (1 / degree), 1e-5 * abs(target))) or 1.0
+    with suppress(InputError):  # A function need not be defined all along the line.
+        if not problem.terms:
+            return bool(counter.slope(piece, None, (1,)))
+        if (pencil := _pencil(problem, piece)) is None:
+            return False
+        power, first, second = pencil
+        if power > 2 or not all(
+            RowMatrix(problem.layout, m).symmetries()[1] for m in (first, second)
+        ):
+            return False
+        if power == 1:  # As in buckling, the definite one may be the first.
+            return bool(counter.sign(second) or counter.sign(first))
+        # The squares are real if B is definite, and not negative if T is definite just below 0.
+        below = first - _nudge(problem, pencil, 0.0) ** 2 * second
+        return bool((sign := counter.sign(second)) and counter.sign(below) == -sign)
+    return False
+
+
+def _nudge(
+    problem: Problem, pencil: tuple[int, sp.csr_array, sp.csr_array], target: complex
+) -> float:
+    power, *matrices = pencil
+    first, second = (abs(matrix).sum(axis=1) for matrix in matrices)  # type: ignore[arg-type]
+    both = (first > 0) & (second > 0)
+    # The median over the rows, since a penalty or a tiny mass would dominate any mean.
+    exponents = (
+        np.clip(np.log2(first[both]) - np.log2(second[both]), -1000, 1000).astype(int) + 1000
+    )
+    counts = np.cumsum(total(problem.layout.comm, np.bincount(exponents, minlength=2001)))
+    ratio = 2.0 ** (np.searchsorted(counts, counts[-1] / 2) - 1000) if counts[-1] else 0.0
+    return float(max((_NUDGE * ratio) ** (1 / power), 1e-5 * abs(target))) or 1.0
 
 
 def _first_radius(
-    problem: Problem, wanted: Nearest, real: bool, options: run.Options, ledger: Ledger
+    problem: Problem, wanted: Nearest, real: bool, options: Options, driver: Driver
 ) -> float:
-    start = wanted.start(real)
+    start, sampled = wanted.start(real), wanted.sampling(real)
+    assert sampled is not None
     least = 1.5 * abs(start - wanted.target)
-    with suppress(SingularError, OutOfBudget):
-        if degree := _pencil_degree(problem):
-            step = _nudge(problem, start, degree)
+    with suppress(*FAILURES):
+        exact = teams.is_projected(problem, options) and not wants_inexact(problem.layout.comm)
+        if exact and (pencil := _pencil(problem, Piece.whole(sampled))):
+            step = _nudge(problem, pencil, start)
             shift = start - step if real or not isinstance(start, complex) else start + step
-            region = wanted.region(least + step, real)
-            found = run.scout(problem, region, options, ledger, wanted.target, shift, wanted.count)
-            beyond = found[found > 1.01 * found[: wanted.count].max(initial=0)]
+            piece = Piece.whole(wanted.region(least + step, real))
+            found = driver.lead(piece, partial(scout.distances, piece, wanted, shift))
             if len(found):
                 last = found[: wanted.count][-1]
-                return max(least, step, (last + beyond[0]) / 2 if len(beyond) else 1.1 * last)
-        return max(least, _scale(problem, wanted, real, ledger))
+                beyond = found[found > last + 1e-4 * (last - found[0]) + 1e-9 * last]
+                gap = min(beyond[0] - last, last) if len(beyond) else last / 5
+                return max(least, step, _rounded(last + gap / 2, gap / 5))
+        radius = max(least, _scale(problem, wanted, real, driver.ledger))
+        return _rounded(radius, radius / 100)
     return max(least, 1e-3 * (abs(start) or 1))
 
 

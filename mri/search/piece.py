@@ -1,7 +1,7 @@
 """The parts into which a search splits its region, and the points at which it samples them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -32,6 +32,8 @@ class Piece:
     lower: complex
     upper: complex
     path: str = ""
+    zooms: int = 0
+    """How many windows, one within the other, have led to this piece."""
 
     @classmethod
     def whole(cls, region: Region) -> "Piece":
@@ -85,7 +87,7 @@ class Piece:
         """Random numbers that do not depend on the order in which pieces are searched."""
         return np.random.default_rng([seed, *self.path.encode()])
 
-    def window(self, center: complex, radius: float) -> "Piece":
+    def window(self, center: complex, radius: float, name: str = "w") -> "Piece":
         """A small piece that reaches `radius` from the point of the region nearest to `center`."""
         center = self.point(center)
         radius = max(radius, 1e4 * EPS * abs(center))  # Its points must differ by many roundings.
@@ -93,7 +95,7 @@ class Piece:
         lower, upper = center - half, center + half
         if self.flat:
             lower, upper = self.point(lower), self.point(upper)
-        return Piece(self.region, lower, upper, self.path + "w")
+        return Piece(self.region, lower, upper, self.path + name, self.zooms + 1)
 
     def accuracy(self, z: Any, tol: float) -> Any:
         """The error that `tol` allows an eigenvalue at z."""
@@ -132,17 +134,19 @@ class Piece:
         a, b = self.lower, self.upper
         span = b - a
         cut = span if self.flat else span.real if span.real >= span.imag else 1j * span.imag
-        first = Piece(self.region, a, b - (1 - _CUT) * cut, self.path + "0")
-        second = Piece(
-            self.region, first.upper if self.flat else a + _CUT * cut, b, self.path + "1"
-        )
+        first = replace(self, upper=b - (1 - _CUT) * cut, path=self.path + "0")
+        seam = first.upper if self.flat else a + _CUT * cut
+        second = replace(self, lower=seam, path=self.path + "1")
         return [p for p in (first, second) if self.region.distance(p.center) <= p.radius]
 
     def landmarks(self, count: int) -> list[complex]:
         """Where to take T's scales anew, if this is a half.
 
-        Tiny pieces share them, since there T may be small only for being near an eigenvalue.
+        Tiny halves share them, since there T may be small only for being near an eigenvalue.
+        A window is made for the sake of its own.
         """
+        if self.zooms:
+            return self.generic(count, self.rng(0))
         piece = Piece.whole(self.region)
         for depth in range(1, min(len(self.path), SCALED_DEPTH) + 1):
             piece = next(half for half in piece.halves() if half.path == self.path[:depth])

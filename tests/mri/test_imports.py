@@ -12,11 +12,11 @@ LAYERS = [
     ["mri.problems"],
     ["mri.search.piece", "mri.search.findings", "mri.search.ledger", "mri.search.memory"],
     ["mri.search.model"],
-    ["mri.search.check"],
+    ["mri.check"],
     ["mri.search.finders"],
     ["mri.search.routes"],
     ["mri.search.plan", "mri.search.run", "mri.search.nearest", "mri.search.solve"],
-    ["mri.tracking", "mri.sensitivity"],
+    ["mri.analysis.tracking", "mri.sensitivity"],
     ["mri.command", "mri.__main__"],
     ["helmholtz_resonator"],
 ]

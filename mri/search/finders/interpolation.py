@@ -1,143 +1,217 @@
-"""The paper's finder: block minimal rational interpolation of U(z) = T(z)⁻¹V.
+"""The search of a piece by solves alone.
 
-1. Each sample is orthogonalised into a distributed basis, which gives the Gramian's factor R.
-2. The weights are the m smallest right singular vectors of R, and the poles those of the block
-   arrowhead pencil (`rational.weights`).
-3. The next sample goes where 1/|d| is largest, d being the m-th root of the denominator's
-   determinant.
-
-Minimal interpolation needs independent residues, and turns a solver's noise into spurious poles.
-So Loewner fits of the same samples, truncated at several levels, compete with it.
-
-D. Pradovera, Adaptive approximation of nonlinear eigenproblems by minimal rational interpolation,
-arXiv:2209.13205.
+1. Sample greedily until an interpolant predicts the next sample (`snapshots`).
+2. Hand it to the gate, with the samples that the gate asks for.
+3. For each cluster, search a compression of T⁻¹ in a window, as a small problem (`dense`).
 """
 
-from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 
+from mri.check import gate, inertia
+from mri.check.answers import Answer, Improve, Split
+from mri.check.dense import window_width
+from mri.check.interpolated import Examination, Instruments, Window
+from mri.check.prediction import CLOSE, Scale
+from mri.check.reasons import Cause, Stuck, Unresolved
 from mri.errors import SingularError
-from mri.linalg.basis import Basis
 from mri.parallel import Array
-from mri.rational.loewner import Realization, truncations
-from mri.rational.weights import minimal_realization
-from mri.search.findings import Findings
-from mri.search.ledger import Ledger, Work
-from mri.search.model.large import Large, Measured
+from mri.rational.loewner import Realization
+from mri.search.finders import dense
+from mri.search.finders.snapshots import Snapshots, interpolants, next_point
+from mri.search.ledger import Ledger, log
+from mri.search.model.fit import first_samples, trouble
+from mri.search.model.noise import require_analytic, solver_noise
+from mri.search.model.sources import Inverted
 from mri.search.piece import Piece
+from mri.surrogate import Patch
 
-_LOEWNER_FROM = 8
-"""Fewer samples than this are left to minimal interpolation."""
-_LEVELS = [1e-2, 1e0, 1e2, 1e4, 1e6]
-"""A solver's noise is not known, and may be any of these multiples of the estimate."""
+_PROBES, _MOST_PROBES = 8, 128
+"""Empirical: a solve with eight columns costs little more than with one, and halves the samples."""
+_MOST_SAMPLES, _FEWEST, _STALL = 50, 12, 5
+_ATTEMPTS, _PATIENT = 8, 3
+"""So many fits are offered to the gate. For the first few, more samples may replace windows."""
+_WIDER = 100
+"""A window in which T is singular all over is widened by this factor."""
 
 
-class Snapshots:
-    """The responses to Gaussian probes in one piece, with rows of like size. All is collective."""
+@dataclass(frozen=True)
+class Interpolation:
+    """Rank 0's side. There is a `counter` only if inertia is valid."""
 
-    def __init__(self, large: Large, ledger: Ledger, seed: int, name: str) -> None:
-        """`name` is that of the samples in a checkpoint."""
-        self._large, self._ledger, self._seed, self._name = large, ledger, seed, name
-        self.layout = large.layout
-        self.rhs = self.layout.probes(seed, 1, 1)[:, 0] / large.scales.left
+    snapshots: Snapshots
+    instruments: Instruments
+    counter: inertia.Inertia | None
+    ledger: Ledger
+    tol: float
+    seed: int
 
-    def begin(self, width: int) -> None:
-        """Start with at least `width` probes, and with what a checkpoint has of the piece."""
-        small, rows = self._ledger.earlier_work() or ({}, {})
-        saved = small["widths"] if self._name in rows else np.zeros(0, dtype=int)
-        self.width = max(width, saved.min(initial=saved.max(initial=0)))
-        self._probes = self.layout.probes(self._seed, 1, self.width)
-        self._basis = Basis(self.layout.comm, self.layout.local)
-        self.points: list[complex] = []
-        for j in np.flatnonzero(saved >= self.width):
-            block = rows[self._name][:, saved[:j].sum() :][:, : self.width]
-            self._add(small["points"][j].item(), block / self._large.scales.right[:, None])
+    def search(self, piece: Piece) -> None:
+        search = _Search(self, piece)
+        try:
+            answer = search.run()
+        except gate.FAILURES as error:
+            examination = search.examination
+            answer = (examination and examination.answer(None, error)) or gate.refuse(error)
+        self.instruments.large.close()
+        self.snapshots.record(answer, None if isinstance(answer, Split) else search.patch)
 
-    @property
-    def factor(self) -> Array:
-        return self._basis.factor
 
-    def sample(self, z: complex) -> None:
-        if z in self.points:  # A sample that had to move may land on another.
-            raise SingularError(f"z = {z} has been sampled")
-        self._ledger.offer(self._work)
-        self._add(z, self._large.solve(z, self._probes))
+class _Search:
+    """The state of one piece."""
 
-    def nonlinearity(self, z: complex) -> float:
-        """How far solves at a sample are from linear in the probes: an iterative solver's error.
+    def __init__(self, finder: Interpolation, piece: Piece) -> None:
+        self._finder, self._piece, self._snapshots = finder, piece, finder.snapshots
+        self._rng, self._noise = piece.rng(finder.seed), 0.0
+        self._aside: list[int] = []
+        """The samples that were taken only to measure noise."""
+        self.examination: Examination | None = None
+        self.patch: Patch | None = None
 
-        Unlike rounding, that changes smoothly with z while the number of iterations stays.
-        """
-        turn = np.linalg.qr(np.random.default_rng(0).standard_normal((self.width,) * 2))[0]
-        first = self.factor[:, self.points.index(z) * self.width :][:, : self.width]
-        difference = self._large.solve(z, self._probes @ turn) - self._vectors(first @ turn)
-        return float(np.linalg.norm(self.layout.norms(difference / self._sizes)) / 2**0.5)
+    def run(self) -> Answer:
+        piece, finder, snapshots = self._piece, self._finder, self._snapshots
+        dimension, count = snapshots.layout.dimension, None
+        snapshots.begin(min(_PROBES, dimension + 1))
+        if finder.counter is not None:
+            ends = piece.lower.real, piece.upper.real
+            count = inertia.count(ends, [], finder.ledger.facts, finder.counter.negatives)
+        if count is not None and not piece.path:
+            finder.ledger.expect(count.number)
+        for attempt in range(_ATTEMPTS):
+            fit, scale = self._interpolate()
+            real = snapshots.factor.dtype == float
+            examination = Examination(finder.instruments, piece, finder.tol, fit, scale, real)
+            copies, place = examination.largest_cluster()
+            if snapshots.width <= min(copies, dimension):
+                if snapshots.width >= _MOST_PROBES:
+                    raise Stuck(Cause.COINCIDENT.at(place, copies=snapshots.width - 1))
+                snapshots.begin(2 * snapshots.width)
+                self._aside = []
+                continue
+            counted = count is not None and examination.total == count.number
+            if not (counted or self._is_predicted(examination)):
+                continue
+            finder.ledger.report("checking the pairs against T", examination.total, 1.0)
+            self.examination = examination
+            if isinstance(asked := examination.check_pairs(attempt < _PATIENT), Improve):
+                for z in asked.points:
+                    self._take(z)
+                continue
+            for window in asked:
+                self._look_closer(examination, window)
+            self.patch = self._patch(fit)
+            if examination.answer(count) or self._is_predicted(examination):
+                return examination.answer(count)  # type: ignore[return-value]
+        raise Unresolved(Cause.NOT_CONVERGED.at(piece.point(piece.center)))
 
-    def measure(self, points: list[complex], states: list[Array]) -> list[Measured]:
-        """T itself at each point, times the vectors with those coordinates."""
-        widths = [block.shape[1] for block in states]
-        return self._large.measure(points, widths, self._vectors(np.hstack(states)), self._probes)
+    def _is_predicted(self, examination: Examination) -> bool:
+        points = examination.test_points(self._snapshots.points, self._noise > 0, self._rng)
+        return all(examination.predicts(*self._take(z)) for z in points)
 
-    def invert(self, z: complex, state: Array, mix: Array) -> tuple[int, complex, float]:
-        """See `Large.invert`; for a vector in coordinates, and a mix of the probes."""
-        return self._large.invert(z, self._vectors(state), self._probes @ mix)
+    def _look_closer(self, examination: Examination, window: Window) -> None:
+        piece, finder, large = self._piece, self._finder, self._finder.instruments.large
+        value, copies, error, _ = window.cluster
+        widest = min(max(window.gap / 2, 3 * error), piece.radius / 4)
+        reach = min(window_width(error, copies), widest)
+        width = min(copies + 1, large.layout.dimension) if copies > 1 else 1
+        while True:
+            part = piece.window(value, reach + 2 * float(piece.region.distance(value)))
+            log.debug("a window of radius %.1e and width %d at %s", part.radius, width, value)
+            try:
+                part.near(
+                    part.generic(1, part.rng(0))[0],
+                    part.radius / 20,
+                    lambda z: large.focus(z, width),
+                )
+                source = Inverted(large.compressed)
+                seen = dense.propose(source, part, finder.tol, finder.seed)[0]
+                dense.complete(seen, source, finder.tol, finder.seed)
+                break
+            except (Stuck, SingularError, Unresolved) as failure:
+                reason = gate.reason_of(failure)
+                if reach >= widest or reason.cause is not Cause.SINGULAR:
+                    raise Unresolved(reason) from failure
+                # Round a defective eigenvalue T is singular over a zone, which may fill the window.
+                reach = min(_WIDER * reach, widest)
+        examination.settle(window, seen, reach, width)
 
-    def finish(self, findings: Findings, keys: list[int]) -> None:
-        """Record findings whose vectors `Large` has, and whose patches are in coordinates."""
-        vectors, residuals = self._large.take(keys, findings.eigenvalues)
-        patches = []
-        for patch in findings.patches:
-            columns = self._large.scales.right[:, None] * self._vectors(patch.basis)
-            basis, triangle = self.layout.qr(columns, overwrite=True)
-            patches.append(replace(patch, basis=basis, outputs=triangle @ patch.outputs))
-        findings = replace(findings, vectors=vectors, residuals=residuals, patches=patches)
-        self._ledger.record(findings, self._work)
+    def _samples(self) -> tuple[list[complex], Array]:
+        """The points to fit, and their coordinates."""
+        points, factor = self._snapshots.points, self._snapshots.factor
+        used = np.delete(np.arange(len(points)), self._aside)
+        blocks = factor.reshape(len(factor), len(points), -1).transpose(1, 0, 2)
+        return [points[j] for j in used], blocks[used]
 
-    def _add(self, z: complex, response: Array) -> None:
-        if not self.points:  # Unknowns in small units must not drown in the others.
-            sizes = np.hypot.reduce(np.abs(response), axis=1, keepdims=True, initial=0)
-            self._sizes = np.where(sizes > 0, sizes, 1.0)
-        self._basis.extend(response / self._sizes)
-        self.points.append(z)
+    def _take(self, z: complex) -> tuple[complex, Array]:
+        z, _ = self._piece.near(z, self._piece.radius / 200, self._snapshots.sample)
+        return z, self._snapshots.factor[:, -self._snapshots.width :]
 
-    def _vectors(self, states: Array) -> Array:
-        return self._sizes * self._basis.combine(
-            np.pad(states, [(0, self._basis.size - len(states)), (0, 0)])
+    def _take_aside(self, points: list[complex]) -> Array:
+        for z in points:
+            self._aside.append(len(self._snapshots.points))
+            self._take(z)
+        columns = self._snapshots.factor.T[-len(points) * self._snapshots.width :]
+        return columns.reshape(len(points), -1)
+
+    def _interpolate(self) -> tuple[Realization, Scale]:
+        """A fit that has predicted a sample, renewed with that sample."""
+        piece, snapshots = self._piece, self._snapshots
+        misses: list[float] = []
+        if not snapshots.points:
+            first_samples(piece, 4, snapshots.sample)
+        for z in piece.spread(4 - len(snapshots.points), snapshots.points):
+            self._take(z)
+        most, best = max(_FEWEST, _MOST_SAMPLES * _PROBES // snapshots.width), [0.0]
+        while True:
+            points, blocks = self._samples()
+            self._finder.ledger.report("interpolating", 0, len(points) / most)
+            scale = Scale.of(piece, blocks, snapshots.layout.dimension, self._noise)
+            fits = interpolants(piece, points, blocks, scale.noise)
+            # Of the fits that did well, the one with the fewest poles has the fewest spurious ones.
+            good = [fits[level] for level in best if level in fits] or list(fits.values())
+            fit = min(
+                good,
+                key=lambda f: np.sum(piece.distance(_places(piece, f)) < CLOSE * piece.radius),
+            )
+            if misses and misses[-1] <= 1:
+                return fit, scale
+            recent, earlier = misses[-_STALL:], misses[-2 * _STALL : -_STALL]
+            stalled = len(earlier) == _STALL and np.median(recent) > np.median(earlier) / 3
+            if stalled and not self._noise and min(misses) * scale.allowed < scale.least:
+                usual = points[np.argsort(np.linalg.norm(blocks, axis=(1, 2)))[len(points) // 2]]
+                self._noise, misses = solver_noise(self._take_aside, piece, usual), []
+                self._noise = max(self._noise, snapshots.nonlinearity(usual))
+                if not scale._replace(noise=self._noise).is_useful:
+                    raise Stuck(Cause.NOISY_SOLVER.at(usual, error=self._noise / scale.norm))
+                continue
+            if len(points) >= min(most, _MOST_SAMPLES):
+                require_analytic(self._take_aside, piece)
+                raise Unresolved(Cause.ROUGH.at(trouble(piece, _places(piece, fit)), what="T⁻¹"))
+            z, block = self._take(next_point(piece, points, fit))
+            x = piece.scaled(z).item()
+            tried = {level: scale.miss(each, x, block) for level, each in fits.items()}
+            misses.append(min(tried.values()))
+            enough = 1 if misses[-1] <= 1 else 10 * misses[-1]
+            best = [level for level, miss in tried.items() if miss <= enough]
+
+    def _patch(self, fit: Realization) -> Patch:
+        """On the few vectors that the first probe's response needs."""
+        piece = self._piece
+        first = self._samples()[1][:, : len(fit.outputs), 0].T
+        x, states, _ = fit.modes
+        near = piece.distance(piece.center + piece.unit * x) <= 0.1 * piece.radius
+        columns = np.hstack([first, fit.outputs @ states[:, near]])
+        columns = columns if np.iscomplexobj(first) else np.hstack([columns.real, columns.imag])
+        anchor, corners = (
+            piece.center + piece.unit * fit.anchor,
+            np.array([piece.lower, piece.upper]),
         )
-
-    def _work(self) -> Work:
-        if not self.points:
-            return {}, {}
-        small = {"points": np.array(self.points), "widths": np.full(len(self.points), self.width)}
-        return small, {self._name: self._large.scales.right[:, None] * self._vectors(self.factor)}
+        patch = Patch(
+            corners, anchor, fit.dynamics / piece.unit, fit.inputs[:, 0], fit.outputs, first
+        )
+        return patch.within(columns, 1e-9)
 
 
-def interpolants(
-    piece: Piece, points: list[complex], blocks: Array, noise: float
-) -> dict[float, Realization]:
-    """Fits of `blocks[j]`, the coordinates of the sample at `points[j]`.
-
-    The key is the level of truncation, and 0 for the minimal one. `noise` is that of a
-    sample of the usual size.
-    """
-    x, sizes = piece.scaled(points), np.linalg.norm(blocks, axis=(1, 2))
-    anchor, fits = x[np.argsort(sizes)[len(sizes) // 2]], {}
-    with suppress(np.linalg.LinAlgError):
-        fits[0.0] = minimal_realization(x, np.hstack(list(blocks)), anchor)
-    if len(points) >= _LOEWNER_FROM or not fits:
-        rows = min(blocks.shape[1], 8 * blocks.shape[2], 128)
-        views = np.linalg.qr(piece.rng(0).standard_normal((blocks.shape[1], rows)))[0].T
-        noises = noise * np.maximum(sizes / np.median(sizes), 1) ** 2
-        found = truncations(x, views @ blocks, noises, anchor, _LEVELS)
-        for level, fit in zip(_LEVELS, found, strict=True):
-            fits[level] = replace(fit, outputs=np.hstack(list(blocks[fit.support])) @ fit.mix)
-    return fits
-
-
-def next_point(piece: Piece, points: list[complex], fit: Realization) -> complex:
-    """Where 1/|d| is largest."""
-    return piece.spread(1, points, piece.center + piece.unit * fit.poles, 1 / fit.inputs.shape[1])[
-        0
-    ]
+def _places(piece: Piece, fit: Realization) -> Array:
+    return piece.center + piece.unit * fit.poles

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mri.check.reasons import Cause, Stuck, Unresolved
 from mri.linalg.basis import Basis
 from mri.linalg.scaling import balance_dense
 from mri.parallel import SERIAL, Array
 from mri.rational.expansion import Powers
 from mri.rational.loewner import svd
-from mri.search.findings import SINGULAR, Stuck, Unresolved
 from mri.search.model.fit import Fit, first_samples, fit, fit_functions, significant
 from mri.search.model.small import ROUNDING, SmallModel
 from mri.search.model.sources import Source
@@ -72,7 +72,7 @@ def model_of(source: Source, piece: Piece) -> DenseModel:
         left, right = balance_dense(np.tensordot(functions(unit), np.abs(source.terms), 1))
         small = SmallModel(functions, left[:, None] * source.terms * right)
         return DenseModel(small, source, left, right, 0.0, 0.0)
-    in_window = piece.path.endswith("w")
+    in_window = piece.zooms > 0
     samples = first_samples(piece, _FIRST_IN_WINDOW if in_window else _FIRST, source.at)
     points, values = np.array(list(samples)), np.abs(list(samples.values()))
     magnitudes = values if source.terms is None else np.tensordot(values, np.abs(source.terms), 1)
@@ -106,7 +106,10 @@ def _growth(piece: Piece, points: Array, magnitudes: Array) -> complex:
     sizes = magnitudes.max(axis=(1, 2))
     if sizes.min() < 1e-290 and np.sum(sizes < 1e-290) > 1:
         doubt = Stuck if sizes.max() < 1e-290 else Unresolved
-        raise doubt(f"{SINGULAR}: it underflows or is zero near z = {points[sizes.argmin()]:.6g}")
+        place = points[sizes.argmin()].item()
+        raise doubt(
+            Cause.SINGULAR.at(place, detail=f"it underflows or is zero near z = {place:.6g}")
+        )
     x, logarithms = piece.scaled(points), np.log(sizes + 1e-300)
     columns = np.column_stack([np.ones(len(x)), x.real, -x.imag])
     # One sample may be near a zero or a pole.
@@ -136,10 +139,7 @@ def _require_stable(small: SmallModel, fitted: Fit, piece: Piece, sampled: Array
 
 
 def _uneven(piece: Piece) -> Unresolved:
-    return Unresolved(
-        f"the size of T changes too quickly near z = {piece.point(piece.center):.6g}; divide it by "
-        "what makes it grow"
-    )
+    return Unresolved(Cause.UNEVEN.at(piece.point(piece.center), what="T"))
 
 
 def _fit_split(

@@ -8,7 +8,7 @@ of its own samples.
    poles is nearer to the piece than to any sample. A fit mimics a cut or a kink with such poles.
 3. If a test fails, sample more and go back. If the misfit stops falling, measure T's noise as in
    Moré and Wild, SIAM J. Sci. Comput. 33 (2011), and allow for it. If that is not the cause, the
-   piece is `Rough`.
+   piece is given up as rough.
 
 The fit's error at z is the samples' noise as the basis functions carry it there, scaled to the
 misfits that were seen. So it grows outside the region, as the true error does.
@@ -21,12 +21,12 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
+from mri.check.reasons import Cause, Stuck, Unresolved
 from mri.errors import InputError, NotFiniteError, SingularError
 from mri.parallel import Array
 from mri.rational.aaa import AAA
 from mri.rational.expansion import Cardinal, Expansion, Powers
 from mri.rational.loewner import svd
-from mri.search.findings import SINGULAR, Rough, Stuck, Unresolved
 from mri.search.model.noise import has_kink, measure_noise, polynomial_misfits, require_analytic
 from mri.search.piece import EPS, Piece
 
@@ -47,6 +47,8 @@ _NEAREST = 1e-7
 """Tests close in on a pole down to this share of the piece."""
 _VOUCH = 6
 """Empirical: a few poles can fit any fewer samples beside them, so those confirm nothing."""
+_CANCELLING = 1e3
+"""Basis functions whose magnitudes have a larger sum are near a pole."""
 _UNSEEN = 0.03
 """The usual samples are about this share of the piece apart, at the closest."""
 
@@ -67,7 +69,15 @@ class Fit(NamedTuple):
 
     def error(self, z: Array) -> Array:
         """About the norm of the misfit at each z."""
-        return np.linalg.norm(self.functions.basis(z)[0] @ self.spread, axis=-1)
+        functions = self.functions
+        basis = functions.basis(z)[0]
+        carried = np.linalg.norm(basis @ self.spread, axis=-1)
+        if len(functions.poles) < 2:
+            return carried
+        # Near a multiple pole, which the fit has as several, its denominator cancels.
+        nearest = np.abs(np.asarray(z)[..., None] - functions.poles).min(axis=-1) + 1e-300
+        cancelled = np.abs(basis).sum(axis=-1) - _CANCELLING * (1 + abs(functions.unit) / nearest)
+        return carried + EPS * np.maximum(cancelled, 0) * np.linalg.norm(functions(z), axis=-1)
 
 
 def first_points(piece: Piece, count: int) -> list[complex]:
@@ -112,7 +122,7 @@ def fit(
         slow = stalled or count + wanted > 2 * _MOST_SAMPLES
         if count >= max(patience, _LAST_STALL if slow else _MOST_SAMPLES):
             require_analytic(samples.aside, piece)
-            raise Rough(trouble(piece, functions.poles))
+            raise Unresolved(Cause.ROUGH.at(trouble(piece, functions.poles), what="T"))
         if miss > _MILD:  # Convergence is far off, so spare some fits.
             more = list(_beside_poles(piece, functions, samples.points))[: 2 * (count >= 16)]
             batch = int(min(wanted / 3, count / 2))
@@ -138,8 +148,15 @@ def fit_functions(
     Each function is fitted to its own accuracy, unless its term is below the others' rounding.
     """
     known = dict(piece.near(z, piece.radius / 50, functions) for z in points)
-    sizes = np.quantile(np.abs(list(known.values())), 0.6, axis=0)
+    values = np.array(list(known.values()))
+    sizes = np.quantile(np.abs(values), 0.6, axis=0)
     scales = np.maximum(sizes, EPS * (sizes @ norms) / (norms + 1e-100)) + 1e-300
+    # On a small piece far from 0, the rounding of z is what limits a steep function.
+    variations = np.median(
+        np.abs(values - np.median(values.real, axis=0) - 1j * np.median(values.imag, axis=0)),
+        axis=0,
+    )
+    scales = np.maximum(scales, variations * abs(piece.center) / piece.radius)
     # Powers of two divide exactly.
     scales, rows = 2.0 ** np.round(np.log2(scales)), []
 
@@ -155,13 +172,13 @@ class _Samples:
 
     def __init__(self, sample: Sample, piece: Piece, share: float) -> None:
         self._sample, self._piece, self._share = sample, piece, share
-        self.in_window = piece.path.endswith("w")
+        self.in_window = piece.zooms > 0
         self.points: list[complex] = []
         self._sizes: list[float] = []
         self._rows: list[int] = []
         self._support: list[int] = []
         self._measured, self._kinked = 0.0, False
-        self._slopes = np.zeros(0)
+        self._slopes = self._cancelled = np.zeros(0)
 
     @property
     def _values(self) -> Array:
@@ -225,6 +242,10 @@ class _Samples:
             # A fit that is wrong about a value says nothing of the slope.
             right = misses < np.linalg.norm(self._values, axis=1) / 2
             self._slopes = np.where(right & np.isfinite(slopes), slopes, 0)
+            # Beside a multiple pole the fit's denominator cancels, which no sample can mend.
+            lebesgue = np.abs(functions.basis(self.points)[0]).sum(axis=1)
+            sizes = np.fmax(np.linalg.norm(functions(self.points), axis=1), self._sizes)
+            self._cancelled = np.nan_to_num((lebesgue > _CANCELLING) * lebesgue * sizes, posinf=0)
             return np.nan_to_num(misses / self._allowance(), nan=np.inf, posinf=np.inf)
 
     def measure_window(self) -> None:
@@ -305,6 +326,7 @@ class _Samples:
         slopes = np.full(len(values), variation / piece.radius)
         slopes[: len(self._slopes)] = np.maximum(self._slopes, slopes[0])
         sizes = np.maximum(self._sizes, sorted(self._sizes)[middle])
+        sizes[: len(self._cancelled)] += self._cancelled
         return EPS * (sizes + np.maximum(np.abs(self.points), piece.radius) * slopes) + 1e-290
 
     def _allowance(self) -> Array:
@@ -357,7 +379,7 @@ def _require_no_kink(piece: Piece, poles: Array) -> None:
         nearest = poles[np.argsort(np.abs(poles - place))[:6]]
         heights = np.abs(((nearest - place) / piece.unit).imag)
         if 1e-9 < heights.min() < heights.max() / 5 < 0.02:
-            raise Rough(place)
+            raise Unresolved(Cause.ROUGH.at(place, what="T"))
 
 
 def first_samples(piece: Piece, count: int, evaluate: Callable[[complex], T]) -> dict[complex, T]:
@@ -371,14 +393,14 @@ def first_samples(piece: Piece, count: int, evaluate: Callable[[complex], T]) ->
             failures.append(error)
     if not failures:
         return samples
-    cause = "T overflows or is not defined" if isinstance(failures[0], NotFiniteError) else SINGULAR
+    cause = Cause.NOT_FINITE if isinstance(failures[0], NotFiniteError) else Cause.SINGULAR
     for z in [] if samples else piece.generic(24, piece.rng(5)):
         with suppress(SingularError):
             samples[z] = evaluate(z)
             break
     if not (samples or piece.path) and isinstance(failures[0], NotFiniteError):
         raise InputError(str(failures[0]))
-    raise (Unresolved if samples else Stuck)(f"{cause}: {failures[0]}")
+    raise (Unresolved if samples else Stuck)(cause.at(detail=failures[0]))
 
 
 def trouble(piece: Piece, poles: Array) -> complex:

@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from mri.check.reasons import Cause, Hopeless
 from mri.parallel import Array
-from mri.search.findings import Hopeless
 from mri.search.piece import EPS, Piece
 
 Values = Callable[[list[complex]], Array]
@@ -82,9 +82,7 @@ def require_analytic(values: Values, piece: Piece) -> None:
     line = _roughness(values, (z + step * _STENCIL).tolist())
     # A term in the conjugate of z shows round a circle, in proportion to it, but not on a line.
     if wide > 1e3 * line and np.allclose([wide, middle], [4 * middle, 4 * narrow], 0.1, 0):
-        raise Hopeless(
-            f"T is not analytic at z = {z:.6g}: does it use abs(z), z.real, z.imag or a conjugate?"
-        )
+        raise Hopeless(Cause.NOT_ANALYTIC.at(z))
 
 
 def _roughness(values: Values, points: list[complex], degree: int = 3) -> float:

@@ -91,6 +91,8 @@ class Samples:
 class Source:
     """T(z) = Σ `at(z)[k]` `terms[k]`, or `at(z)` itself if there are no terms."""
 
+    is_inverse = False
+
     def __init__(
         self, at: Callable[[complex], Array], terms: Array | None = None, degree: int | None = None
     ) -> None:
@@ -126,6 +128,8 @@ class Inverted(Source):
     Inverting magnifies rounding errors in the directions in which T is large. In these coordinates
     they stay out of the small entries, on which the eigenvalues near that point depend.
     """
+
+    is_inverse = True
 
     def __init__(self, inverse: Callable[[complex], Array], piece: Piece | None = None) -> None:
         super().__init__(self._matrix)

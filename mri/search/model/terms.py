@@ -5,9 +5,9 @@ A `Split` is such a sum already. A black box is sampled until a rational fit pre
 
 from collections.abc import Callable
 from contextlib import suppress
-from copy import copy
-from itertools import compress, groupby
-from typing import Any, NamedTuple
+from dataclasses import replace
+from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -27,82 +27,95 @@ from mri.linalg.scaling import Scales, condition
 from mri.linalg.subset import Stack
 from mri.parallel import Array, together, total
 from mri.problems.protocol import Problem
+from mri.problems.structure import Structure
 from mri.rational.expansion import Expansion, Powers
 from mri.search.model.fit import first_points, fit, fit_functions, significant
 from mri.search.piece import Piece
+from mri.search.state import Facts
 
 _PATIENCE = 120
 """Empirical: so many evaluations of a large T cost less than the search of two halves."""
 
 
+class Images(NamedTuple):
+    """Of T(z)x, with a column for each z and x."""
+
+    values: Array
+    variances: Array
+    """Σ_j |T_ij|² |x_j|², term by term. Rounding errors have this variance, in units of EPS²."""
+    rows: Array
+    """The squared norms of T's rows, term by term."""
+
+
 class Terms:
     """The matrices A_k of diag(left) T diag(right), scaled by `condition`. All is collective."""
 
-    def __init__(
-        self, problem: Problem, sample: Rows, notes: dict[str, Any], scales: Scales | None = None
-    ) -> None:
-        self.layout, self._problem, self._notes = problem.layout, problem, notes
-        self.exact = problem if problem.terms else None
+    def __init__(self, problem: Problem, sample: Rows, facts: Facts) -> None:
+        self.layout, self._problem, self._facts = problem.layout, problem, facts
+        self.exact = bool(problem.terms)
+        """Whether the problem is a sum already. If not, the terms are fitted on each piece."""
         self._separated = problem.separated()
         self._last: RowMatrix | None = None
         self._ones = Scales(*np.ones((2, self.layout.local)))
-        scales = scales or condition(self.layout, [sp.csr_array(sample)], notes)
+        scales = self._conditioned([sp.csr_array(sample)])
         self.overall = scales if scales.matter(self.layout) else self._ones
         self._use(self.overall)
         matrix = RowMatrix(self.layout, self.balanced(sp.csr_array(sample)))
         self.symmetric, self.hermitian = matrix.symmetries()
         self.real = not np.iscomplexobj(sample)
 
-    def like(self, problem: Problem, scales: Scales, notes: dict[str, Any]) -> "Terms":
-        """These exact terms, for a copy of the problem on other ranks, with `overall` there."""
-        other = copy(self)
-        other.layout, other._problem, other.exact, other._notes = (
-            problem.layout,
-            problem,
-            problem,
-            notes,
-        )
-        other._ones = Scales(*np.ones((2, problem.layout.local)))
-        other.overall = other._ones if self.overall is self._ones else scales
-        other._use(other.overall)
-        return other
-
     @property
     def rescaled(self) -> bool:
         """Whether the piece has scales of its own."""
-        return self._scales is not self.overall
+        return self.scales is not self.overall
 
-    def rescale(self, points: list[complex]) -> None:
-        """Take scales from T at these points if the overall ones do not suit it."""
+    def rescale(self, points: list[complex], always: bool) -> None:
+        """Take scales from T at these points, `always` or if the overall ones do not suit it."""
         scales = self.overall
         with suppress(SingularError):
             if samples := [sp.csr_array(self._problem.rows(z)) for z in points]:
-                scales = scales.or_better(self.layout, condition(self.layout, samples, self._notes))
-        if scales is not self._scales:
+                scales = scales.or_better(self.layout, self._conditioned(samples), always)
+        if scales is not self.scales:
             self._use(scales)
 
-    def images(self, points: list[complex], vectors: Array, pause: Callable[[], None]) -> Array:
-        """Each vector times the balanced T at its point, from the problem itself.
+    def images(self, points: list[complex], block: Array, pause: Callable[[], None]) -> Images:
+        """Each column times the balanced T at its point, from the problem itself.
 
         `pause` is called between evaluations.
         """
-        if self.exact is not None and points:
-            factors = np.array([self.exact.coefficients(z) for z in points]).T
-            vectors = np.ascontiguousarray(vectors)
-            dtype = np.result_type(vectors, factors, *(stack.values for stack in self.stacks))
-            images = np.zeros(vectors.shape, dtype)
-            for f, matrix in compress(zip(factors, self._matrices, strict=True), self._filled):
-                image = (matrix @ vectors).astype(dtype, copy=False)
-                images += np.multiply(image, f, out=image)
-            return images
-        images = np.zeros_like(vectors) if self._fixed is None else self._fixed @ vectors
-        for z, group in groupby(range(len(points)), points.__getitem__):
+        if self.exact:
+            factors = np.array([self.coefficients(z) for z in points]).T
+        else:
+            factors = np.ones((len(self._fixed), len(points)))
+        if self._squares is None:
+            self._squares = [_squared(matrix) for matrix in self._fixed]
+            self._sums = np.array([matrix.rows.sum(axis=1) for matrix in self._squares])
+        block = np.ascontiguousarray(block)
+        squares, weights = np.abs(block) ** 2, np.abs(factors) ** 2
+        values = _combination(self._fixed, factors, block)
+        variances = _combination(self._squares, weights, squares)
+        rows = self._sums.reshape(len(weights), len(block)).T @ weights
+        for z, group in groupby(range(0 if self.exact else len(points)), points.__getitem__):
             pause()
             columns = list(group)
-            image = self._rest_times(z, vectors[:, columns])
-            images = images.astype(np.result_type(images, image), copy=False)
-            images[:, columns[0] : columns[-1] + 1] += image
-        return images
+            rest = self._rest_times(z, block[:, columns])
+            values = values.astype(np.result_type(values, rest.values), copy=False)
+            for whole, part in zip((values, variances, rows), rest, strict=True):
+                whole[:, columns[0] : columns[-1] + 1] += part
+        return Images(values, variances, rows)
+
+    def combination(self, factors: Array, block: Array) -> Array:
+        """Σ_k factors[k, j] A_k block[:, j] for each column j, with a black box's fitted terms."""
+        return _combination(self._matrices(), factors, np.ascontiguousarray(block))
+
+    def row_norms(self, factors: Array) -> Array:
+        """Those of Σ_k factors[k] A_k, term by term."""
+        sums = [_squared(matrix).rows.sum(axis=1) for matrix in self._matrices()]
+        return np.sqrt(np.abs(factors) ** 2 @ sums)
+
+    def release(self) -> None:
+        """Free the copy of the entries that `images` makes."""
+        self._squares = None
 
     def coefficients(self, z: complex) -> Array:
         """A `Split`'s functions."""
@@ -127,6 +140,7 @@ class Terms:
         matrix = self._rest(z)
         if self._base is None:
             self._base, self._moved = matrix, self._support
+            self._sampled_rows = with_values(matrix, np.abs(matrix.data) ** 2).sum(axis=1)
         change = self._change(matrix, self._base)
         fresh = [change]
         support = self._support
@@ -163,37 +177,66 @@ class Terms:
         """Take as terms the first sample, and these combinations of the basis of changes."""
         assert self._base is not None
         values = mix.T @ self._changes.vectors().T[: len(mix)]
-        base = self._base if self._fixed is None else self._base + self._fixed.rows
-        self.stacks = [Stack.of(base), Stack(self._support, values)][: 1 + bool(len(values))]
+        base = sum((matrix.rows for matrix in self._fixed), self._base)
+        self.stacks = [Stack.of(base)]
+        if len(values):
+            self.stacks.append(Stack(self._support, values))
+        self._fitted = None
         self.restart()
 
+    def _conditioned(self, samples: list[sp.csr_array]) -> Scales:
+        facts = self._facts
+        scales, facts.scales_from_inverse = condition(
+            self.layout, samples, facts.scales_from_inverse
+        )
+        return scales
+
     def _use(self, scales: Scales) -> None:
-        self._scales, (self.left, self.right) = scales, scales
-        fixed = self._separated.fixed if self.exact is None else None
-        self._fixed = None if fixed is None else RowMatrix(self.layout, self.balanced(fixed))
-        self._fixed_square = 0.0 if self._fixed is None else _square(self._fixed.rows)
-        if self.exact is not None:
-            self.stacks = [Stack.of(self.balanced(term)) for term in self.exact.terms or []]
-            self._matrices = [RowMatrix(self.layout, stack.pattern) for stack in self.stacks]
-            self._filled = self.norms() > 0
+        self.scales = scales
+        known = self._problem.terms or [self._separated.fixed]
+        balanced = [self.balanced(rows) for rows in known if rows is not None]
+        self._fixed = [RowMatrix(self.layout, rows) for rows in balanced]
+        """The matrices that need no evaluation: all terms, or a black box's part without z."""
+        self._fixed_square = 0.0 if self.exact else sum(map(_square, balanced))
+        self._squares: list[RowMatrix] | None = None
+        self._fitted: list[RowMatrix] | None = None
+        self._sampled_rows = np.zeros(self.layout.local)
+        if self.exact:
+            self.stacks = [Stack.of(rows) for rows in balanced]
+
+    def _matrices(self) -> list[RowMatrix]:
+        if self.exact:
+            return self._fixed
+        if self._fitted is None:
+            self._fitted = []
+            for stack in self.stacks:
+                like = RowMatrix(self.layout, stack.pattern)
+                self._fitted += [RowMatrix(self.layout, rows, like) for rows in stack.matrices]
+        return self._fitted
 
     def _rest(self, z: complex) -> sp.csr_array:
         """The balanced T(z), less any part that is known to be free of z."""
         return self.balanced(sp.csr_array(self._separated.rest(z)))
 
-    def _rest_times(self, z: complex, block: Array) -> Array:
+    def _rest_times(self, z: complex, block: Array) -> Images:
         if (times := self._separated.times) is not None and block.shape[1] == 1:
-            return (self.left * times(z, self.right * block[:, 0]))[:, None]
+            left, right = self.scales
+            image = (left * times(z, right * block[:, 0]))[:, None]
+            # An action shows no entries, so those of the fit's first sample stand in for them.
+            sizes = self._sampled_rows[:, None]
+            return Images(image, sizes * np.abs(block) ** 2, sizes)
         matrix = self._rest(z)
         known = self._last is not None and same_pattern(matrix, self._last.rows)
         reuse = not self.layout.comm.allreduce(int(not known))
         self._last = RowMatrix(self.layout, matrix, self._last if reuse else None)
-        return self._last @ block
+        squares = _squared(self._last)
+        rows = squares.rows.sum(axis=1)[:, None]
+        return Images(self._last @ block, squares @ np.abs(block) ** 2, rows)
 
     def balanced(self, rows: sp.csr_array) -> sp.csr_array:
-        if self._scales is self._ones:
+        if self.scales is self._ones:
             return rows
-        return RowMatrix(self.layout, rows).scaled(*self._scales).rows
+        return RowMatrix(self.layout, rows).scaled(*self.scales).rows
 
 
 class Model(NamedTuple):
@@ -201,27 +244,56 @@ class Model(NamedTuple):
 
     functions: Expansion
     error: Callable[[Array], Array]
+    noise: float = 0.0
+    """The part of that error that is noise in T itself, beyond rounding."""
     coarse: bool = False
+    """Whether a closer fit could be had."""
+    errors: Callable[[complex], Array] | None = None
+    """If only the f_k are fitted, and not the A_k: about the error of each at a point."""
 
 
-def model_of(terms: Terms, piece: Piece, share: float) -> Model:
+def model_of(terms: Terms, structure: Structure, piece: Piece, share: float) -> Model:
     """Rank 0's side. For a black box this sets the A_k, to within `share` of T's variation."""
-    if terms.exact is None:
+    piece = replace(piece, zooms=0)  # A large T's window may hold a pole, and so is not smooth.
+    if not terms.exact:
         terms.restart()
         fitted = fit(terms.sample, piece, first_points(piece, 3), share, _PATIENCE)
         mix = significant(fitted, piece)
         terms.combine(mix.conj())
-        return Model(fitted.functions.mixed(mix).after_one(), fitted.error, fitted.coarse)
-    if (degree := terms.exact.degree) is not None:
-        return Model(
-            Powers.of_degree(degree, abs(piece.center) + piece.radius), lambda z: np.zeros(len(z))
-        )
+        functions = fitted.functions.mixed(mix).after_one()
+        return Model(functions, fitted.error, fitted.measured, fitted.coarse)
+    if (polynomial := structure.polynomial) is not None:
+        powers = Powers.of_degree(len(polynomial) - 1, abs(piece.center) + piece.radius)
+        return Model(powers.mixed(polynomial), lambda z: np.zeros(len(z)))
     norms = terms.norms()
     fitted, scales = fit_functions(
         terms.coefficients, norms, piece, first_points(piece, 7), _PATIENCE
     )
-    size = np.linalg.norm(scales * norms * fitted.functions.values.any(axis=0))
-    return Model(fitted.functions.mixed(np.diag(scales)), lambda z: size * fitted.error(z))
+    varying = fitted.functions.values.any(axis=0)
+    size = float(np.linalg.norm(varying * scales * norms))
+
+    def errors(z: complex) -> Array:
+        """Beside a pole, the function that has it has nearly all of the error."""
+        values = np.abs(fitted.functions(z)) + 1
+        return fitted.error(np.array([z]))[0] * varying * scales * values / values.max()
+
+    functions = fitted.functions.mixed(np.diag(scales))
+    return Model(functions, lambda z: size * fitted.error(z), size * fitted.measured, errors=errors)
+
+
+def _combination(matrices: list[RowMatrix], factors: Array, block: Array) -> Array:
+    dtype = np.result_type(block, factors, *(matrix.rows.data for matrix in matrices))
+    result = np.zeros(block.shape, dtype)
+    for matrix, f in zip(matrices, factors, strict=True):
+        if f.any():
+            image = (matrix @ block).astype(dtype, copy=False)
+            result += np.multiply(image, f, out=image)
+    return result
+
+
+def _squared(matrix: RowMatrix) -> RowMatrix:
+    rows = with_values(matrix.rows, np.abs(matrix.rows.data) ** 2)
+    return RowMatrix(matrix.layout, rows, matrix)
 
 
 def _square(matrix: sp.csr_array) -> float:

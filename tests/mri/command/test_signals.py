@@ -13,7 +13,7 @@ pytestmark = needs_dolfinx
 # Runs a command, one rank of which sends itself SIGTERM on calling the given function.
 TRIPPED = """
 import pkgutil, runpy, signal, sys
-from mri.search import mirror
+from mri import mirror
 mirror._GRACE = 0.5
 place, name, _, module, *sys.argv[1:] = sys.argv[1:]
 owner = pkgutil.resolve_name(place)

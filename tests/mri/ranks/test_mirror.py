@@ -10,8 +10,7 @@ from contextlib import suppress
 import pytest
 
 import mri
-from mri import command
-from mri.search import mirror
+from mri import command, mirror
 from tests.support import needs_dolfinx, python
 
 pytestmark = needs_dolfinx

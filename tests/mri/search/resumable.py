@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import mri
-from mri.search import restart
+from mri.io import restart
 
 folder, size, moment, nth, name = sys.argv[1:]
 n, calls = int(size), 0

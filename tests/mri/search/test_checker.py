@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
+from mri.search.findings import Unresolved
+from mri.search.routes import dense, interpolation
 
 import mri
+from mri.check.perturbation import Candidates
+from mri.check.spectrum import examine
 from mri.rational.expansion import Powers
-from mri.search.check.pairs import Candidates
-from mri.search.check.spectrum import examine
-from mri.search.findings import Unresolved
 from mri.search.model.small import SmallModel
 from mri.search.piece import Piece
-from mri.search.routes import dense, interpolation
 from tests.gallery import mismatch
 
 VALUES = np.array([-0.6, 0.1, 0.1, 0.1, 0.45, 0.450001, 0.8])

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+from mri.check.definite import is_positive, is_positive_beyond
 from mri.linalg.layout import Layout
 from mri.linalg.rows import RowMatrix
 from mri.parallel import SERIAL
-from mri.search.check.definite import is_positive, is_positive_beyond
 from tests.gallery import tridiagonal
 
 N = 500

@@ -1,0 +1,162 @@
+"""Circles that enclose the eigenvalues which noise cannot tell apart, and the poles of T.
+
+1. Round a group of candidates, find about the least circle on which det T is clear of its noise.
+2. If there is none short of the next candidate, join that one to the group and try again.
+3. The winding number on the circle is the multiplicity (Rouché), and must be the group's size.
+   Round a pole it is the pole's order, and the candidates inside are artefacts of the model.
+
+Moments of g′/g on wider circles are well conditioned where the eigenvalues are not (Delves and
+Lyness, Math. Comp. 21, 1967). The second shows whether they differ at all.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mri.check.reasons import Cause, Unresolved
+from mri.check.tolerances import CLEAR, SAME, SIGNIFICANT
+from mri.check.winding import Known, determinants
+from mri.parallel import Array
+from mri.search.model.small import SmallModel
+from mri.search.piece import EPS, Piece
+
+_MARGIN = 2
+"""A circle keeps this factor from what is inside and outside it, so that few nodes resolve it."""
+_NODES = 8
+
+
+class Circle(NamedTuple):
+    members: Array
+    """Indices into the candidates, followed by the poles."""
+    center: complex
+    radius: float
+    order: int
+    error: float
+    """How far the members may be from the centre."""
+    gap: float
+    noise: float
+
+
+def enclose(
+    model: SmallModel,
+    piece: Piece,
+    points: Array,
+    count: int,
+    errors: Array,
+    doubtful: Array,
+    clear: float,
+) -> list[Circle]:
+    """Disjoint circles round the `doubtful` of the `points`, the first `count` being candidates.
+
+    On each, ν is at most `clear`.
+    """
+    circles: list[Circle] = []
+    taken = np.zeros(len(points), dtype=bool)
+    for first in np.flatnonzero(doubtful):
+        if taken[first]:
+            continue
+        inside = np.abs(points - points[first]) <= SAME * abs(points[first])
+        while True:
+            for other in [c for c in circles if inside[c.members].any()]:
+                inside[other.members] = True
+                circles = [c for c in circles if c is not other]
+            if circle := _circle(model, piece, points, count, errors, inside, clear):
+                break
+            distances = np.where(inside, np.inf, np.abs(points - points[inside].mean()))
+            if distances.min() > piece.radius:
+                raise Unresolved(Cause.MULTIPLICITY.at(piece.point(points[first])))
+            inside[distances.argmin()] = True
+        circles.append(circle)
+        taken |= inside
+    return circles
+
+
+def _circle(
+    model: SmallModel,
+    piece: Piece,
+    points: Array,
+    count: int,
+    errors: Array,
+    inside: Array,
+    clear: float,
+) -> Circle | None:
+    members = np.flatnonzero(inside)
+    poles = members[members >= count]
+    center = complex(points[poles if len(poles) else members].mean())
+    spread = np.abs(points[members] - center).max()
+    gap = np.abs(points[~inside] - center).min(initial=piece.radius)
+    widest, simple = gap / _MARGIN, len(members) == 1 and not len(poles)
+    grain = EPS * (
+        abs(center) + abs(model.functions.center) + piece.radius * (1e3 if len(poles) else EPS)
+    )
+    radius = max(_MARGIN * spread, 30 * grain)
+    if radius > widest or (simple and errors[members[0]] > 10 * widest):
+        return None
+    if simple:
+        radius = max(radius, min(errors[members[0]] / clear, widest))
+    # Deflated, g is smooth if the candidates are right, whatever their places in the circle.
+    known = Known(points[members], np.full(len(members), int(not len(poles))), np.zeros(0))
+    turns = np.exp(2j * np.pi * (np.arange(_NODES) + 0.3) / _NODES)
+    while True:
+        noise = determinants(model, center + radius * turns[:1]).noise[0]
+        if noise <= clear:
+            values = determinants(model, center + radius * turns, known)
+            noise, counts = values.noise.max(), values.slopes * radius * turns
+            # A neighbour at twice the radius adds up to 1 to each count, but little to their mean.
+            near = np.abs(points[:count] - center) < 30 * radius
+            others = points[:count][near & ~inside[:count]]
+            counts -= np.sum(1 / (1 - (others - center) / (radius * turns[:, None])), axis=1)
+            excess = np.round(counts.mean().real) if noise <= clear else np.nan
+            if (
+                abs(counts.mean() - excess) < 0.25
+                and np.abs(counts - excess).max() < len(members) + 1
+            ):
+                if len(poles) or excess == 0:
+                    order = int(excess) if len(poles) else len(members)
+                    error = max(
+                        spread, radius * min(1 / _MARGIN, (noise / CLEAR) ** (1 / len(members)))
+                    )
+                    return Circle(members, center, radius, order, error, gap, noise)
+                if excess > 0:
+                    return None
+        if radius >= widest:
+            return None
+        # ν falls no faster than this power of the radius, so no step overshoots.
+        growth = min(noise / clear, 1e12) ** (1 / (len(members) + len(poles)))
+        radius = min(radius * max(growth, 2), widest)
+
+
+class Moments(NamedTuple):
+    """Of the eigenvalues in a circle."""
+
+    mean: complex
+    error: float
+    """The mean's standard error."""
+    stray: float
+    """How far from the mean one of them may be."""
+    spread: float
+    """Their second moment, in standard errors."""
+
+
+def moments(model: SmallModel, circle: Circle, values: Array, widen: int) -> Moments:
+    """`values` are the candidates in the circle. Up to `widen` wider circles are tried as well."""
+    turns = np.exp(2j * np.pi * (np.arange(24) + 0.3) / 24)
+    known = Known(values, np.ones(len(values)), np.zeros(0))
+    mean, stray, distinct, sharpest = circle.center, circle.error, 0.0, np.inf
+    error = np.inf
+    radii = np.minimum(
+        circle.radius * 4.0 ** np.arange(widen + 1), max(circle.gap / 3, circle.radius)
+    )
+    for radius in np.unique(radii):
+        found = determinants(model, circle.center + radius * turns, known)
+        sums = found.slopes * radius * turns @ turns[:, None] ** np.arange(7) / len(turns)
+        sums[1:3] += np.sum(((values[:, None] - circle.center) / radius) ** [1, 2], axis=0)
+        # The highest moments show the errors of the quadrature and of the arithmetic.
+        noise = max(found.noise.max(), np.abs(sums[5:]).max() if len(radii) > 1 else 0)
+        second = abs(sums[2] - sums[1] ** 2 / len(values))
+        stray = min(stray, radius * np.sqrt(second + noise / CLEAR))
+        distinct = max(distinct, second / noise)
+        error = min(error, noise * radius)
+        if noise * radius < sharpest and abs(sums[1]) > SIGNIFICANT * noise:
+            mean, sharpest = circle.center + radius * sums[1] / len(values), noise * radius
+    return Moments(complex(mean), float(error), float(stray), float(distinct))

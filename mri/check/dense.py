@@ -1,0 +1,262 @@
+"""The gate for a small T, of which there is a tested model on the piece.
+
+1. The candidates must be the model's whole spectrum there, by the argument principle (`spectrum`).
+2. Each eigenpair is checked on T itself.
+3. Where the model, and not T, is what limits an eigenvalue's accuracy, the gate names a *window*: a
+   small piece round it. The finder searches that, and hands back the window's own examination.
+"""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from mri.check import gate
+from mri.check.answers import Answer, Eigenvalue, Evidence
+from mri.check.clusters import Circle
+from mri.check.perturbation import Candidates
+from mri.check.reasons import Cause, Reason, Stuck, Trouble, Unresolved
+from mri.check.spectrum import Cluster, examine
+from mri.check.store import Store
+from mri.check.tolerances import CLEAR, ISOLATED, NEAR, OUTSIDE
+from mri.check.winding import determinants
+from mri.errors import SingularError
+from mri.linalg.basis import orthonormalizer
+from mri.parallel import Array
+from mri.search.model.dense import DenseModel
+from mri.search.model.small import SmallModel
+from mri.search.piece import EPS, Piece
+
+_DEEPEST = 6
+"""The most windows, one within the other."""
+_CAUTION = 10
+"""A fit's error is known only roughly, so its circles must be this much clearer of the noise."""
+_CONTRAST = 1e5
+"""On a window's edge T should be this far above its noise. Empirical."""
+_GAIN = 3
+"""Refit on a smaller region only if that should cut the error by this factor, and again only if
+the last refit did."""
+_NARROWEST = 1e-40
+"""No window is below this share of the region."""
+
+
+class Pair(NamedTuple):
+    """An eigenvalue's independent vectors, and T times them at `point`, as the user has T."""
+
+    eigenvalue: Eigenvalue
+    point: complex
+    vectors: Array
+    images: Array
+
+
+class Window(NamedTuple):
+    """A closer look that the gate needs: at a cluster, or beside a pole that det T lacks."""
+
+    piece: Piece
+    subject: Cluster | Circle
+    pair: Pair | None = None
+    """The cluster's pair as it stands, if that has passed."""
+
+
+class Examination:
+    """Of a piece or a window. Raises `Unresolved` unless the candidates are the model's spectrum.
+
+    Call `check_pairs`, and then `settle` for each window that it gives.
+    """
+
+    def __init__(self, model: DenseModel, piece: Piece, candidates: Candidates, tol: float) -> None:
+        self._model, self._piece, self._tol = model, piece, tol
+        # Where a window can follow, it is left to that to tell close eigenvalues apart.
+        self._cautious = model.small.errors is not None and not piece.zooms
+        clear = CLEAR / _CAUTION if self._cautious else CLEAR
+        self._spectrum = spectrum = examine(model.small, piece, candidates, tol, clear)
+        spectrum.require_complete(model.small, piece)
+        self.pairs: list[Pair] = []
+        beyond = zip(spectrum.beyond.tolist(), spectrum.doubts.tolist(), strict=True)
+        self.outside = [Eigenvalue(z, 1, e) for z, e in beyond if piece.distance(z) <= piece.radius]
+        self.flaw: Trouble | None = None
+
+    @property
+    def is_flawless(self) -> bool:
+        """If not, better candidates may help."""
+        return not any(cluster.flaw for cluster in self._spectrum.clusters)
+
+    def check_pairs(self) -> list[Window]:
+        windows = [self._check(cluster) for cluster in self._spectrum.clusters]
+        windows += [self._beside(pole) for pole in self._spectrum.cancelled]
+        return [window for window in windows if window is not None]
+
+    def settle(self, window: Window, seen: "Examination | Exception") -> None:
+        """Take what the search of a window has shown, or the failure that ended it."""
+        if isinstance(pole := window.subject, Circle):
+            if isinstance(seen, Exception):
+                raise seen
+            self.pairs += [
+                p for p in seen.pairs if abs(p.eigenvalue.value - pole.center) <= pole.radius
+            ]
+            self.flaw = self.flaw or seen.flaw
+            return
+        cluster = window.subject
+        assert isinstance(cluster, Cluster)
+        if isinstance(seen, Exception):
+            return self._keep(cluster, window.pair, unconfirmed=not self._piece.zooms)
+        reach = min(max(cluster.gap / 2, 2 * cluster.error), self._width(cluster))
+        pairs = [p for p in seen.pairs if abs(p.eigenvalue.value - cluster.value) <= reach]
+        outside = [e for e in seen.outside if abs(e.value - cluster.value) <= reach]
+        found = [p.eigenvalue for p in pairs] + outside
+        if sum(e.multiplicity for e in found) != cluster.multiplicity:
+            if seen.flaw and seen.flaw.reason.cause in (Cause.BLURRED, Cause.BLURRED_EDGE):
+                self.flaw = Stuck(seen.flaw.reason)  # It is T's own. Halves could only overlook it.
+            elif not (seen.flaw or cluster.flaw):
+                self._note(Cause.MULTIPLICITY.at(cluster.value))
+            return self._keep(cluster, window.pair, unconfirmed=not self._piece.zooms)
+        # A window that is no sharper may have scattered the copies out of the region.
+        distance = self._piece.region.distance
+        vague = any(e.error >= max(cluster.error, float(distance(e.value))) for e in outside)
+        if vague or not (cluster.flaw or len(found) > 1 or found[0].error < cluster.error):
+            return self._keep(cluster, window.pair)
+        self.pairs += pairs
+        self.outside += outside
+
+    def answer(self, store: Store, failure: Exception | None = None) -> Answer:
+        """With the pairs that have passed, even if a `failure` has cut the examination short."""
+        piece, found = self._piece, []
+        for eigenvalue, _, vectors, images in self.pairs:
+            mix = orthonormalizer(vectors.conj().T @ vectors)
+            vectors, images = vectors @ mix, images @ mix
+            if gate.are_independent(vectors.conj().T @ vectors):
+                found.append((eigenvalue, store.keep_whole(vectors, images)))
+            else:
+                self._note(Cause.MULTIPLICITY.at(eigenvalue.value))
+        outside = [
+            e.value
+            for e in self.outside
+            if piece.region.distance(e.value)
+            and piece.distance(e.value) <= 100 * NEAR * piece.radius
+            for _ in range(e.multiplicity)
+        ]
+        pairs = gate.pairs(found, outside)
+        if failure is not None:
+            return gate.refuse(failure, pairs)
+        evidence = Evidence.MODEL if piece.flat else Evidence.WINDING
+        if self._model.source.is_inverse:
+            evidence = Evidence.PROBES
+        return gate.answer(pairs, evidence, self.flaw, has_poles=len(self._spectrum.poles) > 0)
+
+    def _check(self, cluster: Cluster) -> Window | None:
+        piece, pair = self._piece, None
+        if not gate.is_near(piece, cluster.value, OUTSIDE * cluster.error):
+            self.outside.append(Eigenvalue(*cluster[:3]))
+            return None
+        # The model's error is an estimate, so T itself must confirm a narrow miss of the region.
+        wary = cluster if cluster.defective else cluster._replace(error=ISOLATED * cluster.error)
+        if not cluster.flaw and gate.belongs(piece, cluster.value, wary.reach, self._tol):
+            cluster, pair = self._on_t(cluster)
+            if not gate.belongs(piece, cluster.value, cluster.reach, self._tol):
+                pair = None
+        joined = self._cautious and cluster.defective and pair is not None
+        inaccurate = cluster.stray != 0 and self._excess_noise(cluster, piece.zooms > 0) > _GAIN
+        if self._model.kinked or not (inaccurate or joined or cluster.flaw):
+            self._keep(cluster, pair)
+        elif piece.zooms < _DEEPEST and self._has_room(width := self._width(cluster)):
+            return Window(piece.window(cluster.value, width), cluster, pair)
+        else:
+            self._keep(cluster, pair, unconfirmed=not piece.zooms)
+        return None
+
+    def _keep(self, cluster: Cluster, pair: Pair | None, unconfirmed: bool = False) -> None:
+        """Take a cluster as it is. It is `unconfirmed` if a window was wanted, and gave nothing."""
+        if cluster.flaw:
+            self._note(cluster.flaw)
+        elif pair is None:
+            self.outside.append(Eigenvalue(*cluster[:3]))
+        elif unconfirmed and self._excess_noise(cluster, True) > ISOLATED**2:
+            # Unless T's own noise is shown to be the limit, a smaller piece will do better.
+            self._note(Cause.MODEL.at(cluster.value))
+        else:
+            self.pairs.append(pair)
+
+    def _note(self, reason: Reason) -> None:
+        self.flaw = self.flaw or Unresolved(reason)
+
+    def _beside(self, pole: Circle) -> Window | None:
+        """A window in which a faint pole of T dominates shows the eigenvalue that cancels it."""
+        width = max(100 * pole.radius, 1e4 * EPS * abs(pole.center))
+        if self._has_room(width) and self._piece.distance(pole.center) <= pole.radius:
+            return Window(self._piece.window(pole.center, width), pole)
+        return None
+
+    def _width(self, cluster: Cluster) -> float:
+        width = window_width(cluster.error, cluster.multiplicity - cluster.right.shape[1] + 1)
+        width = min(width, max(cluster.gap / 2, 4 * cluster.error))
+        return float(width + 4 * self._piece.region.distance(cluster.value))
+
+    def _has_room(self, width: float) -> bool:
+        return _NARROWEST * self._piece.region.size < width < self._piece.radius / _GAIN
+
+    def _excess_noise(self, cluster: Cluster, measured: bool) -> float:
+        """How many times noisier the model is than T, at an eigenvalue that is not accurate enough.
+
+        T's noise is that of rounding, or with `measured` whatever more the fit has found.
+        """
+        model, z = self._model, cluster.value
+        if cluster.error <= self._piece.accuracy(z, self._tol) or model.small.errors is None:
+            return 0.0
+        left, right = cluster.left[:, :1], cluster.right[:, :1]
+        noise = model.small.noise(np.array([z]), left, right)[0]
+        excess = noise / (model.least_noise(z, left[:, 0], right[:, 0]) + 1e-300)
+        amplified = model.small.errors(np.array([z])).item() / (model.measured + 1e-300)
+        return min(excess, amplified) if measured else excess
+
+    def _on_t(self, cluster: Cluster) -> tuple[Cluster, Pair]:
+        """With the error and any flaw that T itself shows."""
+        model, small, error, flaw = self._model, self._model.small, cluster.error, None
+        point, images = self._images(cluster)
+        z, offset, right = np.array([point]), point - cluster.value, cluster.right
+        if not cluster.defective:  # Then leftᴴ T(point) right is the offset, to first order.
+            bias = np.abs(cluster.left.conj().T @ images - offset * np.eye(right.shape[1])).max()
+            explained = min(ISOLATED * error, cluster.gap / 4)
+            if not bias <= max(self._piece.accuracy(point, self._tol), explained):
+                flaw = Cause.MODEL.at(point)
+            error = float(max(error, bias))
+        residuals, slopes = (
+            np.linalg.norm(block, axis=0) / np.linalg.norm(right, axis=0)
+            for block in (images, small.slope(z)[0] @ right)
+        )
+        size, noise = small.row_size(z)[0], ISOLATED * small.row_noise(z)[0]
+        if not gate.is_null(residuals, size, noise, (error + abs(offset)) * slopes, self._tol):
+            flaw = Cause.MODEL.at(point)
+        eigenvalue = Eigenvalue(cluster.value, cluster.multiplicity, error, cluster.defective)
+        vectors = model.source.unknowns(model.right[:, None] * right)
+        images = model.source.equations(
+            images / model.left[:, None] / model.factor(np.array(point))
+        )
+        return cluster._replace(error=error, flaw=flaw), Pair(eigenvalue, point, vectors, images)
+
+    def _images(self, cluster: Cluster) -> tuple[complex, Array]:
+        piece, width = self._piece, cluster.right.shape[1]
+
+        def at(z: complex) -> Array:
+            return self._model.times([z] * width, cluster.right)
+
+        z = piece.point(cluster.value)
+        # A solver may fail on an eigenvalue, and in a whole zone round a defective one.
+        with suppress(SingularError):
+            return piece.near(z, 4 * EPS * abs(z) + min(cluster.error, EPS * piece.radius), at)
+        return piece.near(z, 3 * cluster.error, at)
+
+
+def window_width(error: float, order: int) -> float:
+    """Wide enough for a good fit, and so narrow that T's own noise shows above the fit's rounding.
+
+    `order` is the most that the pole of T⁻¹ can have.
+    """
+    return error * max(_CONTRAST ** (1 / order), 10)
+
+
+def require_regular(model: SmallModel, piece: Piece) -> None:
+    """Raise `Stuck` if even a perfect model would be singular to rounding error all over."""
+    points = np.array(piece.generic(4, piece.rng(3)))
+    if determinants(SmallModel(model.functions, model.matrices), points).noise.min() > CLEAR:
+        place = points[0].item()
+        raise Stuck(Cause.SINGULAR.at(place, detail=f"so it is all round z = {place:.6g}"))

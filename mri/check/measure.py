@@ -1,0 +1,206 @@
+"""A large T applied to the vectors that may be returned, boiled down to a few numbers for each."""
+
+from itertools import groupby, pairwise
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from mri.check.gate import are_independent
+from mri.check.store import Store
+from mri.linalg.scaling import extremes
+from mri.parallel import Array, total
+from mri.search.model.large import Large
+from mri.search.piece import EPS
+
+_RUN = 16
+"""So many long vectors are multiplied at a time."""
+
+
+class Vectors(Protocol):
+    """A finder's basis, which the gate only reads."""
+
+    def whole(self, coordinates: Array) -> Array: ...
+
+
+class Trial(NamedTuple):
+    """Columns of coordinates that may be eigenvectors for `value`.
+
+    T is evaluated only at `point`, which is the nearest one of the region.
+    """
+
+    value: complex
+    point: complex
+    coordinates: Array
+    slope: Array | complex
+    """The coefficients of T′ in T's terms. If T has none, a second point for a difference."""
+    offset: Array | None = None
+    """Those of T(`value`) − T(`point`), if that is not zero."""
+
+
+class Measured(NamedTuple):
+    """Of the unit columns X of a trial, with R = T(λ)X, in the balanced T."""
+
+    key: int
+    lengths: Array
+    """Those of the columns as they were given."""
+    residuals: Array
+    slopes: Array
+    """The lengths of the columns of T′X."""
+    steps: Array
+    """The changes in λ that would make each residual least."""
+    size: float
+    """That of T's rows at λ, term by term."""
+    unevenness: float
+    """How many times the largest row is the smallest."""
+    noise: float
+    """The length of the errors that rounding T's entries causes in a column of R."""
+    seen: float
+    """The standard error that those cause in yᴴr, for a unit left eigenvector y."""
+    independent: bool
+    quotients: tuple[Array, Array] | None
+    """YᴴT′X and YᴴR, if a symmetry of T gives the left eigenvectors Y."""
+
+
+class Subspace(NamedTuple):
+    """Of an orthonormal basis B of a trial's span: the triangular factors of some blocks."""
+
+    coordinates: Array
+    residuals: Array
+    """That of T(λ)B."""
+    slopes: Array
+    """That of T′B."""
+    unscaled: Array
+    """That of B in the user's units."""
+    quotient: Array
+    """BᴴT′B itself."""
+    size: float
+
+
+class Meter:
+    """All methods are collective."""
+
+    def __init__(self, large: Large, vectors: Vectors, store: Store) -> None:
+        self._large, self._vectors, self._store, self._layout = large, vectors, store, large.layout
+
+    @property
+    def hermitian(self) -> bool:
+        return self._large.hermitian
+
+    @property
+    def symmetric(self) -> bool:
+        return self._large.symmetric
+
+    def measure(self, trials: list[Trial]) -> list[Measured]:
+        """Apply T to each trial's vectors, and keep those in the store."""
+        cuts = np.cumsum([0, *(trial.coordinates.shape[1] for trial in trials)])
+        measured = []
+        for _, indices in groupby(range(len(trials)), lambda i: cuts[i] // _RUN):
+            run = [trials[i] for i in indices]
+            measured += self.measure_block(
+                run, self._vectors.whole(np.hstack([t.coordinates for t in run]))
+            )
+        return measured
+
+    def subspace(self, trial: Trial) -> Subspace:
+        """What it takes to choose the eigenvectors within a span. Nothing is kept."""
+        layout = self._layout
+        basis, triangle = layout.qr(self._vectors.whole(trial.coordinates))
+        images, residuals, slopes = self._apply([trial], basis)
+        blocks = residuals, slopes, self._large.scales.right[:, None] * basis
+        triangles = [layout.qr(block)[1] for block in blocks]
+        size = np.sqrt(total(layout.comm, images.rows[:, 0].sum()) / layout.dimension)
+        coordinates = trial.coordinates @ np.linalg.inv(triangle)
+        return Subspace(coordinates, *triangles, layout.inner(basis, slopes), float(size))  # type: ignore[call-arg]
+
+    def resolution(self, trial: Trial, error: float) -> float:
+        """For a value within `error` of 0, where some rows of T vanish: how near to 0 is exact.
+
+        Such rows have no rounding errors to go by. So it is the change in z that is below the
+        rounding of every other row.
+        """
+        if (terms := self._large.terms) is None or not isinstance(trial.slope, np.ndarray):
+            return 0.0
+        rows = np.sqrt(
+            self._large.images([trial.point], np.zeros((self._layout.local, 1))).rows[:, 0]
+        )
+        slopes = terms.row_norms(trial.slope)
+        distances = rows[slopes > 0] / slopes[slopes > 0]
+        vanishing = distances <= 10 * error
+        least = extremes(self._layout, distances[~vanishing])[0]
+        exists = total(self._layout.comm, int(vanishing.sum())) and np.isfinite(least)
+        return EPS * least if exists else 0.0
+
+    def rank(self, keys: list[int]) -> int:
+        """That of the vectors under these keys."""
+        block = np.hstack([np.zeros((self._layout.local, 0)), *map(self._store.vectors, keys)])
+        return int(np.sum(np.linalg.eigvalsh(self._layout.inner(block, block)) > 1e-8))
+
+    def _apply(self, trials: list[Trial], block: Array) -> tuple:
+        """T at the points times the block, and then T and T′ at the values."""
+        widths = [trial.coordinates.shape[1] for trial in trials]
+        each = [trial for trial, width in zip(trials, widths, strict=True) for _ in range(width)]
+        images = self._large.images([trial.point for trial in each], block)
+        if not isinstance(each[0].slope, np.ndarray):
+            values, points, beside = (
+                np.array(x) for x in zip(*((t.value, t.point, t.slope) for t in each), strict=True)
+            )
+            slopes = (self._large.images(beside.tolist(), block).values - images.values) / (
+                beside - points
+            )
+            return images, images.values + (values - points) * slopes, slopes
+        terms, residuals = self._large.terms, images.values
+        assert terms is not None
+        if any(trial.offset is not None for trial in each):
+            offsets = [0 * trial.slope if trial.offset is None else trial.offset for trial in each]
+            residuals = residuals + terms.combination(np.transpose(offsets), block)
+        return images, residuals, terms.combination(np.transpose([t.slope for t in each]), block)
+
+    def measure_block(self, trials: list[Trial], block: Array) -> list[Measured]:
+        """The like for vectors that are given as this rank's rows, and not by coordinates."""
+        layout, (left, right) = self._layout, self._large.scales
+        lengths = layout.norms(block)
+        block = block / lengths
+        images, residuals, slopes = self._apply(trials, block)
+        variances = images.variances
+        sums = [a.sum(axis=0) for a in (images.rows, variances)]
+        sums += [np.einsum("ij,ij->j", variances, a) for a in (variances, np.abs(block) ** 2)]
+        rows, variance, concentrated, weighted = total(layout.comm, np.array(sums))
+        residual_norms, slope_norms = layout.norms(residuals), layout.norms(slopes)
+        steps = -total(layout.comm, np.einsum("ij,ij->j", slopes.conj(), residuals))
+        steps /= slope_norms**2 + 1e-300
+        measured = []
+        cuts = np.cumsum([0, *(trial.coordinates.shape[1] for trial in trials)])
+        for trial, part in zip(trials, (slice(*ends) for ends in pairwise(cuts)), strict=True):
+            x = block[:, part]
+            key = self._store.keep(right[:, None] * x, images.values[:, part] / left[:, None])
+            kept, quotients = self._store.vectors(key), None
+            # Where y is not known, take it to lie where the rounding errors do.
+            seen, unevenness = concentrated[part] / (variance[part] + 1e-300), 1.0
+            if (y := self._left(trial.value, x)) is not None:
+                seen = weighted[part]
+                quotients = layout.inner(y, slopes[:, part]), layout.inner(y, residuals[:, part])
+            else:
+                sizes = images.rows[layout.free, part.start]
+                low, high = extremes(layout, sizes[sizes > 0])
+                unevenness = float(np.sqrt(high / low))
+            measured.append(
+                Measured(
+                    key,
+                    lengths[part],
+                    residual_norms[part],
+                    slope_norms[part],
+                    steps[part],
+                    float(np.sqrt(rows[part.start] / layout.dimension)),
+                    unevenness,
+                    EPS * float(np.sqrt(variance[part].max())),
+                    EPS * float(np.sqrt(seen.max())),
+                    x.shape[1] == 1 or are_independent(layout.inner(kept, kept)),
+                    quotients,
+                )
+            )
+        return measured
+
+    def _left(self, z: complex, block: Array) -> Array | None:
+        if self.symmetric:
+            return block.conj()
+        return block if self.hermitian and abs(z.imag) <= 1e-12 * abs(z) else None

@@ -1,0 +1,304 @@
+"""The eigenpairs of a large T: their residuals r = T(λ)x, and the errors that those imply.
+
+With a left eigenvector y scaled so that yᴴT′x = 1, the error is yᴴr to first order, and at most
+‖y‖‖r‖. The residue x·yᴴV of the response to Gaussian probes V gives ‖y‖, which is never below
+1/‖T′x‖. If T is symmetric or Hermitian then y is known: yᴴr is then Newton's step, and what is left
+is the bound squared over the gap (Kato, J. Phys. Soc. Japan 4, 1949).
+
+A defective eigenvalue has no such y. Its error is the radius of the least circle on which the
+probes' residuals are small, since only outside that are the surrogate's poles those of T⁻¹.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mri.check import gate
+from mri.check.answers import Eigenvalue
+from mri.check.measure import Measured, Meter, Trial
+from mri.check.perturbation import span
+from mri.check.probes import Surrogate
+from mri.check.tolerances import ISOLATED, OUTSIDE, ROUNDED, STANDARD_ERRORS, UNAVOIDABLE, UNEVEN
+from mri.parallel import Array
+from mri.problems.structure import Pencil
+from mri.rational.loewner import svd
+from mri.search.piece import EPS, Piece
+
+_REACH = 4
+"""Errors of size e scatter the copies of a defective eigenvalue at most π(e + e′) apart."""
+
+
+class Poles(NamedTuple):
+    """Those of a surrogate. Residue j is the column j of `vectors` times row j of `amplitudes`."""
+
+    values: Array
+    vectors: Array
+    amplitudes: Array
+
+    def select(self, which: Array) -> "Poles":
+        return Poles(self.values[which], self.vectors[:, which], self.amplitudes[which])
+
+
+class Judged(NamedTuple):
+    """One pole, or several as one eigenvalue, after the check. `key` names its vectors."""
+
+    members: Array
+    eigenvalue: Eigenvalue
+    key: int
+    rank: int
+    """The number of independent vectors."""
+    bound: float
+    """The distance at which its error alone gives the probes a residual of about 1."""
+    backward: float
+    passes: bool
+    """Whether its vectors are independent eigenvectors."""
+    accurate: bool
+    """Whether its error is within the tolerance."""
+    excess: float
+    """How many times larger its error's cause is than T's own rounding errors."""
+
+    @property
+    def value(self) -> complex:
+        return self.eigenvalue.value
+
+    @property
+    def reach(self) -> float:
+        """How far the true eigenvalue may be. A defective one's error is such a radius already."""
+        return self.eigenvalue.error * (1 if self.eigenvalue.defective else _REACH)
+
+    @property
+    def is_final(self) -> bool:
+        """Whether no better vectors are needed, or can be had."""
+        return self.passes and (self.accurate or self.excess <= UNAVOIDABLE)
+
+    def is_outside(self, piece: Piece, tol: float) -> bool:
+        """Whether it is so far out that its accuracy does not matter."""
+        return not gate.belongs(piece, self.value, OUTSIDE / _REACH * self.reach, tol)
+
+
+class Judge:
+    """Rank 0's side. `others` are the points that count as neighbours, and are not judged.
+
+    Without a `surrogate`, T has no terms, and no defective eigenvalue passes. With `real`, the
+    basis is. `noise` is what T has beyond rounding, in the size of a row.
+    """
+
+    def __init__(
+        self,
+        meter: Meter,
+        piece: Piece,
+        tol: float,
+        poles: Poles,
+        others: Array,
+        real: bool,
+        surrogate: Surrogate | None = None,
+        pencil: Pencil | None = None,
+        noise: float = 0.0,
+    ) -> None:
+        self._meter, self._piece, self._tol, self._poles = meter, piece, tol, poles
+        self._others, self._real, self._noise = others, real, noise
+        self._surrogate, self._pencil = surrogate, pencil
+
+    def judge(self, groups: list[Array]) -> list[Judged]:
+        """Judge each group of poles as one eigenvalue, and join those whose errors overlap."""
+        judged = self._judge(groups)
+        while couples := _nearest_overlaps(judged):
+            joined = [np.append(judged[i].members, judged[j].members) for i, j in couples]
+            judged = [one for i, one in enumerate(judged) if i not in np.ravel(couples)]
+            judged += self._judge(joined)
+        return judged
+
+    def _judge(self, groups: list[Array]) -> list[Judged]:
+        trials = [self._trial(members) for members in groups]
+        cases = zip(groups, trials, self._meter.measure(trials), strict=True)
+        outcomes = [self._assess(*case) for case in cases]
+        judged = [one for one, _ in outcomes]
+        # Where Newton's step is what is missing, take it, and measure again.
+        again = [i for i, (_, step) in enumerate(outcomes) if step]
+        moved = [
+            self._at(trials[i].value + outcomes[i][1], trials[i].coordinates, groups[i])
+            for i in again
+        ]
+        for i, trial, measured in zip(again, moved, self._meter.measure(moved), strict=True):
+            better = self._assess(groups[i], trial, measured)[0]
+            if (
+                better.eigenvalue.error < judged[i].eigenvalue.error
+                or better.passes > judged[i].passes
+            ):
+                judged[i] = better
+        return judged
+
+    def _trial(self, members: Array) -> Trial:
+        values, vectors, _ = self._poles.select(members)
+        value = complex(values.mean())
+        if len(members) > 1:
+            return self._at(value, self._null_vectors(members, value), members)
+        if self._real:
+            real = span(vectors, True)
+            if np.linalg.norm(vectors - real @ (real.T @ vectors)) < 1e-10:
+                vectors = real
+        return self._at(value, vectors, members)
+
+    def _at(self, value: complex, coordinates: Array, members: Array, step: float = 0.0) -> Trial:
+        """With a `step`, a difference over that distance stands for T′."""
+        piece, point = self._piece, self._piece.point(value)
+        if self._surrogate is None:
+            (beside,) = piece.around(point, 1e-3 * self._gap(members, value), 1)
+            return Trial(value if value.imag else value.real, point, coordinates, beside)
+        functions, z = self._surrogate.functions, value if value.imag else value.real
+        slope = functions.slopes(z)
+        if step:
+            slope = (functions(z + step) - functions(z)) / step
+        elif (order := self._order(z, len(members) / coordinates.shape[1])) > 1:
+            step = 1e-3 * piece.radius
+            slope = (functions(z + step) - functions(z)) / step**order
+        offset = None if z == point else functions(z) - functions(point)
+        return Trial(value, point, coordinates, slope, offset)
+
+    def _order(self, z: complex, copies: float) -> int:
+        """`copies`, if that is the order of z as a root of g in a symmetric A + g(z)B; or else 1.
+
+        Such is z = 0 in K − z²M, where each vector is a simple eigenvector in the variable g.
+        """
+        if copies == 1 or not (self._pencil and self._surrogate):
+            return 1
+        if not (self._meter.symmetric or self._meter.hermitian):
+            return 1
+        steps = 1e-3 * self._piece.radius * np.arange(3)
+        here, near, far = self._surrogate.functions(z + steps)[:, self._pencil.index]
+        return (
+            round(copies) if abs(np.log2(abs((far - here) / (near - here))) - copies) < 0.1 else 1
+        )
+
+    def _gap(self, members: Array, value: complex) -> float:
+        neighbours = np.append(np.delete(self._poles.values, members), self._others)
+        return float(np.abs(neighbours - value).min(initial=self._piece.radius)) + 1e-300
+
+    def _null_vectors(self, members: Array, value: complex) -> Array:
+        """The vectors in the members' span that T annihilates at their mean, at least one.
+
+        They are orthonormal in the user's units, and also orthogonal in a Hermitian T′.
+        """
+        values, vectors, _ = self._poles.select(members)
+        spread, gap = np.abs(values - value).max(), self._gap(members, value)
+        if real := self._real and abs(value.imag) <= spread + 1e-12 * abs(value):
+            vectors, value = np.hstack([vectors.real, vectors.imag]), complex(value.real)
+        basis, sigma, _ = svd(vectors)
+        basis = basis[:, : min(len(members), np.sum(sigma > 1e-13 * sigma[0]))]
+        if self._surrogate is not None and sigma[: len(members)].min() < 1e-3 * sigma[0]:
+            # Nearly parallel vectors may have lost a direction.
+            basis = self._surrogate.weakest(value.real if real else value, len(members))
+        found = self._meter.subspace(self._at(value, basis, members, gap / 10))
+        _, sigma, vh = svd(found.residuals.real if real else found.residuals)
+        mix = vh.conj().T
+        slopes = np.linalg.norm(found.slopes @ mix, axis=0)
+        # On a stiff T the tolerance alone would let a generalised eigenvector pass.
+        converged = np.minimum(self._tol * found.size, 1e-3 * gap * slopes)
+        null = (
+            sigma <= converged + ROUNDED * found.size + ISOLATED * self._noise + 3 * spread * slopes
+        )
+        null[-1] = True
+        mix = mix[:, null]
+        _, sigma, vh = svd(found.unscaled @ mix)
+        mix = mix @ vh.conj().T / sigma
+        if self._meter.hermitian and not value.imag:
+            quotient = mix.conj().T @ found.quotient @ mix
+            mix = mix @ np.linalg.eigh(quotient.real if real else quotient)[1]
+        return found.coordinates @ mix
+
+    @np.errstate(all="ignore")
+    def _assess(self, members: Array, trial: Trial, measured: Measured) -> tuple[Judged, complex]:
+        """Also gives Newton's step, if that is worth taking."""
+        value, rank, copies = trial.value, trial.coordinates.shape[1], len(members)
+        spread = float(
+            np.abs(self._poles.values[members] - self._poles.values[members].mean()).max()
+        )
+        order = self._order(value if value.imag else value.real, copies / rank)
+        noise = np.hypot(measured.noise, self._noise)
+        if copies == order * rank:
+            error, bound, excess, step = self._first_order(members, trial, measured, order)
+        elif self._surrogate is not None:
+            bound, backward = self._surrogate.enclose(value, spread, self._gap(members, value))
+            error, excess, step = bound, backward / noise, 0j
+        else:
+            error, bound, excess, step = spread, spread, np.inf, 0j
+        if measured.unevenness > UNEVEN:
+            excess = np.inf
+        accuracy = self._piece.accuracy(value, self._tol)
+        if accuracy < error and abs(value) <= error and not excess <= UNAVOIDABLE:
+            accuracy = (UNAVOIDABLE * self._meter.resolution(trial, error**order)) ** (1 / order)
+        shift = (spread**order + EPS * abs(value)) * measured.slopes
+        allowed = ROUNDED * measured.size + ISOLATED * noise
+        null = gate.is_null(measured.residuals, measured.size, allowed, shift, self._tol)
+        error, bound, excess = np.nan_to_num(
+            [error, bound, excess], nan=np.inf, posinf=np.inf
+        ).tolist()
+        judged = Judged(
+            members,
+            Eigenvalue(complex(value), copies, error, rank < copies),
+            measured.key,
+            rank,
+            bound,
+            float(measured.residuals.max() / measured.size),
+            null and measured.independent and np.isfinite(error),
+            # Too few vectors may only mean that they have not converged.
+            bool(error <= accuracy and copies == order * rank),
+            excess,
+        )
+        return judged, step
+
+    def _first_order(
+        self, members: Array, trial: Trial, measured: Measured, order: int
+    ) -> tuple[float, float, float, complex]:
+        """The error, its bound, its excess over rounding, and any useful Newton step."""
+        _, vectors, amplitudes = self._poles.select(members)
+        value, gap = trial.value, self._gap(members, trial.value) ** order
+        condition, first, step = 1 / measured.slopes.min(), 0.0, 0j
+        if measured.quotients is None:
+            residue = np.linalg.lstsq(trial.coordinates, vectors @ amplitudes)[0]
+            size = np.linalg.norm(measured.lengths[:, None] * residue, 2)
+            condition = max(condition, size / np.sqrt(amplitudes.shape[1]))
+        else:
+            slope, quotient = measured.quotients
+            condition = 1 / np.linalg.svd(slope, compute_uv=False)[-1]
+            if np.isfinite(condition):
+                steps = -np.linalg.solve(slope, quotient)
+                first, step = float(np.linalg.norm(steps, 2)), complex(steps.trace() / len(steps))
+        noise, residual = np.hypot(measured.noise, self._noise), measured.residuals.max()
+        share = measured.seen / measured.noise if measured.noise else 1.0
+        rounding = np.hypot(condition * share * noise, EPS * abs(value) ** order)
+        bound = rest = condition * residual
+        # Rounding errors are random, so a product of long vectors sees only a share of them.
+        if residual <= ROUNDED / EPS * noise:
+            rest *= min(1, 3 * share)
+        if measured.quotients is not None:
+            rest = min(rest, bound**2 / gap)
+        error = max(first, rest) + STANDARD_ERRORS * rounding
+        least = max(self._piece.accuracy(value, self._tol), 2 * rest, STANDARD_ERRORS * rounding)
+        if not least < abs(step):
+            # Where T is steep, the last digits of λ can be all that the residual consists of.
+            step = complex(measured.steps.mean())
+            if not abs(step) * measured.slopes.min() > 0.99 * residual > self._tol * measured.size:
+                step = 0j
+        if order > 1 or not abs(step) < gap / 10:
+            step = 0j
+        return error ** (1 / order), bound ** (1 / order), error / rounding, step
+
+
+def _nearest_overlaps(judged: list[Judged]) -> list[tuple[int, int]]:
+    """The couples of eigenvalues whose errors overlap, and that are nearest to each other.
+
+    Joining only those keeps the huge error of a scattered copy from swallowing its neighbours.
+    """
+    if len(judged) < 2:
+        return []
+    values = np.array([one.value for one in judged])
+    passes = np.array([one.passes for one in judged])
+    linked = gate.overlap(values, np.array([one.reach for one in judged])) & np.outer(
+        passes, passes
+    )
+    np.fill_diagonal(linked, False)
+    nearest = np.where(linked, np.abs(values[:, None] - values), np.inf).argmin(axis=1)
+    return [
+        (i, int(j)) for i, j in enumerate(nearest) if i < j and linked[i, j] and nearest[j] == i
+    ]

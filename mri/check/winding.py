@@ -1,0 +1,182 @@
+"""The argument principle on a small model: whether it has zeros besides those that are known.
+
+Let g be det T divided by (z − λ)^m for each known zero, and likewise for each pole. Then nothing
+is missing from a piece if g has winding number 0 round it, or no zero on it if it is a segment.
+
+The model's noise changes det T by the relative amount tr(T⁻¹E), whose standard deviation is
+ν = ‖E ∘ T⁻ᵀ‖_F. Where ν is below 1, Rouché's theorem carries the model's count over to T.
+"""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from mri.check.reasons import Cause, Unresolved
+from mri.check.tolerances import CLEAR
+from mri.errors import SingularError
+from mri.linalg.factor import LU
+from mri.linalg.rows import multiply
+from mri.parallel import Array
+from mri.search.model.small import SmallModel
+from mri.search.piece import EPS, Piece
+
+_BEND = 2
+"""A zero on an arc of length h changes h·g′/g by at least 4 from end to end."""
+_SLIP = 0.5
+"""The trapezoidal rule for g′/g must give the change in log g this well, which is far below π."""
+_SHORTEST, _MOST_NODES = 1e-10, 2000
+"""Arcs that must be shorter than this share of the piece, or more, close in on an unknown zero."""
+_STACKED = 30
+"""Up to this size, a call of LAPACK for each matrix costs more than factorizing twice."""
+_BATCH = 2**19
+"""So many matrix entries are inverted at once."""
+
+
+class Determinants(NamedTuple):
+    """log g, g′/g and ν, at each of some points."""
+
+    logarithms: Array
+    slopes: Array
+    noise: Array
+
+
+class Known(NamedTuple):
+    """Zeros, and poles with negative `orders`. Within `radii` of them g is mostly noise."""
+
+    values: Array
+    orders: Array
+    radii: Array
+
+
+@np.errstate(all="ignore")
+def determinants(model: SmallModel, z: Array, known: Known | None = None) -> Determinants:
+    parts = np.array_split(z, min(len(z), 1 + len(z) * model.size**2 // _BATCH))
+    logarithms, slopes, noise = map(
+        np.concatenate, zip(*(_batch(model, p) for p in parts), strict=True)
+    )
+    if known is not None:
+        gaps = (z[:, None] - known.values).astype(complex)
+        logarithms, slopes = (
+            logarithms - np.log(gaps) @ known.orders,
+            slopes - 1 / gaps @ known.orders,
+        )
+    return Determinants(
+        logarithms, slopes, np.where(np.isfinite(logarithms + slopes + noise), noise, np.inf)
+    )
+
+
+def _batch(model: SmallModel, z: Array) -> tuple[Array, Array, Array]:
+    logarithms, inverses = (_by_lapack if model.size > _STACKED else _by_numpy)(model(z))
+    inverses = inverses.transpose(2, 1, 0).reshape(-1, len(z))
+    traces = multiply(model.matrices.reshape(-1, len(inverses)), inverses)
+    noise = model.determinant_noise(z, inverses)
+    return logarithms, np.sum(model.functions.slopes(z) * traces.T, axis=1), noise
+
+
+def _by_numpy(matrices: Array) -> tuple[Array, Array]:
+    """The logarithms of the determinants, which are not finite if singular, and the inverses."""
+    signs, sizes = np.linalg.slogdet(matrices)
+    matrices[~np.isfinite(sizes)] = np.eye(matrices.shape[1])
+    return sizes + 1j * np.angle(signs), np.linalg.inv(matrices)
+
+
+def _by_lapack(matrices: Array) -> tuple[Array, Array]:
+    logarithms = np.full(len(matrices), np.nan, complex)
+    for j, matrix in enumerate(matrices):
+        with suppress(SingularError):
+            factors = LU(matrix)
+            logarithms[j], matrices[j] = factors.log_determinant(), factors.inverse()
+    return logarithms, matrices
+
+
+def require_complete(model: SmallModel, piece: Piece, known: Known) -> None:
+    """Raise `Unresolved` unless the known zeros are all that the model has in the piece."""
+    nodes = _first_nodes(piece, model.functions.poles)
+    if len(nodes) < 2:
+        return
+    for center, radius in model.disks:  # Whatever is in one counts as a single zero.
+        ring = radius * np.exp(2j * np.pi * (np.arange(32) + 0.3) / 32)
+        order = np.mean(determinants(model, center + ring, known).slopes * ring).real.round()
+        known = Known(*map(np.append, known, (center, np.nan_to_num(order), radius)))
+    turn, detoured = _turn(model, piece, known, nodes, 1)
+    if piece.flat:
+        # There and back encloses nothing but the detours, which go to either side.
+        turn = turn - _turn(model, piece, known, nodes, -1)[0] if detoured else 0
+    if missing := round(turn / (2 * np.pi)):
+        found = int(known.orders[piece.distance(known.values) == 0].clip(0).sum())
+        counts = {"number": found + missing, "found": found}
+        place = piece.point(piece.center)
+        raise Unresolved(Cause.COUNT.at(place, method="the winding number of det T", **counts))
+
+
+def _turn(
+    model: SmallModel, piece: Piece, known: Known, nodes: Array, side: int
+) -> tuple[float, bool]:
+    """The change in the phase of g along the outline, and whether that had to make a detour."""
+
+    def table(nodes: Array, along: Array) -> Array:
+        """The rows: the nodes, the points at which g is taken, and there log g and g′/g."""
+        points = _clear_of(known, nodes, -1j * along)
+        values = determinants(model, points, known)
+        if values.noise.max() > CLEAR:
+            raise Unresolved(Cause.SINGULAR_ZONE.at(piece.point(points[values.noise.argmax()])))
+        detours.append(bool(np.any(points != nodes)))
+        return np.array([nodes, points, *values[:2]])
+
+    detours: list[bool] = []
+    along: Array = np.roll(nodes, -1) - np.roll(nodes, 1) + 1e-300
+    if piece.flat:
+        along = piece.unit * np.concatenate([[-1j], np.full(len(nodes) - 2, side), [1j]])
+    start = table(nodes, along)
+    start, end = (
+        (start[:, :-1], start[:, 1:]) if piece.flat else (start, np.roll(start, -1, axis=1))
+    )
+    turn, spent = 0.0, 0
+    while True:
+        _, h, change, bend = end - start
+        predicted = h * (start[3] + end[3]) / 2
+        slip = (change - predicted).real + 1j * np.angle(np.exp(1j * (change - predicted).imag))
+        done = (np.abs(h * bend) < _BEND) & (np.abs(slip) < _SLIP)
+        turn += (predicted + slip)[done].imag.sum()
+        if done.all():
+            return turn, any(detours)
+        start, end = start[:, ~done], end[:, ~done]
+        chords, spent = end[0] - start[0], spent + start.shape[1]
+        if (
+            np.abs(chords).min() < _SHORTEST * piece.radius + 1e2 * EPS * abs(piece.center)
+            or spent > _MOST_NODES
+        ):
+            place = piece.point(start[0, np.abs(chords).argmin()])
+            raise Unresolved(Cause.NOT_CONVERGED.at(place))
+        middle = table(piece.between(start[0], end[0]), side * chords)
+        start, end = np.hstack([start, middle]), np.hstack([middle, end])
+
+
+def _first_nodes(piece: Piece, poles: Array) -> Array:
+    """A thinned outline with its corners, and its points beside poles, which can hide a zero."""
+    outline = piece.outline
+    if len(outline) < 2:
+        return outline
+    if piece.flat:
+        # A little beyond the ends, so that a zero on one is inside an arc.
+        t = ((poles[piece.distance(poles) < 0.1 * piece.radius] - piece.center) / piece.unit).real
+        t = np.unique(np.append(np.linspace(-1, 1, 13) * (1 + 1e-8), t[np.abs(t) < 1].round(9)))
+        return piece.center + piece.unit * t
+    steps = np.roll(outline, -1) - outline
+    marks = np.cumsum(np.abs(steps)) // (np.abs(steps).sum() / 16)
+    kept = (marks != np.roll(marks, 1)) | (np.abs(np.angle(steps / np.roll(steps, 1))) > 0.2)
+    distances = np.abs(outline[:, None] - poles)
+    kept[distances.argmin(axis=0)[distances.min(axis=0) < 0.1 * piece.radius]] = True
+    return outline[kept]
+
+
+def _clear_of(known: Known, nodes: Array, outwards: Array) -> Array:
+    """The nodes, moved outwards where they are too near a known zero or pole."""
+    points = nodes.astype(complex)
+    for _ in range(4):
+        within = np.abs(points[:, None] - known.values) < known.radii
+        if not within.any():
+            break
+        points += 2 * np.max(within * known.radii, axis=1) * outwards / np.abs(outwards)
+    return points if points.imag.any() else points.real

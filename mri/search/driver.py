@@ -1,0 +1,225 @@
+"""The one driver: set up a finder's workers, let rank 0 cover the region, and assemble the result."""
+
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mri.check import gate, verdict
+from mri.check.determinant import Determinant
+from mri.check.inertia import Inertia
+from mri.check.reasons import Reason
+from mri.check.verdict import Conclusion, Counters
+from mri.io.identity import identify
+from mri.io.restart import Restart
+from mri.linalg.groups import Lender
+from mri.mirror import lead
+from mri.parallel import Array, total
+from mri.problems.protocol import Problem
+from mri.problems.structure import Structure
+from mri.regions import HalfPlane, Region
+from mri.result import Result
+from mri.search import halfplane, loop, teams
+from mri.search.ledger import Ledger, log
+from mri.search.options import Options
+from mri.search.piece import Piece
+from mri.search.teams import DenseTeam, InterpolationTeam, ProjectionTeam, Setting
+from mri.surrogate import OUTSIDE, Rejected, Surrogate
+
+T = TypeVar("T")
+
+
+class Driver:
+    """Searches regions for one problem, and keeps its basis and its factors from one to the next.
+
+    A large problem's basis starts from the vectors `start`. A `lender` keeps the analysis of the
+    factors for the next problem. All is collective; the owner must call `close`.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        options: Options,
+        start: Array | None = None,
+        lender: Lender | None = None,
+    ) -> None:
+        self._problem, self._options, self._start = problem, options, start
+        self.ledger = Ledger(problem.layout, options.budget, options.progress)
+        self._stack, self._team_stack = ExitStack(), ExitStack()
+        self._lender = lender or self._stack.enter_context(closing(Lender()))
+        self._stack.enter_context(self._team_stack)
+        self._team: Any = None
+        self._is_real = False
+
+    def close(self) -> None:
+        self._team = None
+        self._stack.close()
+
+    def search(self, region: Region, checkpoint: str | Path | None) -> Result:
+        ledger, bounded = self.ledger, region
+        ledger.facts.forget_region()
+        with ExitStack() as stack:
+            ledger.begin(
+                None
+                if checkpoint is None
+                else stack.enter_context(self._restart(region, checkpoint))
+            )
+            flaw = None
+            if isinstance(region, HalfPlane):
+                radius, flaw = self._reach(region)
+                bounded = region.within(radius)
+            whole = Piece.whole(bounded)
+            conclusion = self.lead(whole, partial(self._cover, whole, flaw))
+        return self._result(region, conclusion)
+
+    def lead(self, whole: Piece, decide: Callable[..., T]) -> T:
+        """Run `decide(finder, setting, determinant)` on rank 0, with mirrors of the workers."""
+        problem, ledger = self._problem, self.ledger
+        team = self._team_for(whole)
+        structure = Structure.of(problem, whole.spread(12) + whole.generic(3, whole.rng(0)))
+        counters = (
+            (Inertia(problem, ledger), Determinant(problem, ledger))
+            if problem.has_matrix
+            else (None, None)
+        )
+
+        def on_root(ledger: Ledger, counter: Inertia | None, determinant: Any, *workers: Any) -> T:
+            slope = 0 if counter is None else self._slope(whole, structure, counter)
+            setting = Setting(ledger, self._options, structure, slope, counter)
+            return decide(team.finder(setting, *workers), setting, determinant)
+
+        return lead(problem.layout.comm, (ledger, *counters, *team.workers), on_root)
+
+    def _cover(
+        self,
+        whole: Piece,
+        flaw: Reason | None,
+        finder: teams.Finder,
+        setting: Setting,
+        determinant: Determinant | None,
+    ) -> Conclusion:
+        problem, options = self._problem, self._options
+        outcome = loop.cover(whole, finder.search, setting.ledger)
+        # The pieces of a small problem in an old checkpoint have no evidence of their own.
+        small = teams.is_small(problem, options)
+        winds = options.count == "winding" or (options.count == "auto" and small)
+        counts = setting.slope and not teams.is_projected(problem, options)
+        counters = Counters(
+            setting.counter if counts else None, determinant if winds else None, options.count
+        )
+        return verdict.conclude(
+            whole, flaw or outcome.flaw, outcome.branch_points, counters, setting.ledger
+        )
+
+    def _slope(self, whole: Piece, structure: Structure, counter: Inertia) -> int:
+        """Nonzero if all eigenvalues cross zero the same way."""
+        facts, count = self.ledger.facts, self._options.count
+        if count not in ("auto", "inertia") or not whole.region.is_real:
+            return 0
+        if count == "inertia":
+            (z,) = whole.generic(1, whole.rng(0))
+            whole.near(z.real, whole.radius / 20, lambda z: counter.require_hermitian(z.real))
+        if facts.slope is None:
+            facts.slope = counter.slope(whole, structure.pencil)
+        return facts.slope or int(count == "inertia")
+
+    def _team_for(self, whole: Piece) -> Any:
+        problem, options, ledger = self._problem, self._options, self.ledger
+        if self._team is not None and self._is_real == whole.region.is_real:
+            return self._team
+        self._team_stack.close()
+        self._is_real, stack = whole.region.is_real, self._team_stack
+        if teams.is_small(problem, options):
+            self._team = DenseTeam(problem, whole, options, ledger)
+        elif teams.is_projected(problem, options):
+            self._team = ProjectionTeam(
+                problem, whole, options, ledger, stack, self._lender, self._start
+            )
+        else:
+            self._team = InterpolationTeam(problem, whole, options, ledger, stack)
+        return self._team
+
+    def _restart(self, region: Region, folder: str | Path) -> Restart:
+        problem, options = self._problem, self._options
+        identity = teams.somewhere_finite(lambda: identify(problem, region, options.seed))
+        if not problem.has_matrix:
+            self.ledger.extra += 1  # The solve that has identified it.
+        small = teams.is_small(problem, options)
+        return Restart(
+            Path(folder),
+            problem.layout,
+            identity,
+            options.tol,
+            options.count,
+            small,
+            self.ledger.facts,
+        )
+
+    def _reach(self, region: HalfPlane) -> tuple[float, Reason | None]:
+        """How much of a half-plane to search, and the flaw if that may not hold every eigenvalue."""
+        problem, ledger = self._problem, self.ledger
+
+        def decide(*workers: Any) -> tuple[float, Reason | None]:
+            if ledger.facts.reach is None:
+                if not teams.is_small(problem, self._options):
+                    log.warning(
+                        "bounding a half-plane takes hundreds of factorizations on one rank, so "
+                        "this search will be long; a Rectangle needs only a few"
+                    )
+                try:
+                    ledger.facts.reach = halfplane.reach(region, *workers)
+                except gate.FAILURES as error:
+                    return 1.0, gate.reason_of(error)
+            return ledger.facts.reach
+
+        workers = Determinant(problem, ledger), halfplane.Entries(problem, ledger)
+        return lead(problem.layout.comm, workers, decide)
+
+    def _result(self, region: Region, conclusion: Conclusion) -> Result:
+        ledger, layout, findings = self.ledger, self._problem.layout, self.ledger.findings
+        completeness, reason = conclusion.verdict
+        if completeness == "incomplete" and self._problem.single:
+            reason = f"T(z) comes in single precision, not double, and {reason}"
+        eigenvalues = [findings[path].eigenvalues[i] for path, i in conclusion.chosen]
+        columns = [
+            (findings[path], j) for path, i in conclusion.chosen for j in findings[path].columns(i)
+        ]
+        vectors = np.reshape(
+            [found.vectors[:, j] for found, j in columns], (len(columns), layout.local)
+        ).T
+        leaves = [found for found in findings.values() if not found.was_split]
+        examined = findings.values() if completeness == "incomplete" else leaves
+        values, errors = verdict.reported(region, eigenvalues)
+        copies = [e.multiplicity for e in eigenvalues]
+        return Result(
+            eigenvalues=np.repeat(values, copies),
+            eigenvectors=_with_real_phases(layout.comm, vectors),
+            residuals=np.array([found.residuals[j] for found, j in columns]),
+            errors=np.repeat(errors, copies),
+            completeness=completeness,
+            reason=reason,
+            rejected=tuple(
+                Rejected(z, OUTSIDE) for found in examined for z in found.answer.pairs.outside
+            ),
+            surrogate=Surrogate(
+                tuple(patch for found in leaves for patch in found.patches), self._team.rhs
+            ),
+            region=region,
+            samples=np.array(ledger.samples),
+            factorizations=ledger.factorizations,
+            solves=ledger.solves,
+            unknowns=layout.size,
+            comm=layout.comm,
+            defective=np.repeat(np.array([e.defective for e in eigenvalues], bool), copies),
+            kernels=conclusion.kernels,
+        )
+
+
+def _with_real_phases(comm: Any, vectors: Array) -> Array:
+    """Turn each column so that its real part, which is what a plot shows, is largest."""
+    if np.iscomplexobj(vectors):
+        vectors *= np.exp(-0.5j * np.angle(total(comm, np.einsum("ij,ij->j", vectors, vectors))))
+    return vectors

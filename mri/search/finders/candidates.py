@@ -1,0 +1,94 @@
+"""Which of the reduced model's eigenpairs to offer the gate, and how far each should converge.
+
+All is judged by the model's own sketch, and affects the cost alone. The thresholds are empirical.
+"""
+
+import numpy as np
+
+from mri.check.perturbation import Candidates
+from mri.check.projected import REACH
+from mri.check.tolerances import CERTIFICATE, OUTSIDE
+from mri.parallel import Array
+from mri.rational.expansion import Expansion
+from mri.reduced import demands
+from mri.reduced.model import ReducedModel
+from mri.search.piece import EPS, Piece
+
+_WILD = 1e-6
+"""A pair with a larger backward error has not begun to converge, and may be spurious."""
+_COPIES = 1e-7
+"""Values within this share of the piece count as copies, and not as neighbours."""
+
+
+class Ritz:
+    """Eigenpairs of the reduced model, with estimates for each. `sizes` are those of T's terms."""
+
+    @np.errstate(all="ignore")
+    def __init__(
+        self,
+        model: ReducedModel,
+        functions: Expansion,
+        sizes: Array,
+        piece: Piece,
+        candidates: Candidates,
+    ) -> None:
+        self._model, self._functions, self._piece = model, functions, piece
+        self.candidates = candidates
+        self.values, right, left = candidates
+        self.distances = piece.distance(self.values)
+        self.factors, slopes = (_narrowed(f(self.values)) for f in (functions, functions.slopes))
+        self.sizes = np.linalg.norm(self.factors * sizes, axis=1)
+        self.residuals = np.linalg.norm(demands.images(model, self.factors, right), axis=0)
+        changes = sum(
+            a @ (right * f) for a, f in zip(model.matrices, slopes.T, strict=True) if f.any()
+        )
+        products = np.abs(np.sum(left.conj() * changes, axis=0))
+        self._amplitudes = np.linalg.norm(left.conj().T @ model.loads, axis=1) / products
+        self._slopes = np.linalg.norm(demands.images(model, slopes, right), axis=0)
+        if right is left:
+            self.conditions = 1 / products
+        else:
+            self.conditions = np.fmax(
+                self._amplitudes / np.sqrt(model.loads.shape[1]), 1 / self._slopes
+            )
+        self.bounds = np.nan_to_num(self.conditions * self.residuals, nan=np.inf)
+        """The first-order bounds on the values' errors."""
+
+    def may_be_inside(self) -> Array:
+        """Those that are in the piece, or so near that only the gate can tell."""
+        # Under a value that is this near, rounding errors alone would spoil a probe's residual.
+        blur = 10 * EPS * self.sizes * self.conditions / CERTIFICATE
+        reach = np.fmax(OUTSIDE * self.bounds, blur) + 1e-6 * self._piece.radius
+        return self.distances <= np.minimum(reach, REACH * self._piece.radius)
+
+    @np.errstate(all="ignore")
+    def are_spurious(self, points: Array) -> Array:
+        """Those that have not converged, and without which the probes would do as well at `points`."""
+        spurious = self.residuals > _WILD * self.sizes
+        factors = self._functions(points)
+        for j in np.flatnonzero(spurious):
+            images = factors @ (self._model.images @ self.candidates.right[:, j])
+            changes = np.linalg.norm(images, axis=1) / np.abs(points - self.values[j])
+            spurious[j] = changes.max() * self._amplitudes[j] < CERTIFICATE / 3
+        return spurious
+
+    @np.errstate(all="ignore")
+    def allowed(self, tol: float, aims: Array, symmetric: bool) -> Array:
+        """The residuals at which each has its vector and its value within `aims` times `tol`."""
+        accuracy = self._piece.accuracy(self.values, tol)
+        if symmetric:  # Then the error is the square of the bound over the gap.
+            accuracy = np.maximum(accuracy, np.sqrt(accuracy * self.gaps()))
+        allowed = aims * np.fmin(tol * self.sizes, accuracy / self.conditions)
+        # One outside needs only to be known to be there.
+        outside = CERTIFICATE * self._piece.region.distance(self.values) / self.conditions
+        rounded = 8 * EPS * np.abs(self.values) * self._slopes
+        return np.fmax(allowed, np.fmax(aims * outside, rounded))
+
+    def gaps(self) -> Array:
+        distances = np.abs(self.values[:, None] - self.values)
+        distances[distances <= _COPIES * self._piece.radius] = np.inf
+        return distances.min(axis=1, initial=self._piece.radius)
+
+
+def _narrowed(values: Array) -> Array:
+    return values if values.imag.any() else values.real

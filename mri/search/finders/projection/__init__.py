@@ -1,1 +1,0 @@
-"""The finder for large matrices: Galerkin projection on a rational Krylov space."""

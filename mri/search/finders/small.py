@@ -1,0 +1,288 @@
+"""The finder for a small dense model: all its eigenvalues in and near a piece.
+
+1. If the linearisation is small, LAPACK gives all its eigenvalues at once. Otherwise they are the
+   poles of a Loewner fit of T(z)⁻¹V (Mayo and Antoulas, Linear Algebra Appl. 425, 2007).
+2. Inaccurate candidates are polished: single ones by two-sided Rayleigh quotient iteration, and
+   clusters by inverse subspace iteration on the linearisation (Güttel and Tisseur, Acta Numerica
+   26, 2017, survey both).
+3. Those that do not converge, and the linearisation's own eigenvalues at poles, are dropped.
+
+The thresholds here are empirical. They affect only how often the gate sends a piece back.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.linalg as la
+
+from mri.check.perturbation import Candidates, Estimates, estimate, groups
+from mri.parallel import Array
+from mri.rational.dense import Inverse
+from mri.rational.loewner import loewner
+from mri.search.finders.linearization import ShiftInvert, pencil
+from mri.search.model.small import SmallModel
+from mri.search.piece import EPS, Piece
+from mri.surrogate import Patch
+
+REACH = 0.1
+"""Candidates are polished up to this share of the radius outside the piece."""
+_CHEAP, _AFFORDABLE = 160, 800
+"""The sizes up to which a linearisation is tried first, and at all."""
+_WIDTHS, _SAMPLES, _WIDEST_PENCIL = (6, 24, 128), (22, 36, 56, 90), 1000
+"""The probes and samples of a Loewner fit, and the most of their product."""
+_ROUNDS = 5
+_WIDEST, _LARGEST = 0.2, 64
+"""A group that is wider, as a share of the piece, or larger is no cluster but spurious poles."""
+_GOOD, _HOPELESS = 10, 1e4
+"""Multiples of the noise: a candidate is polished beyond the first, and dropped beyond the last."""
+
+
+def proposals(
+    model: SmallModel, piece: Piece, rhs: Array, tol: float, rng: np.random.Generator, whole: bool
+) -> Iterator[tuple[Candidates, Patch]]:
+    """Ever costlier attempts, each with the response to the first column of `rhs`.
+
+    The others tell how many copies of an eigenvalue to expect.
+
+    With `whole`, the piece may hold a good share of the model's eigenvalues.
+    """
+    least, rhs = rhs.shape[1] + 1, rhs[:, 0]
+    size = model.size * len(model.functions.recurrence().weights)
+    cheap = size <= _CHEAP or size <= (
+        min(4 * model.size, 2 * _AFFORDABLE)
+        if whole
+        else min(2 * model.size, max(model.size, 2 * _CHEAP))
+    )
+    if not cheap:
+        for width in _WIDTHS[: 1 + (size > _AFFORDABLE / 2) + (size > _AFFORDABLE)]:
+            if found := _by_loewner(model, piece, rhs, min(max(width, least), model.size), rng):
+                yield _polished(model, piece, found[0], tol, rng), found[1]
+            if width >= model.size:
+                break
+    if cheap or size <= _AFFORDABLE:
+        operator = _well_shifted(model, piece, rng)
+        dynamics = operator.matrix()
+        if not np.isfinite(dynamics).all():
+            return
+        patch = _patch(operator, dynamics, piece, rhs)
+        yield _polished(model, piece, _by_shift(operator, dynamics, piece), tol, rng), patch
+        # Far from normal, every shift is nearly an eigenvalue. QZ needs none.
+        yield _polished(model, piece, _by_qz(model, piece), tol, rng), patch
+
+
+def response(model: SmallModel, piece: Piece, rhs: Array, rng: np.random.Generator) -> Patch:
+    """The response to `rhs`, from the linearisation."""
+    operator = _well_shifted(model, piece, rng)
+    return _patch(operator, operator.matrix(), piece, rhs)
+
+
+def _patch(operator: ShiftInvert, dynamics: Array, piece: Piece, rhs: Array) -> Patch:
+    inputs, eye = np.kron(operator.kernel, operator.solve(rhs)), np.eye(len(rhs))
+    outputs = np.kron(operator.weights, eye)
+    return Patch(_corners(piece), operator.shift, dynamics, inputs, outputs, eye)
+
+
+def _well_shifted(model: SmallModel, piece: Piece, rng: np.random.Generator) -> ShiftInvert:
+    """Of three shifts, the one that magnifies least; real if that keeps the arithmetic real."""
+    shifts = np.array(piece.generic(3, rng))
+    if model.real and abs(piece.center.imag) < piece.radius:
+        shifts = shifts.real
+    operators = [ShiftInvert(model, shift) for shift in shifts.tolist()]
+    start = rng.standard_normal((*operators[0].shape, 1))
+    with np.errstate(all="ignore"):
+        gains = [np.linalg.norm(operator(operator(start))) for operator in operators]
+    return operators[np.argmin(np.nan_to_num(gains, nan=np.inf))]
+
+
+@np.errstate(all="ignore")
+def _by_shift(operator: ShiftInvert, dynamics: Array, piece: Piece) -> Candidates:
+    inverses, left, right = la.eig(dynamics, left=True, check_finite=False)
+    values = operator.shift + 1 / inverses
+    near = _within(piece, values, piece.radius)
+    right, left = (side[:, near].reshape(*operator.shape, -1) for side in (right, left))
+    left = operator.solve(np.tensordot(operator.kernel.conj(), left, 1), adjoint=True)
+    return Candidates(values[near], _largest_block(right), _unit(left))
+
+
+@np.errstate(all="ignore")
+def _by_qz(model: SmallModel, piece: Piece) -> Candidates:
+    scaled = la.eigvals(*pencil(model), check_finite=False)
+    values = model.functions.center + model.functions.unit * scaled
+    return _bare(model, values[_within(piece, values, REACH * piece.radius)])
+
+
+def _by_loewner(
+    model: SmallModel, piece: Piece, rhs: Array, width: int, rng: np.random.Generator
+) -> tuple[Candidates, Patch] | None:
+    """None unless a fit predicts two more samples."""
+    (reference,) = piece.generic(1, rng)
+    matrix = model(reference)
+    scale = np.linalg.norm(matrix, axis=1, keepdims=True)
+    probes = np.column_stack([rhs, scale * rng.standard_normal((model.size, width))])
+    probes[:, 0] *= (share := np.linalg.norm(scale) / np.linalg.norm(rhs))
+    # Preconditioned by T at a reference point, no residue is small merely for T's scaling.
+    views = rng.standard_normal((width + 1, model.size)) @ (matrix / scale)
+    points = np.array([reference, *piece.spread(_SAMPLES[-1] + 1, [reference])])
+    # On the edge a sample could be on an eigenvalue, as users like round numbers.
+    points += np.pi / 1e3 * (reference - points)
+    responses: list[Array] = []
+    for count in [n for n in _SAMPLES if n * width <= _WIDEST_PENCIL or n == _SAMPLES[0]]:
+        responses += [Inverse(model(z))(probes) for z in points[len(responses) : count + 2]]
+        values, x = views @ np.array(responses), piece.scaled(points[: len(responses)])
+        sizes = np.linalg.norm(values, axis=(1, 2))
+        if not np.isfinite(sizes).all():
+            return None
+        noise = 10 * EPS * np.maximum(sizes, np.median(sizes)) ** 2 / np.median(sizes)
+        fit = loewner(x[:-2], values[:-2], noise[:-2], x[np.argsort(sizes)[len(sizes) // 2]])
+        if all(la.norm(fit(x[j]) - values[j]) < 1e-5 * sizes[j] for j in (-2, -1)):
+            poles = piece.center + piece.unit * fit.poles
+            outputs = np.hstack([responses[j] for j in fit.support]) @ fit.mix
+            anchor, inputs = piece.center + piece.unit * fit.anchor, fit.inputs[:, 0] / share
+            dynamics, basis = fit.dynamics / piece.unit, np.eye(model.size)
+            patch = Patch(_corners(piece), anchor, dynamics, inputs, outputs, basis)
+            return _bare(model, poles[_within(piece, poles, REACH * piece.radius)]), patch
+    return None
+
+
+@np.errstate(all="ignore")
+def _polished(
+    model: SmallModel, piece: Piece, candidates: Candidates, tol: float, rng: np.random.Generator
+) -> Candidates:
+    candidates = Candidates(*(np.array(part, complex) for part in candidates))
+    poles = model.functions.poles
+    gaps = np.abs(candidates.values[:, None] - poles).min(axis=1, initial=np.inf)
+    wanted = gaps > 1e-13 * piece.radius
+    for center, radius in model.disks:
+        wanted &= np.abs(candidates.values - center) >= radius
+    candidates = candidates.select(wanted)
+    bare = np.flatnonzero(~np.isfinite(candidates.right + candidates.left).all(axis=0))
+    sameness = np.full(len(bare), 1e-8 * piece.radius)
+    for group in groups(candidates.values[bare], sameness) if len(bare) else []:
+        _singular_vectors(model, candidates, bare[group], rng)
+    for attempt in range(_ROUNDS + 1):
+        found = estimate(model, candidates, piece.radius)
+        gaps = np.abs(candidates.values[:, None] - poles).min(axis=1, initial=np.inf)
+        if (artefacts := (gaps < 3 * found.errors) & (gaps < 1e-4 * piece.radius)).any():
+            candidates = candidates.select(~artefacts)
+            found = estimate(model, candidates, piece.radius)
+        poor = _are_poor(model, piece, candidates, found, tol, _GOOD)
+        # Along a cut outside, a fit's poles crowd with candidates that are not worth a step.
+        lost = _are_poor(model, piece, candidates, found, max(tol, 1e-8), _HOPELESS)
+        poor &= ~lost | _within(piece, candidates.values, REACH / 10 * piece.radius)
+        if attempt == _ROUNDS or not poor.any():
+            break
+        for group in groups(candidates.values, found.errors):
+            if poor[group].any() and len(group) == 1:
+                _iterate_rayleigh(model, candidates, group[0], found.gaps[group[0]])
+            elif poor[group].any():
+                _iterate_subspace(model, piece, candidates, group, attempt, rng)
+    return candidates.select(~lost)
+
+
+def _are_poor(
+    model: SmallModel,
+    piece: Piece,
+    candidates: Candidates,
+    found: Estimates,
+    tol: float,
+    slack: float,
+) -> Array:
+    """Whether each is short of a tenth of the tolerance, and `slack` times worse than the noise."""
+    values = candidates.values
+    floor = slack * model.row_noise(values)
+    slopes = np.abs(model.functions.slopes(values)) @ np.linalg.norm(model.matrices, axis=(1, 2))
+    floor += 4 * EPS * np.abs(values) * slopes / np.sqrt(model.size)
+    loose = np.where(found.isolated, tol / 10 * model.row_size(values), 0)
+    sharp = found.errors <= np.maximum(piece.accuracy(values, tol) / 10, slack * found.noise)
+    # In a cluster the second-order term means nothing, and the first only beside the noise.
+    sharp |= ~found.isolated & ((slack > _GOOD) | ~(np.abs(found.step) > slack**2 * found.noise))
+    good = (found.residuals <= np.maximum(floor, loose)) & sharp
+    return ~good & _within(piece, values, REACH * piece.radius)
+
+
+def _iterate_rayleigh(model: SmallModel, candidates: Candidates, j: int, gap: float) -> None:
+    z = candidates.values[j]
+    matrix, slope, x, y = model(z), model.slope(z), candidates.right[:, j], candidates.left[:, j]
+    inverse = Inverse(matrix)
+    for _ in range(2):
+        x, y = _unit(inverse(slope @ x)), _unit(inverse((y.conj() @ slope).conj(), adjoint=True))
+    step = -np.vdot(y, matrix @ x) / np.vdot(y, slope @ x)
+    if np.isfinite(step):
+        candidates.values[j] += step * min(1, gap / 2 / (abs(step) + 1e-300))
+        candidates.right[:, j], candidates.left[:, j] = x, y
+
+
+def _iterate_subspace(
+    model: SmallModel,
+    piece: Piece,
+    candidates: Candidates,
+    group: Array,
+    attempt: int,
+    rng: np.random.Generator,
+) -> None:
+    """A far shift suits a defective eigenvalue, and a near one the others; the better is kept."""
+    values = candidates.values
+    center = values[group].mean()
+    group = np.flatnonzero(np.abs(values - center) <= 2 * np.abs(values[group] - center).max())
+    spread = np.abs(values[group] - center).max()
+    if spread > _WIDEST * piece.radius or len(group) > _LARGEST:
+        return
+    others = np.append(np.delete(values, group), model.functions.poles)
+    gap = np.abs(others - center).min(initial=REACH * piece.radius + 6 * spread)
+    distance = min(gap / 6, [gap / 40, 0, gap][attempt % 3] + 3 * spread + 1e3 * EPS * abs(center))
+    operator = ShiftInvert(model, center + distance * np.exp(1j + attempt))
+    if len(group) > np.prod(operator.shape) or not gap > 0:
+        return
+    rate = np.clip((distance + spread) / (gap - distance), 1e-3, 0.6)
+    block = rng.standard_normal((np.prod(operator.shape), len(group)))
+    for _ in range(2 + int(np.log(EPS) / np.log(rate))):
+        basis = np.linalg.qr(block)[0]
+        block = operator(basis.reshape(*operator.shape, -1)).reshape(basis.shape)
+        if not np.isfinite(block).all():
+            return
+    better = _bare(model, operator.shift + 1 / np.linalg.eigvals(basis.conj().T @ block))
+    if not np.isfinite(better.values).all():
+        return
+    for j in range(len(group)):
+        _singular_vectors(model, better, np.array([j]), rng)
+    now, before = (estimate(model, c, 1.0).residuals for c in (better, candidates.select(group)))
+    if not np.prod(now / before) > 1:
+        # With a false candidate in the group, the iteration finds a neighbour once more.
+        own = np.abs(better.values - center) < gap / 2
+        group = group[np.argsort(before)[: own.sum()]]
+        values[group], candidates.right[:, group], candidates.left[:, group] = better.select(own)
+
+
+def _singular_vectors(
+    model: SmallModel, candidates: Candidates, group: Array, rng: np.random.Generator
+) -> None:
+    """For values that all but coincide, each from a random start."""
+    inverse = Inverse(model(candidates.values[group[0]]))
+    x = _unit(inverse(rng.standard_normal((model.size, len(group)))))
+    candidates.left[:, group] = y = _unit(inverse(x, adjoint=True))
+    candidates.right[:, group] = _unit(inverse(y)) if len(group) == 1 else x
+
+
+def _bare(model: SmallModel, values: Array) -> Candidates:
+    """Candidates whose vectors are yet to be found."""
+    return Candidates(values, *np.full((2, model.size, len(values)), np.nan, complex))
+
+
+def _within(piece: Piece, values: Array, reach: float) -> Array:
+    near = np.abs(values - piece.center) <= piece.radius + reach
+    near[near] = piece.distance(values[near]) <= reach
+    return near
+
+
+def _largest_block(blocks: Array) -> Array:
+    best = np.linalg.norm(blocks, axis=1).argmax(axis=0)
+    return _unit(blocks[best, :, np.arange(len(best))].T)
+
+
+def _unit(vectors: Array) -> Array:
+    vectors = vectors / np.abs(vectors).max(axis=0, initial=0)
+    return vectors / np.linalg.norm(vectors, axis=0)
+
+
+def _corners(piece: Piece) -> Array:
+    return np.array([piece.lower, piece.upper])
