@@ -4,6 +4,7 @@ from mri._version import __version__
 from mri.analysis.sensitivity import sensitivity
 from mri.analysis.tracking.curves import Curves, load
 from mri.analysis.tracking.track import track
+from mri.analysis.verify import verify
 from mri.errors import IncompleteWarning, InputError, Interrupted, SolverError
 from mri.greedy import greedy, interpolate
 from mri.interpolant import Interpolant
@@ -48,4 +49,5 @@ __all__ = [
     "sensitivity",
     "solve",
     "track",
+    "verify",
 ]

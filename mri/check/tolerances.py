@@ -21,6 +21,8 @@ UNEVEN = 1e4
 """Where T's rows differ more than this in size, a norm overstates its rounding. Empirical."""
 OUTSIDE = 10
 """An error is an estimate, so only a value that is so many errors away is surely outside."""
+ALIKE = 0.1
+"""Within this share of a true pair, a given one is inaccurate and not false. Empirical."""
 
 # Counts on a small model.
 
