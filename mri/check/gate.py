@@ -42,8 +42,8 @@ _SEAM = 1e-7
 def is_null(residual: Array, size: float, noise: float, shift: Array, tol: float) -> bool:
     """Whether unit vectors with these residuals are eigenvectors.
 
-    T's rows have the `size` at the eigenvalue, and its errors explain a residual of `noise`. `shift`
-    is how much T times each vector changes over the distance to which the value can be known.
+    T's rows have the `size` at the eigenvalue, and its errors explain a residual of `noise`.
+    T times each vector changes by `shift` over the distance to which the value can be known.
     """
     return bool(np.all(residual <= tol * size + noise + 3 * shift))
 

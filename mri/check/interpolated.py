@@ -248,7 +248,7 @@ class Examination:
                 if step <= piece.accuracy(value, self._tol):
                     return self._keep(Eigenvalue(z, 1, max(step, EPS * abs(z))), z, gap)
                 if step > before / 4:  # The solver's noise has been reached, or the region's edge.
-                    inside = piece.region.distance(value) < step / 2
+                    inside = bool(piece.region.distance(value) < step / 2)
                     return inside and self._keep(Eigenvalue(z, 1, max(step, before)), z, gap)
                 before = step
         return False

@@ -35,7 +35,7 @@ def measure(
     change: Callable[[complex, complex], float],
     counted: bool,
 ) -> int:
-    """The least number of eigenvectors at `value`. If that makes it a kernel, the ledger keeps its disk.
+    """The least number of eigenvectors at `value`. The ledger keeps a kernel's disk.
 
     `change(a, b)` is about ‖T(a) − T(b)‖ / ‖T(a)‖. Eigenvalues that are `counted` need no probes,
     and so less room. Rank 0's side.

@@ -106,11 +106,12 @@ class Meter:
         layout = self._layout
         basis, triangle = layout.qr(self._vectors.whole(trial.coordinates))
         images, residuals, slopes = self._apply([trial], basis)
-        blocks = residuals, slopes, self._large.scales.right[:, None] * basis
-        triangles = [layout.qr(block)[1] for block in blocks]
+        unscaled = self._large.scales.right[:, None] * basis
         size = np.sqrt(total(layout.comm, images.rows[:, 0].sum()) / layout.dimension)
         coordinates = trial.coordinates @ np.linalg.inv(triangle)
-        return Subspace(coordinates, *triangles, layout.inner(basis, slopes), float(size))  # type: ignore[call-arg]
+        quotient = layout.inner(basis, slopes)
+        residuals, slopes, unscaled = (layout.qr(a)[1] for a in (residuals, slopes, unscaled))
+        return Subspace(coordinates, residuals, slopes, unscaled, quotient, float(size))
 
     def resolution(self, trial: Trial, error: float) -> float:
         """For a value within `error` of 0, where some rows of T vanish: how near to 0 is exact.
@@ -152,7 +153,7 @@ class Meter:
         assert terms is not None
         if any(trial.offset is not None for trial in each):
             offsets = [0 * trial.slope if trial.offset is None else trial.offset for trial in each]
-            residuals = residuals + terms.combination(np.transpose(offsets), block)
+            residuals = residuals + terms.combination(np.array(offsets).T, block)
         return images, residuals, terms.combination(np.transpose([t.slope for t in each]), block)
 
     def measure_block(self, trials: list[Trial], block: Array) -> list[Measured]:

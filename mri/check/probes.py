@@ -28,9 +28,10 @@ from mri.search.model.small import SmallModel
 from mri.search.model.span import Span
 from mri.search.model.system import System
 from mri.search.model.terms import Model
-from mri.search.piece import EPS, Piece
+from mri.search.piece import EPS, Piece, leja
 
 _POINTS = 24
+_RIM = 1.01 * np.exp(2j * np.pi * np.arange(32) / 32)
 _OFFSETS = np.array([0, 1, -1, 1j, -1j, 0.43, -0.43])
 """Offsets from the point of the piece that is nearest to a pole outside it. A regular spectrum may
 have eigenvalues at the first three."""
@@ -188,7 +189,10 @@ def edge_points(piece: Piece, disks: Sequence[Disk], seed: int) -> list[complex]
     points = [piece.point(z + rng.uniform(2e-3, 1e-2) * (piece.center - z)) for z in spread]
     for center, radius, *_ in disks:
         if piece.distance(center) < radius:
-            points += piece.around(center, radius, 2 if piece.flat else 4)
+            # Where the rim leaves the region, the points of the boundary beside it stand in.
+            rim = piece.region.nearest(center + radius * _RIM * piece.unit / piece.radius)
+            rim = rim[~covered(disks, rim)]
+            points += leja(rim, 2 if piece.flat else 4)
     return [z for z in points if not covered(disks, z)]
 
 

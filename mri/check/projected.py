@@ -30,6 +30,7 @@ from mri.check.tolerances import (
     ROUNDED,
     USELESS,
     WIDEST_POLE_DISK,
+    ZOOM,
 )
 from mri.check.winding import Known, require_complete
 from mri.errors import SingularError
@@ -265,8 +266,11 @@ class Gate:
         for one in sorted(short, key=lambda one: -one.bound):
             if not covered(self.disks, one.value):
                 self._settle(one, values)
-        if any(covered(self.disks, one.value) for one in short):
+        if copies >= max(SUSPECT, width) and not (piece.zooms or self._is_counted(judged)):
+            self._isolate(place, values)
+        if any(covered(self.disks, one.value) for one in judged):
             judged = [one for one in judged if not covered(self.disks, one.value)]
+            copies, place = _largest_multiplicity(piece, judged)
             self.take_count(0)
         found = self._passed(judged, nearby)
         if self._system.iterative and self.definite:
@@ -309,19 +313,23 @@ class Gate:
         if not (one.passes and one.backward <= ISOLATED * ROUNDED and small):
             raise Unresolved(Cause.NOT_CONVERGED.at(one.value))
 
+    def _isolate(self, place: complex, values: Array) -> None:
+        """Give a large eigenspace a window, where the many probes that it needs cost little."""
+        if self.counts or self._system.iterative or covered(self.disks, place):
+            return
+        distances = np.abs(np.append(values, self._model.functions.poles) - place)
+        least = 1e-5 * self._piece.radius
+        gap = distances[distances > least].min(initial=self._piece.radius)
+        self._windows.append(Disk(place, max(gap / (2 * ZOOM), 2 * least), Exclusion.WINDOW))
+
     def _passed(self, judged: list[Judged], nearby: Array) -> Pairs:
         piece = self._piece
         inside = [gate.belongs(piece, one.value, one.reach, self._tol) for one in judged]
         found = [
             (one.eigenvalue, one.key) for one, ours in zip(judged, inside, strict=True) if ours
         ]
-        others = [
-            one.value
-            for one, ours in zip(judged, inside, strict=True)
-            if not ours
-            for _ in one.members
-        ]
-        others = np.append(others, nearby)
+        beyond = [one for one, ours in zip(judged, inside, strict=True) if not ours]
+        others = np.append([one.value for one in beyond for _ in one.members], nearby)
         return gate.pairs(found, others[piece.region.distance(others) > 0])
 
     def _is_counted(self, judged: list[Judged]) -> bool:
@@ -416,7 +424,7 @@ class Gate:
 
 @np.errstate(all="ignore")
 def _analysed(proposal: Proposal, piece: Piece) -> tuple[Poles, list[Array], Known]:
-    """The candidates as poles, those that the small model cannot tell apart, and its known zeros."""
+    """The candidates as poles, those that the small model cannot tell apart, and its zeros."""
     small, (values, right, left) = proposal.small, proposal.candidates
     found = estimate(small, proposal.candidates, piece.radius)
     clusters = groups(values, found.errors) if len(values) else []

@@ -25,7 +25,7 @@ FORMAT_VERSION = 5
 """In version 1 snapshots are orthonormal and have no offsets, and T is never "conditioned".
 Up to version 2 the identity has no "details", and no piece is "provisional".
 Up to version 3 verdicts are lists, and a small problem's surrogate has a "scaled probe".
-Up to version 4 a piece has a "verdict" in words, and each fact is a note of its own; see `saved`."""
+Up to version 4 a piece has a "verdict" in words, and each fact is a note; see `saved`."""
 
 _MANIFEST = "checkpoint.json"
 _LOCK = "checkpoint.lock"

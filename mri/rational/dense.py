@@ -1,4 +1,4 @@
-"""Solves with a small dense matrix, even one that is singular: that is how null vectors are found."""
+"""Solves with a small dense matrix, even a singular one: that is how null vectors are found."""
 
 import numpy as np
 import scipy.linalg as la

@@ -99,9 +99,8 @@ class RationalKrylov:
         Returns one solution, the kernel, and the weights with which T's equation sums them.
         """
         latest, count = self._vectors[self._chains.get(chain, slice(0))], len(self._nodes)
-        block = np.zeros((size * count, len(latest)), latest.dtype)
-        block[: latest.shape[1]] = latest.T
-        block = block.reshape(size, count, len(latest))
+        padded = np.pad(latest.T, [(0, size * count - latest.shape[1]), (0, 0)])
+        block = padded.reshape(size, count, len(latest))
         gaps = self._piece.scaled(shift) - self._nodes
         nearest = np.argmin(np.abs(gaps))
         closest, gaps[nearest] = gaps[nearest], 1  # The shift may be a node.

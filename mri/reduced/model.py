@@ -31,6 +31,9 @@ class ReducedModel:
     `images[k]` = S A_k Q and `sketched_loads` = SV.
     """
 
+    galerkin: bool
+    _sketch: Sketch
+
     def __init__(self, system: System, span: Span, store: Store, ledger: Ledger, seed: int) -> None:
         self._system, self._span, self._ledger, self._seed = system, span, ledger, seed
         self._store = store

@@ -1,4 +1,4 @@
-"""The reduced model's eigenpairs: how to get a pencil's at once, and how to follow any as Q grows."""
+"""The reduced model's eigenpairs: a pencil's all at once, and any problem's as Q grows."""
 
 from contextlib import suppress
 
@@ -88,7 +88,7 @@ class Followed:
         if (new := model.size - len(self._vectors)) > 0:
             self._vectors = np.pad(self._vectors, [(0, new), (0, 0)])
             for j in np.flatnonzero(np.abs(values - self._first) <= self._reaches):
-                self._step(j)
+                self._step(int(j))
         live = np.abs(values - self._first) <= self._reaches
         values, vectors = values[live], self._vectors[:, live]
         return demands.eigenpairs(model, values, functions(values), vectors, self._allowed[live])

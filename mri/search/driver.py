@@ -1,4 +1,4 @@
-"""The one driver: set up a finder's workers, let rank 0 cover the region, and assemble the result."""
+"""The one driver: set up the workers, let rank 0 cover the region, and assemble the result."""
 
 from collections.abc import Callable
 from contextlib import ExitStack, closing
@@ -159,7 +159,7 @@ class Driver:
         )
 
     def _reach(self, region: HalfPlane) -> tuple[float, Reason | None]:
-        """How much of a half-plane to search, and the flaw if that may not hold every eigenvalue."""
+        """How much of a half-plane to search, and the flaw if that may not be enough."""
         problem, ledger = self._problem, self.ledger
 
         def decide(*workers: Any) -> tuple[float, Reason | None]:

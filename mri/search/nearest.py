@@ -168,7 +168,7 @@ def _nudge(
     problem: Problem, pencil: tuple[int, sp.csr_array, sp.csr_array], target: complex
 ) -> float:
     power, *matrices = pencil
-    first, second = (abs(matrix).sum(axis=1) for matrix in matrices)  # type: ignore[arg-type]
+    first, second = (abs(matrix).sum(axis=1) for matrix in matrices)
     both = (first > 0) & (second > 0)
     # The median over the rows, since a penalty or a tiny mass would dominate any mean.
     exponents = (

@@ -10,13 +10,13 @@ from tests.support import ROOT
 LAYERS = [
     ["mri.rational", "mri.linalg"],
     ["mri.problems"],
-    ["mri.search.piece", "mri.search.findings", "mri.search.ledger", "mri.search.memory"],
-    ["mri.search.model"],
+    ["mri.search.piece", "mri.check.reasons", "mri.check.answers", "mri.check.tolerances"],
+    ["mri.search.state", "mri.search.ledger", "mri.search.model"],
     ["mri.check"],
+    ["mri.reduced"],
     ["mri.search.finders"],
-    ["mri.search.routes"],
-    ["mri.search.plan", "mri.search.run", "mri.search.nearest", "mri.search.solve"],
-    ["mri.analysis.tracking", "mri.sensitivity"],
+    ["mri.search.driver", "mri.search.loop", "mri.search.nearest", "mri.search.solve"],
+    ["mri.analysis.tracking", "mri.analysis.sensitivity", "mri.analysis.verify"],
     ["mri.command", "mri.__main__"],
     ["helmholtz_resonator"],
 ]
@@ -66,3 +66,25 @@ def test_no_module_reaches_a_higher_layer(graph):
         for other in others
         if None not in (layer(module), layer(other)) and layer(other) > layer(module)
     ]
+
+
+def test_the_gate_calls_no_finder(graph):
+    finders = "mri.reduced", "mri.search.finders", "mri.search.driver", "mri.search.teams"
+    gate = {module: others for module, others in graph.items() if module.startswith("mri.check")}
+    assert len(gate) > 10
+    assert not [(m, other) for m in gate for other in gate[m] if other.startswith(finders)]
+
+
+def test_only_the_gate_accepts_a_pair_or_makes_a_verdict():
+    """Apart from `saved`, which reads the gate's own answers back from a checkpoint."""
+    answers, makers = {"Eigenvalue", "Pairs", "Accepted", "Verdict", "Findings"}, set()
+    for path in ROOT.glob("mri/**/*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Call):
+                name = ast.unparse(node.func).removeprefix("answers.")
+                words = [k.value for k in node.keywords if k.arg == "completeness"]
+                spelled = any(not isinstance(word, ast.Name) for word in words)
+                if name in answers | {"gate.answer", "gate.pairs"} or spelled:
+                    makers.add(path.relative_to(ROOT / "mri").as_posix())
+    assert "check/verdict.py" in makers
+    assert {name for name in makers if not name.startswith("check/")} == {"io/saved.py"}

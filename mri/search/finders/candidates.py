@@ -63,7 +63,7 @@ class Ritz:
 
     @np.errstate(all="ignore")
     def are_spurious(self, points: Array) -> Array:
-        """Those that have not converged, and without which the probes would do as well at `points`."""
+        """Those that have not converged, and that the probes' responses at `points` can spare."""
         spurious = self.residuals > _WILD * self.sizes
         factors = self._functions(points)
         for j in np.flatnonzero(spurious):

@@ -133,9 +133,14 @@ class _Search:
     def run(self) -> tuple[Answer, Patch | None]:
         self._require_even_rows()
         self._start()
+        asked = Improve()
         for _ in range(_PASSES):
+            size = self._model.size
             found, proposed = self._converge()
             attempts = max((n for _, n in self._troubles), default=0)
+            if asked.values and self._model.size == size and attempts < len(_AIMS):
+                self._improve(asked)  # The gate would only say the same again.
+                continue
             if attempts == len(_AIMS) and self._fit.coarse:
                 raise _TooCoarse
             answer = self._gate.judge(self._proposal(found, proposed, attempts >= len(_AIMS)))
@@ -143,7 +148,7 @@ class _Search:
                 unused = isinstance(answer, Split) or self._piece.zooms
                 return answer, None if unused else self._surrogate(found, proposed)
             log.debug("with %d vectors, the gate asks for %s", self._model.size, answer)
-            self._improve(answer)
+            self._improve(asked := answer)
         raise Unresolved(Cause.NOT_CONVERGED.at(self._piece.point(self._piece.center)))
 
     def salvage(self, failure: Exception) -> Answer:
@@ -242,11 +247,9 @@ class _Search:
             judge.leave_out_poles(self._small_model(), model.loads, found.values)
             proposed = self._choose(found)
             wanted = [self._followed(found, proposed), self._rings(found)]
-            if self._points:
-                if np.sum(proposed & (found.distances == 0)) != judge.count:
-                    wanted.append(
-                        self._responses(self._unmet(judge.test_points(found.values, proposed)))
-                    )
+            if self._points and np.sum(proposed & (found.distances == 0)) != judge.count:
+                unmet = self._unmet(judge.test_points(found.values, proposed))
+                wanted.append(self._responses(unmet))
             met = growth.satisfy(partial(demands.joined, wanted), self._report_pairs)
             if model.size == size:
                 return found, proposed
@@ -371,7 +374,7 @@ class _Search:
         return found.allowed(finder.tol, aims, finder.terms.symmetric or finder.terms.hermitian)
 
     def _pencil_pairs(self) -> Residuals:
-        """The demand of a definite pencil, whose small problem is so cheap that it is solved anew."""
+        """The demand of a definite pencil, whose small problem is cheap enough to solve anew."""
         model, found = self._model, self._extract()
         chosen, allowed = self._choose(found), self._allowed(found)
         if self._system.iterative:
@@ -429,7 +432,8 @@ class _Search:
 
     def _rings(self, found: Ritz) -> Demand:
         """Exact responses round a troublesome cluster put its generalised eigenvectors into Q."""
-        radius, points = self._piece.radius / 20, []
+        radius = self._piece.radius / 20
+        points: list[complex] = []
         for value, _ in self._troubles if self._points else []:
             clustered = np.sum(np.abs(found.values - value) < radius / 10) > 1
             if clustered and not np.any(np.abs(np.subtract(points, value)) < 1.1 * radius):

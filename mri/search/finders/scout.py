@@ -22,14 +22,14 @@ range."""
 _ROUND, _MOST = 3, 140
 """The steps in a round, and the most eigenvalues to look for."""
 _FAR = 3
-"""The shift moves towards the eigenvalues if they are this many times farther than they are wide."""
+"""The shift moves towards eigenvalues that are this many times farther than they are wide."""
 
 
 def distances(
     piece: Piece, wanted: Nearest, shift: complex, finder: Projection, *_: object
 ) -> Array:
     """The least few, ascending. `shift` is a point beside the target. Rank 0's side."""
-    system, model, _, ledger = finder.workers
+    system, model, ledger = finder.workers.system, finder.workers.model, finder.workers.ledger
     pencil, power = finder.structure.pencil, finder.structure.power
     if pencil is None or power is None:
         return np.zeros(0)

@@ -20,6 +20,10 @@ _NEW = 1e-9
 class Span:
     """Q has the system's unknowns, and is orthonormal in a sketch. All methods are collective."""
 
+    basis: SketchedBasis
+    _operator: object
+    _known: Array
+
     def __init__(self, system: System, seed: int) -> None:
         self._system, self._seed = system, seed
         self._home: tuple[object, object] = None, None
@@ -105,7 +109,7 @@ class Span:
         return {}, {"basis": right * basis, "offsets": right * system.offsets}
 
     def _forget(self) -> None:
-        self._known: Array = np.zeros((0, 0))
+        self._known = np.zeros((0, 0))
         self._extended: list[Array] = []
 
 

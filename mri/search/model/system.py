@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mri.linalg.basis import Sketch
-from mri.linalg.condensation import Condenser
+from mri.linalg.condensation import Condenser, Whole
 from mri.linalg.factor import wants_iteration
 from mri.linalg.groups import Groups
 from mri.linalg.rows import with_values
@@ -38,6 +38,8 @@ class System:
 
     With `real`, the probes are real.
     """
+
+    condensation: Whole
 
     def __init__(self, terms: Terms, groups: Groups, ledger: Ledger, seed: int, real: bool) -> None:
         self.terms, self._ledger, self._seed, self.real = terms, ledger, seed, real

@@ -50,6 +50,9 @@ class Images(NamedTuple):
 class Terms:
     """The matrices A_k of diag(left) T diag(right), scaled by `condition`. All is collective."""
 
+    _squares: list[RowMatrix] | None
+    _fitted: list[RowMatrix] | None
+
     def __init__(self, problem: Problem, sample: Rows, facts: Facts) -> None:
         self.layout, self._problem, self._facts = problem.layout, problem, facts
         self.exact = bool(problem.terms)
@@ -198,8 +201,7 @@ class Terms:
         self._fixed = [RowMatrix(self.layout, rows) for rows in balanced]
         """The matrices that need no evaluation: all terms, or a black box's part without z."""
         self._fixed_square = 0.0 if self.exact else sum(map(_square, balanced))
-        self._squares: list[RowMatrix] | None = None
-        self._fitted: list[RowMatrix] | None = None
+        self._squares = self._fitted = None
         self._sampled_rows = np.zeros(self.layout.local)
         if self.exact:
             self.stacks = [Stack.of(rows) for rows in balanced]

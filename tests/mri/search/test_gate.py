@@ -1,4 +1,7 @@
-"""The checker, given candidates that have been tampered with."""
+"""The gate, given data that have been tampered with.
+
+On each route the finder's first offer is spoilt, so a search that took it would end wrong.
+"""
 
 from dataclasses import replace
 
@@ -6,14 +9,18 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
-from mri.search.findings import Unresolved
-from mri.search.routes import dense, interpolation
 
 import mri
+from mri.check import projected
+from mri.check.answers import Accepted
 from mri.check.perturbation import Candidates
+from mri.check.reasons import Unresolved
 from mri.check.spectrum import examine
 from mri.rational.expansion import Powers
+from mri.reduced.growth import Growth
+from mri.search.finders import dense, interpolation, projection
 from mri.search.model.small import SmallModel
+from mri.search.model.system import System
 from mri.search.piece import Piece
 from tests.gallery import mismatch
 
@@ -52,7 +59,7 @@ def vector_copied(c, j, rng):
 
 
 def verdict(region, sabotage, j, seed):
-    """The matrix, and the clusters that the checker calls complete or else None."""
+    """The matrix, and the clusters that the gate calls complete or else None."""
     rng = np.random.default_rng(seed)
     X = np.linalg.qr(rng.normal(size=(9, 9)))[0] * rng.uniform(1, 2, 9) + 0.1 * np.eye(9)
     A, Y = X * np.append(VALUES, [3, -4]) @ la.inv(X), la.inv(X).T
@@ -81,7 +88,7 @@ def test_wrong_values_are_never_complete(region, sabotage):
 
 @pytest.mark.parametrize("region", REGIONS, ids=str)
 def test_a_copied_vector_is_never_reported(region):
-    """Within a multiple eigenvalue the checker finds the vectors anew."""
+    """Within a multiple eigenvalue the gate finds the vectors anew."""
     for j in range(7):
         A, clusters = verdict(region, vector_copied, j, j)
         for c in clusters or []:
@@ -103,33 +110,105 @@ def tampered_fit(fit, sabotage, rng):
     )
 
 
-@pytest.mark.filterwarnings("ignore::mri.IncompleteWarning")
-@pytest.mark.parametrize("method", ["projection", "interpolation"])
-@pytest.mark.parametrize("sabotage", [dropped, doubled, shifted, invented, vector_copied])
-def test_a_finder_for_large_problems_cannot_mislead(monkeypatch, method, sabotage):
-    rng, propose, interpolate = (
-        np.random.default_rng(0),
-        dense.proposals,
-        interpolation.interpolants,
-    )
-    calls = []
+SABOTAGES = [dropped, doubled, shifted, invented, vector_copied]
+INSIDE = np.array([-0.5, 0.1, 0.7])
+
+
+def diagonal(size):
+    values = np.append(INSIDE, np.linspace(3, 90, size - 3))
+    return mri.Polynomial([sp.diags_array(values), -sp.eye_array(size)])
+
+
+def assert_right(T, result):
+    assert result.completeness != "incomplete"
+    assert mismatch(result.eigenvalues, INSIDE, 1e-9) is None
+    for value, vector in zip(result.eigenvalues, result.eigenvectors.T, strict=True):
+        assert la.norm(T(value) @ vector) < 1e-7
+
+
+def spoilt(candidates, sabotage):
+    """With the eigenvalue nearest to 0 tampered with, and no candidate outside the region."""
+    inside = candidates.select(np.flatnonzero(np.abs(candidates.values) < 1))
+    assert len(inside.values) == 3
+    return sabotage(inside, np.abs(inside.values).argmin(), np.random.default_rng(3))
+
+
+@pytest.mark.parametrize("region", REGIONS[:2], ids=str)
+@pytest.mark.parametrize("sabotage", SABOTAGES)
+def test_the_dense_finder_cannot_mislead(monkeypatch, sabotage, region):
+    propose, offers = dense.proposals, []
 
     def proposals(*arguments):
         for found, patch in propose(*arguments):
-            calls.append(len(found.values) > 2)
-            yield sabotage(found, np.abs(found.values).argmin(), rng) if calls[-1] else found, patch
-
-    def interpolants(*arguments):
-        calls.append(True)
-        return {0.0: tampered_fit(interpolate(*arguments)[0.0], sabotage, rng)}
+            if not offers:
+                offers.append(spoilt(found, sabotage))
+                yield offers[0], patch
+            yield found, patch
 
     monkeypatch.setattr(dense, "proposals", proposals)
-    monkeypatch.setattr(interpolation, "interpolants", interpolants)
-    values = np.append([-0.5, 0.1, 0.7], np.linspace(30, 90, 400))
-    T = mri.Polynomial([sp.diags_array(values), -sp.eye_array(403)])
-    result = mri.solve(T, mri.Disk(0, 1), method=method, budget=3 if method == "projection" else 20)
-    assert any(calls)
-    if result.completeness != "incomplete":
-        assert mismatch(result.eigenvalues, values[:3], 1e-9) is None
-    for value, vector in zip(result.eigenvalues, result.eigenvectors.T, strict=True):
-        assert la.norm(T(value) @ vector) < 1e-7
+    assert_right(diagonal(12), mri.solve(diagonal(12), region))
+    assert offers
+
+
+@pytest.mark.parametrize("region", REGIONS[:2], ids=["inertia", "probes"])
+@pytest.mark.parametrize("sabotage", SABOTAGES)
+def test_the_projection_cannot_mislead(monkeypatch, sabotage, region):
+    honest, offers = projection._Search._proposal, []
+
+    def proposal(*arguments):
+        offer = honest(*arguments)
+        if not offers:
+            offers.append(spoilt(offer.candidates, sabotage))
+            everything = np.ones(len(offers[0].values), dtype=bool)
+            return offer._replace(candidates=offers[0], proposed=everything)
+        return offer
+
+    monkeypatch.setattr(projection._Search, "_proposal", proposal)
+    assert_right(diagonal(500), mri.solve(diagonal(500), region))
+    assert offers
+
+
+@pytest.mark.parametrize("region", REGIONS[:2], ids=["inertia", "probes"])
+def test_a_basis_that_lacks_a_mode_is_not_accepted(monkeypatch, region):
+    """The solves leave the second unknown out, and the finder believes all its demands met."""
+    solve, judge, satisfy, answers = System.solve, projected.Gate.judge, Growth.satisfy, []
+
+    def blind(system, sides):
+        solutions = solve(system, sides)
+        solutions[1] *= bool(answers)
+        return solutions
+
+    def credulous(growth, demand, report):
+        if answers:
+            return satisfy(growth, demand, report)
+        if growth._model.size < 60:
+            growth.advance(30)
+        growth._model.update()
+        return True
+
+    def watched(gate, proposal):
+        answers.append((np.sum(np.abs(proposal.candidates.values) < 1), judge(gate, proposal)))
+        return answers[-1][1]
+
+    monkeypatch.setattr(System, "solve", blind)
+    monkeypatch.setattr(Growth, "satisfy", credulous)
+    monkeypatch.setattr(projected.Gate, "judge", watched)
+    assert_right(diagonal(500), mri.solve(diagonal(500), region))
+    assert answers[0][0] == 2 and not isinstance(answers[0][1], Accepted)
+
+
+@pytest.mark.parametrize("region", REGIONS[:2], ids=["inertia", "probes"])
+@pytest.mark.parametrize("sabotage", SABOTAGES)
+def test_the_interpolation_cannot_mislead(monkeypatch, sabotage, region):
+    honest, offers = interpolation._Search._interpolate, []
+
+    def interpolate(search):
+        fit, scale = honest(search)
+        if not offers:
+            offers.append(tampered_fit(fit, sabotage, np.random.default_rng(3)))
+            return offers[0], scale
+        return fit, scale
+
+    monkeypatch.setattr(interpolation._Search, "_interpolate", interpolate)
+    assert_right(diagonal(500), mri.solve(diagonal(500), region, method="interpolation"))
+    assert offers
