@@ -24,7 +24,7 @@ SUPERLU_LIMIT = 5000
 _POOR = 1e-11
 """A solve with a larger backward error shows that the pivots were unstable."""
 _HEAVY_DENSE = 1000
-"""Empirical: threads pay in the factorization of a dense matrix with so many rows."""
+"""The factorization of a dense matrix gets threads from so many rows."""
 
 
 class Backend(Protocol):

@@ -32,10 +32,10 @@ PETSc's own LDLᵀ then solves twice as fast."""
 _COMPRESSION = 1e-6
 """The accuracy of block low-rank factors, which is about that of single precision."""
 _SINGLE = "single"
-_HEAVY_MATRIX = 500_000
-"""Empirical: threads pay from so many entries on a rank, unless the graph is thin."""
-_HEAVY_FACTORS, _HEAVY_COLUMNS = 10_000_000, 4
-"""Empirical: they pay in a solve from so many entries of the factors on a rank, and columns."""
+_HEAVY_MATRIX = 2_000_000
+"""A factorization gets threads from so many entries on a rank, unless the graph is thin."""
+_HEAVY_FACTORS, _HEAVY_COLUMNS = 10_000_000, 8
+"""A solve gets them from so many entries of the factors on a rank, and so many columns."""
 
 
 class Mumps(System):

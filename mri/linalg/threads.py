@@ -130,7 +130,7 @@ def _chosen() -> int:
 
 def _spare() -> int:
     """The number for heavy work, where the user has set none."""
-    # Python threads that solve at once may share one pool. With BLIS, threads only cost time.
+    # Python threads that solve at once may share one pool. BLIS's threads spin under MUMPS.
     if _callers > 1 or not _pools or any(pool.internal_api == "blis" for pool in _pools):
         return 1
     return cores.spare()

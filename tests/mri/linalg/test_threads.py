@@ -137,6 +137,8 @@ def test_factors_and_block_solves_widen_unless_thin(pools, monkeypatch, thin, wi
         factor.factorize(rows)
         for columns in (1, 16):
             factor.solve(np.ones((rows.shape[0], columns)))
+    # With this control on, a MUMPS with OpenMP refuses a change in the number of threads.
+    assert thin or factor._backend._factor.getMumpsIcntl(48) == 0
     factor.close()
     assert pools[0].counts.count(4) == widenings
 
