@@ -35,7 +35,8 @@ def overview(result: Any) -> Figure:
 
 def branches(curves: Any) -> Figure:
     """Each branch against the parameter: its real part, and its imaginary part if it has one."""
-    values, parameters = curves.eigenvalues, curves.parameters
+    values, parameters = curves.eigenvalues, curves.positions
+    along = "parameter" if curves.parameters.ndim == 1 else "distance along the path"
     parts = {"Re λ": values.real, "Im λ": values.imag} if np.iscomplexobj(values) else {"λ": values}
     figure = Figure(figsize=(5 * len(parts) + 1, 4.4), layout="constrained", dpi=110)
     flawed = parameters[[result.completeness == "incomplete" for result in curves.results]]
@@ -47,7 +48,7 @@ def branches(curves: Any) -> Figure:
         )
         for index, p in enumerate(flawed):
             axes.axvline(p, color=_RED, linestyle=":", label=None if index else "incomplete")
-        axes.set(xlabel="parameter", ylabel=name)
+        axes.set(xlabel=along, ylabel=name)
     if len(flawed):
         figure.axes[0].legend()
     return figure

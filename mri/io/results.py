@@ -16,6 +16,8 @@ from mri.surrogate import Patch, Rejected, Surrogate
 
 FORMAT_VERSION = 2
 """Version 1 has no "defective", kernels, left eigenvectors or curves; its patches have no rate."""
+_POINTS_VERSION = 3
+"""That of curves whose parameters are points. Every other file is still of version 2."""
 
 _SMALL = ("eigenvalues", "residuals", "errors", "samples", "defective")
 _FACTS = ("completeness", "reason", "factorizations", "solves", "unknowns")
@@ -34,7 +36,7 @@ def save_curves(curves: Any, path: Path) -> None:
     comm = max((result.comm for result in curves.results), key=lambda comm: comm.size)
     for i, result in enumerate(curves.results):
         arrays |= {f"{i}/{name}": array for name, array in _gathered(result).items()}
-    _write(comm, path, arrays)
+    _write(comm, path, arrays, _POINTS_VERSION if curves.parameters.ndim > 1 else FORMAT_VERSION)
 
 
 def _gathered(result: Any) -> dict[str, Array]:
@@ -54,12 +56,12 @@ def _gathered(result: Any) -> dict[str, Array]:
     return small | {"facts": np.array(json.dumps(facts))}
 
 
-def _write(comm: Comm, path: Path, arrays: dict[str, Array]) -> None:
+def _write(comm: Comm, path: Path, arrays: dict[str, Array], version: int = FORMAT_VERSION) -> None:
     def write() -> None:
         partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
         try:
             with partial.open("wb") as file:
-                np.savez(file, format_version=FORMAT_VERSION, **arrays)  # type: ignore[arg-type]
+                np.savez(file, format_version=version, **arrays)  # type: ignore[arg-type]
             partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)
@@ -78,7 +80,7 @@ def read(path: str | Path) -> dict[str, Any]:
             order = np.argsort(which, kind="stable")
             flags = repeats(SERIAL, arrays["eigenvectors"][:, order], copies.tolist())
             arrays["defective"] = np.array(flags, dtype=bool)[which]
-        if version == FORMAT_VERSION and "parameters" in arrays:
+        if version in (FORMAT_VERSION, _POINTS_VERSION) and "parameters" in arrays:
             each: dict[str, dict[str, Array]] = {}
             for name, array in arrays.items():
                 each.setdefault(name.rpartition("/")[0], {})[name.rpartition("/")[2]] = array

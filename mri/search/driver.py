@@ -15,7 +15,6 @@ from mri.check.reasons import Reason
 from mri.check.verdict import Conclusion, Counters
 from mri.io.identity import identify
 from mri.io.restart import Restart
-from mri.linalg.groups import Lender
 from mri.mirror import lead
 from mri.parallel import Array, total
 from mri.problems.protocol import Problem
@@ -26,7 +25,7 @@ from mri.search import halfplane, loop, teams
 from mri.search.ledger import Ledger, log
 from mri.search.options import Options
 from mri.search.piece import Piece
-from mri.search.teams import DenseTeam, InterpolationTeam, ProjectionTeam, Setting
+from mri.search.teams import DenseTeam, InterpolationTeam, ProjectionTeam, Setting, Workshop
 from mri.surrogate import OUTSIDE, Rejected, Surrogate
 
 T = TypeVar("T")
@@ -35,8 +34,8 @@ T = TypeVar("T")
 class Driver:
     """Searches regions for one problem, and keeps its basis and its factors from one to the next.
 
-    A large problem's basis starts from the vectors `start`. A `lender` keeps the analysis of the
-    factors for the next problem. All is collective; the owner must call `close`.
+    A large problem's basis starts from the vectors `start`. A `workshop` keeps what may serve the
+    next problem. All is collective; the owner must call `close`.
     """
 
     def __init__(
@@ -44,12 +43,12 @@ class Driver:
         problem: Problem,
         options: Options,
         start: Array | None = None,
-        lender: Lender | None = None,
+        workshop: Workshop | None = None,
     ) -> None:
         self._problem, self._options, self._start = problem, options, start
         self.ledger = Ledger(problem.layout, options.budget, options.progress)
         self._stack, self._team_stack = ExitStack(), ExitStack()
-        self._lender = lender or self._stack.enter_context(closing(Lender()))
+        self._workshop = workshop or self._stack.enter_context(closing(Workshop()))
         self._stack.enter_context(self._team_stack)
         self._team: Any = None
         self._is_real = False
@@ -81,7 +80,7 @@ class Driver:
         team = self._team_for(whole)
         structure = Structure.of(problem, whole.spread(12) + whole.generic(3, whole.rng(0)))
         counters = (
-            (Inertia(problem, ledger), Determinant(problem, ledger))
+            (self._workshop.inertia(problem, ledger), Determinant(problem, ledger))
             if problem.has_matrix
             else (None, None)
         )
@@ -136,7 +135,7 @@ class Driver:
             self._team = DenseTeam(problem, whole, options, ledger)
         elif teams.is_projected(problem, options):
             self._team = ProjectionTeam(
-                problem, whole, options, ledger, stack, self._lender, self._start
+                problem, whole, options, ledger, stack, self._workshop, self._start
             )
         else:
             self._team = InterpolationTeam(problem, whole, options, ledger, stack)

@@ -13,7 +13,6 @@ from mri.analysis import border
 from mri.analysis import left as adjoint
 from mri.errors import IncompleteWarning, InputError
 from mri.linalg import threads
-from mri.linalg.groups import Lender
 from mri.nearest import Nearest
 from mri.parallel import Array, Comm
 from mri.problems.combination import Combination
@@ -28,7 +27,7 @@ from mri.search.driver import Driver
 from mri.search.ledger import Progress
 from mri.search.options import Options
 from mri.search.piece import Piece
-from mri.search.teams import first_finite
+from mri.search.teams import Workshop, first_finite
 
 
 def solve(
@@ -117,9 +116,9 @@ def search(
     region: Region | Nearest,
     options: Options,
     start: Array | None = None,
-    lender: Lender | None = None,
+    workshop: Workshop | None = None,
 ) -> Result:
-    """`solve` without its warning. `start` and `lender` are for the `Driver`. Collective."""
+    """`solve` without its warning. `start` and `workshop` are for the `Driver`. Collective."""
     with threads.managed():
         problem = adapt(problem, region, options.comm)
         options.check_problem(problem, region)
@@ -128,7 +127,7 @@ def search(
             int(len(start) != problem.layout.local)
         ):
             start = None
-        with closing(Driver(problem, options, start, lender)) as driver:
+        with closing(Driver(problem, options, start, workshop)) as driver:
             if isinstance(region, Nearest):
                 result = nearest.search(problem, region, options, driver)
             else:

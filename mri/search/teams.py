@@ -61,6 +61,14 @@ class Setting(NamedTuple):
     counter: Inertia | None
 
 
+class Workshop(Lender):
+    """Makes the workers that a sweep replaces by ones that remember earlier problems."""
+
+    terms: Callable[..., Terms] = Terms
+    model: Callable[..., ReducedModel] = ReducedModel
+    inertia: Callable[..., Inertia] = Inertia
+
+
 def is_small(problem: Problem, options: Options) -> bool:
     limit = _SMALL if problem.has_matrix else _SMALL_SOLVER
     return options.method != "interpolation" and problem.layout.dimension <= limit
@@ -120,21 +128,21 @@ class ProjectionTeam:
         options: Options,
         ledger: Ledger,
         stack: ExitStack,
-        lender: Lender,
+        workshop: Workshop,
         start: Array | None,
     ) -> None:
         layout, seed, sample = problem.layout, options.seed, sample_of(problem, whole)
-        terms = Terms(problem, sample, ledger.facts)
+        terms = workshop.terms(problem, sample, ledger.facts)
         # Where factors are small, a distributed solver gains least, so two groups make their own.
         paired = layout.comm.size % 2 == 0 and is_thin(layout.comm, sample)
         count = 1 if wants_inexact(layout.comm) else options.groups or (2 if paired else 1)
         real = whole.region.is_real and terms.real
         self.system = stack.enter_context(
-            closing(System(terms, lender.groups(layout, count), ledger, seed, real))
+            closing(System(terms, workshop.groups(layout, count), ledger, seed, real))
         )
         large = stack.enter_context(closing(Large(problem, terms, ledger, seed)))
         span, store = Span(self.system, seed), Store(layout, ledger)
-        model = ReducedModel(self.system, span, store, ledger, seed)
+        model = workshop.model(self.system, span, store, ledger, seed)
         model.start, self.rhs = start, self.system.rhs
         meter, prober = Meter(large, span, store), Prober(self.system, span, large, seed)
         factorizer = Factorizer(self.system, ledger)

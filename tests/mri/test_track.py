@@ -142,7 +142,7 @@ def test_it_shows_progress_and_resumes(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         mri.track(*arguments, checkpoint=tmp_path, progress=stop)
     curves = mri.track(*arguments, checkpoint=tmp_path)
-    assert curves.results[0].factorizations == 0 < curves.results[-1].factorizations
+    assert curves.results[0].factorizations == 0 < curves.results[2].factorizations
     assert_follows(curves, lambda p: p + np.pi * np.arange(3))
     with pytest.raises(mri.InputError, match="another problem"):
         mri.track(coupled(1), *arguments[1:], checkpoint=tmp_path)
@@ -156,7 +156,7 @@ def test_it_shows_progress_and_resumes(tmp_path):
         (coupled(1), [0, 2, 1], {}, "rise or fall"),
         (coupled(1), [0, 1], {"tol": 2}, "tol must be"),
         (coupled(1), [0, 1], {"tolerance": 2}, "'tolerance' is none of them"),
-        (lambda p: np.eye(2), [0, 1], {}, "problem must be"),
+        (lambda p: np.eye(2), [0, 1], {}, "how T depends on z"),
     ],
 )
 def test_bad_input_is_named(family, parameters, options, cause):

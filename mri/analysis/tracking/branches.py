@@ -13,7 +13,6 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 from scipy.sparse.csgraph import connected_components
 
 from mri.parallel import Array, on_root, total
@@ -141,6 +140,8 @@ class Branches:
     def _assign(
         self, parameter: float, result: Result, cosines: Array, own: Array, labels: Array
     ) -> tuple[Array, bool]:
+        from scipy.optimize import linear_sum_assignment  # It would slow every `import mri`.
+
         values, chosen = result.eigenvalues, np.full(len(labels), -1)
         inside = np.array([b.inside for b in self.all], dtype=bool)
         predicted = self._predictions(parameter)

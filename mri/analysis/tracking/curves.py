@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mri.analysis.tracking.path import label, positions
 from mri.io import results
 from mri.parallel import Array
 from mri.result import Result
@@ -18,7 +19,8 @@ class Curves:
     Attributes
     ----------
     parameters
-        The values that were given and those that were inserted, in the given order.
+        The values that were given and those that were inserted, in the given order. Points have
+        a row each.
     results
         The `Result` at each, with its own verdict. One that failed is "incomplete" and empty.
     columns
@@ -34,6 +36,11 @@ class Curves:
         self.columns.setflags(write=False)
 
     @property
+    def positions(self) -> Array:
+        """What to plot against: the parameters, or for points the distance along their path."""
+        return positions(self.parameters)
+
+    @property
     def eigenvalues(self) -> Array:
         """`eigenvalues[i, branch]`, which is NaN while that branch is outside the region."""
         pairs = zip(self.results, self.columns, strict=True)
@@ -43,7 +50,7 @@ class Curves:
     def summary(self) -> str:
         """One sentence on the branches, and on the values whose search is incomplete."""
         flawed = [
-            (p, result.reason)
+            (label(p), result.reason)
             for p, result in zip(self.parameters, self.results, strict=True)
             if result.completeness == "incomplete"
         ]
@@ -51,7 +58,7 @@ class Curves:
         text = f"Followed {number} branch{'es' * (number != 1)} over {len(self.results)} values; "
         if not flawed:
             return text + "each search is complete."
-        return text + "{} incomplete, first at {:.6g}: {}".format(len(flawed), *flawed[0])
+        return text + "{} incomplete, first at {}: {}".format(len(flawed), *flawed[0])
 
     def __repr__(self) -> str:
         return self.summary

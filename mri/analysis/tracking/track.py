@@ -1,20 +1,22 @@
 """A search at each value of a parameter, and between two values wherever their match is unclear."""
 
+import pathlib
 import warnings
 from collections.abc import Callable, Iterable
 from contextlib import closing
 from dataclasses import fields, replace
-from pathlib import Path
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from mri.analysis.tracking.branches import Branches, resolution
+from mri.analysis.tracking.carry import Carry
 from mri.analysis.tracking.curves import Curves
+from mri.analysis.tracking.path import Path, coarse_to_fine, label
 from mri.check.reasons import Cause
 from mri.check.verdict import incomplete
 from mri.errors import IncompleteWarning, InputError
-from mri.linalg.groups import Lender
 from mri.nearest import Nearest
 from mri.parallel import SERIAL, Array, together
 from mri.regions import Region
@@ -26,14 +28,14 @@ from mri.surrogate import Surrogate
 
 _DEEPEST = 4
 """A step is halved at most so often. At a coalescence no step would be small enough."""
-_RECENT = 2
-"""A search starts from the eigenvectors of so many before it."""
+_NEIGHBOURS = 2
+"""A search that gets no basis starts from the eigenvectors at so many of the nearest values."""
 
 
 def track(
-    family: Callable[[float], Any],
+    family: Callable[[Any], Any],
     region: Region | Nearest,
-    parameters: Iterable[float],
+    parameters: Iterable[Any],
     **options: Any,
 ) -> Curves:
     """Follow every eigenvalue in `region` as a parameter changes. Collective.
@@ -42,11 +44,12 @@ def track(
     ----------
     family
         `family(p)` gives a problem for `solve`. It may change a `Constant` and return the same
-        `Form` each time, and is also called between the given values.
+        `Form` each time, and is called in no set order, and also between the given values.
     region
         Where to search, at every value.
     parameters
-        Real numbers that rise or fall.
+        Real numbers that rise or fall. Or points such as (kx, ky), which are joined by straight
+        lines and come to `family` as arrays.
     **options
         Those of `solve`. `budget` is for each value, `checkpoint` keeps a folder for each, and
         `progress` tells of the whole.
@@ -64,68 +67,74 @@ def track(
     array([[1., 2.],
            [2., 1.]])
     """
-    values = _checked(parameters)
+    path = Path(parameters)
     if not callable(family):
         raise InputError(f"family must be a function p -> problem, not {type(family).__name__}")
     if unknown := options.keys() - {field.name for field in fields(Options)}:
         raise InputError(f"track takes the options of solve, and {min(unknown)!r} is none of them")
     checked = Options(**options)
     checked.check_region(region)
-    with closing(Lender()) as lender:
-        curves = _Sweep(family, region, checked, lender).run(values)
+    with closing(Carry()) as carry:
+        curves = _Sweep(family, region, path, checked, carry).run()
     if any(result.completeness == "incomplete" for result in curves.results):
         warnings.warn(curves.summary, IncompleteWarning, stacklevel=2)
     return curves
 
 
-def _checked(parameters: Any) -> list[float]:
-    try:
-        values = np.array(list(parameters))
-    except (TypeError, ValueError):
-        values = np.zeros(0)
-    if values.ndim != 1 or not len(values) or values.dtype.kind not in "iuf":
-        raise InputError("parameters must be a list of one or more real numbers")
-    steps = np.diff(values := values.astype(float))
-    if not (np.isfinite(values).all() and (np.all(steps > 0) or np.all(steps < 0))):
-        raise InputError("parameters must be finite, and rise or fall with no repeat")
-    return values.tolist()
-
-
 class _Sweep:
+    """Each p in it is a place on the path."""
+
     def __init__(
         self,
-        family: Callable[[float], Any],
+        family: Callable[[Any], Any],
         region: Region | Nearest,
+        path: Path,
         options: Options,
-        lender: Lender,
+        carry: Carry,
     ) -> None:
-        self._family, self._region, self._options, self._lender = family, region, options, lender
+        self._family, self._region, self._options, self._carry = family, region, options, carry
+        self._path = path
         self._comm, self._branches = options.comm or SERIAL, Branches()
         self._results: dict[float, Result] = {}
         self._chosen: dict[float, Array] = {}
         self._errors: dict[float, Exception] = {}
-        self._recent: list[Array] = []
         self._fraction, self._share, self._factorizations = 0.0, 1.0, 0
 
-    def run(self, values: list[float]) -> Curves:
-        last: float | None = None
+    def run(self) -> Curves:
+        values = self._path.places
         self._share = 1 / len(values)
-        for index, p in enumerate(values):
-            self._fraction = index / len(values)
-            if self._solve(p):
-                if last is not None:
-                    self._step(last, p)
-                last = p
-        if last is None:  # Then the cause is not the parameter.
+        for leg in self._path.legs():
+            self._cover(leg)
+        self._fraction, self._share = 1.0, 0.0
+        solved = [p for p in values if p not in self._errors]
+        if not solved:  # Then the cause is not the parameter.
             raise self._errors[values[0]]
+        for start, end in pairwise(solved):
+            self._step(start, end)
         if not self._chosen:
-            self._accept(last, resolution(*[self._results[last]] * 2))
+            self._accept(solved[0], resolution(*[self._results[solved[0]]] * 2))
         order = sorted(self._results, reverse=values[0] > values[-1])
         columns = np.full((len(order), len(self._branches.all)), -1)
         for row, p in zip(columns, order, strict=True):
             chosen = self._chosen.get(p, np.zeros(0, dtype=int))
             row[chosen] = np.arange(len(chosen))
-        return Curves(np.array(order), tuple(self._results[p] for p in order), columns)
+        parameters = np.array([self._path.at(p) for p in order])
+        return Curves(parameters, tuple(self._results[p] for p in order), columns)
+
+    def _cover(self, places: list[float]) -> None:
+        """Solve at each on one basis, or else on one for each half.
+
+        After the first few, every value lies between solved ones, and most need no new vector.
+        """
+        self._carry.restart()
+        for p in coarse_to_fine(places):
+            self._fraction = len(self._results) * self._share
+            self._solve(p)
+            if self._carry.was_full and len(places) > 2:
+                middle = len(places) // 2
+                self._cover(places[: middle + 1])
+                self._cover(places[middle:])
+                return
 
     def _step(self, start: float, end: float) -> None:
         width = resolution(self._results[start], self._results[end])
@@ -158,34 +167,42 @@ class _Sweep:
                 state._replace(
                     factorizations=self._factorizations + state.factorizations,
                     fraction=self._fraction + self._share * state.fraction,
-                    activity=f"{state.activity}, at {p:.6g}",
+                    activity=f"{state.activity}, at {label(self._path.at(p))}",
                 )
             )
 
-        folder = options.checkpoint and Path(options.checkpoint) / f"at-{p!r}"
+        folder = options.checkpoint and pathlib.Path(options.checkpoint) / f"at-{p!r}"
         own = replace(options, checkpoint=folder, progress=options.progress and progress)
-        start = np.hstack(self._recent) if self._recent else None
         try:
             result = search(
-                together(self._comm, lambda: self._family(p)),
+                together(self._comm, lambda: self._family(self._path.at(p))),
                 self._region,
                 own,
-                start,
-                self._lender,
+                self._start(p),
+                self._carry,
             )
         except Exception as error:
             if folder and isinstance(error, InputError) and "checkpoint" in str(error):
                 raise
-            log.info("the search at %s failed: %r", p, error)
+            log.info("the search at %s failed: %r", label(self._path.at(p)), error)
+            self._carry.finish(None)
             self._errors[p], self._results[p] = error, self._failure(error)
             return False
         self._results[p], self._comm = result, result.comm
         self._factorizations += result.factorizations
-        vectors = result.eigenvectors
-        # Another problem's vectors are no help to the probes, so only a count can make them pay.
-        if result.completeness == "counted":
-            self._recent = [vectors, *(x for x in self._recent if len(x) == len(vectors))][:_RECENT]
+        self._carry.finish(len(result.eigenvalues))
         return True
+
+    def _start(self, p: float) -> Array | None:
+        """The eigenvectors at the nearest values.
+
+        They are no help to the probes, so only a count can make them pay.
+        """
+        nearest = [self._results[q] for q in sorted(self._results, key=lambda q: abs(q - p))]
+        blocks = [r.eigenvectors for r in nearest[:_NEIGHBOURS] if r.completeness == "counted"]
+        # The mesh may change with the parameter.
+        blocks = [x for x in blocks if not self._comm.allreduce(int(len(x) != len(blocks[0])))]
+        return np.hstack(blocks) if blocks else None
 
     def _failure(self, error: Exception) -> Result:
         region = self._region.sampling() if isinstance(self._region, Nearest) else self._region

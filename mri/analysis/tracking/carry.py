@@ -1,0 +1,198 @@
+"""One reduced model across a parameter: what each search hands on to the next.
+
+The basis Q is handed on whole, and grows only at a value whose residuals ask for that. This is the
+reduced basis method (Machiels, Maday, Oliveira, Patera and Rovas, C. R. Acad. Sci. 331, 2000).
+Where T's terms are combinations of earlier ones, so are their projections.
+
+Only the finder uses those combinations. The gate applies each value's own matrices, so a mistake
+here could cost time but not change a verdict. The thresholds are empirical.
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from mri.check.inertia import Inertia
+from mri.linalg.rows import same_pattern
+from mri.linalg.scaling import Scales, extremes
+from mri.parallel import Array, on_root, total
+from mri.reduced.model import ReducedModel
+from mri.search.model.terms import Terms
+from mri.search.teams import Workshop
+
+_LEAST, _PER_PAIR, _MOST = 200, 16, 300
+"""The basis is full at so many vectors for each eigenvalue, but within these bounds."""
+_SOURCES = 4
+"""So many earlier values keep their matrices, for later ones to be combined from."""
+_ROUNDING = 2e-15
+"""A term is a combination of others if it differs from that by less than this share."""
+_CANCELLATION = 10
+"""A combination whose parts are more than so many times its size would magnify rounding errors."""
+_DRIFT = 30
+"""The last scales are kept if new ones would differ by less than this factor."""
+
+
+class Carry(Workshop):
+    """Gives each search workers that start from the last one's. All is collective.
+
+    `finish` must follow each search.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.terms = partial(_Terms, self)
+        self.model = partial(_Model, self)
+        self.inertia = partial(_Inertia, self)
+        self.scales: Scales | None = None
+        self.signed: tuple[sp.csr_array, int] | None = None
+        """The last matrix that was found to be definite, and its sign."""
+        self.present: _Model | None = None
+        self.sources: list[_Model] = []
+        """Earlier models on the basis that is handed on, with the newest last."""
+        self.was_full = False
+        """Whether the last search left too large a basis to hand on."""
+
+    def restart(self) -> None:
+        """Hand on no basis to the next search."""
+        self.sources, self.was_full = [], False
+
+    def finish(self, pairs: int | None) -> None:
+        """End a search that has found so many pairs, or that has failed."""
+        model, self.present = self.present, None
+        if model is None or pairs is None or not model.can_be_kept():
+            self.restart()
+        elif model.size > min(np.clip(_PER_PAIR * pairs, _LEAST, _MOST), model.capacity // 2):
+            self.sources, self.was_full = [], True
+        elif not model.stands_apart:
+            sources = [source for source in self.sources if source.basis is model.basis]
+            if not (model.is_combined and sources):
+                sources = [*sources, model][-_SOURCES:]
+            self.sources, self.was_full = sources, False
+
+
+class _Terms(Terms):
+    """Keeps the last scales while they suit, since the basis holds only in those."""
+
+    def __init__(self, carry: Carry, *arguments: Any) -> None:
+        self._earlier = carry.scales
+        super().__init__(*arguments)
+        carry.scales = self.overall
+
+    def _conditioned(self, samples: list[sp.csr_array]) -> Scales:
+        scales, earlier, layout = super()._conditioned(samples), self._earlier, self.layout
+        self._earlier = None  # A piece that asks for scales of its own gets them.
+        if earlier is None or total(layout.comm, int(len(earlier.left) != layout.local)):
+            return scales
+        low, high = extremes(layout, np.divide(scales, earlier))
+        return earlier if high < _DRIFT * low else scales
+
+
+class _Inertia(Inertia):
+    """Does not show twice that the very same matrix, such as a mass matrix, is definite."""
+
+    def __init__(self, carry: Carry, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._carry = carry
+
+    def sign(self, matrix: sp.csr_array) -> int:
+        last, sign = self._carry.signed or (None, 0)
+        same = last is not None and same_pattern(matrix, last)
+        same = same and np.array_equal(matrix.data, last.data)  # type: ignore[union-attr]
+        if total(self._layout.comm, int(not same)):
+            sign = super().sign(matrix)
+            self._carry.signed = (matrix, sign) if sign else None
+        return sign
+
+
+class _Model(ReducedModel):
+    """Starts from the basis that is handed on, or else from the vectors `start`."""
+
+    def __init__(self, carry: Carry, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._carry, carry.present = carry, self
+        self._is_first = True
+        self._printed: tuple[object, Array] = None, np.zeros(0)
+        self.is_combined = False
+        """Whether its projections were combined from earlier ones."""
+        self.stands_apart = False
+        """Whether it is real among complex ones, and so leaves their basis to the next value."""
+
+    @property
+    def basis(self) -> Any:
+        return self._span.basis
+
+    def resume(self) -> None:
+        sources, is_first, self._is_first = self._carry.sources, self._is_first, False
+        if is_first and sources and self._take_basis(sources[-1]):
+            self.start = None
+            self._combine(
+                [s for s in sources if s.basis is self.basis and s.galerkin == self.galerkin]
+            )
+        super().resume()
+
+    def can_be_kept(self) -> bool:
+        """Not with the scales of a piece, nor with a preconditioner, whose basis is restarted."""
+        system = self._system
+        return self.is_begun and self.size > 0 and not (system.terms.rescaled or system.iterative)
+
+    def _take_basis(self, earlier: "_Model") -> bool:
+        system, other = self._system, earlier._system
+        fits = np.array_equal(system.layout.ids, other.layout.ids)
+        fits = fits and np.array_equal(system.layout.free, other.layout.free)
+        fits = fits and np.array_equal(system.terms.scales, other.terms.scales)
+        if total(system.layout.comm, int(not fits)):
+            return False
+        if system.real and not other.real:
+            self.stands_apart = True
+            return False
+        # A basis keeps a copy of its rows for each term that touches only some.
+        mine, theirs = ([part.rows for part in s.operator.parts] for s in (system, other))
+        alike = len(mine) == len(theirs) and all(map(np.array_equal, mine, theirs))
+        if total(system.layout.comm, int(not alike)):
+            self.basis.restore(earlier.basis.vectors())
+        else:
+            self._span.basis = earlier.basis
+        return True
+
+    def _combine(self, sources: list["_Model"]) -> None:
+        """Combine the sources' projections, if the terms are combinations of theirs."""
+        if not sources:
+            return
+        layout = self._system.layout
+        block = np.hstack([model._fingerprints() for model in (*sources, self)])
+        triangle = layout.qr(block)[1]
+        weights = on_root(layout.comm, lambda: _weights(triangle, len(self.matrices)))
+        if weights is None:
+            return
+        for source in sources:
+            source.update()
+        self.images = np.tensordot(weights, np.concatenate([s.images for s in sources]), 1)
+        if self.galerkin:
+            self.matrices = np.tensordot(weights, np.concatenate([s.matrices for s in sources]), 1)
+        else:
+            self._extend_tests(np.tensordot(self._reference, self.images, 1))
+            self.matrices = self._tests.conj().T @ self.images
+        self.is_combined = True
+
+    def _fingerprints(self) -> Array:
+        """Each term times one random vector. Terms are dependent only if these are."""
+        system = self._system
+        if self._printed[0] is not system.operator:
+            probe = system.layout.gaussian(0, 13, range(1))
+            images = system.operator.images(np.eye(len(self.matrices)), probe)
+            self._printed = system.operator, np.hstack(list(images))
+        return self._printed[1]
+
+
+def _weights(columns: Array, count: int) -> Array | None:
+    """For each of the last `count` columns, a row that combines it from the others; or None."""
+    norms = np.linalg.norm(columns, axis=0)
+    norms[norms == 0] = 1
+    known, wanted = np.hsplit(columns / norms, [-count])
+    weights = np.linalg.lstsq(known, wanted, rcond=1e-12)[0]
+    misfits = np.linalg.norm(known @ weights - wanted, axis=0)
+    if misfits.max() > _ROUNDING or np.abs(weights).sum(axis=0).max() > _CANCELLATION:
+        return None
+    return (weights * norms[-count:] / norms[:-count, None]).T
