@@ -3,6 +3,7 @@
 On each route the finder's first offer is spoilt, so a search that took it would end wrong.
 """
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,7 @@ import scipy.linalg as la
 import scipy.sparse as sp
 
 import mri
-from mri.check import projected
+from mri.check import projected, tolerances
 from mri.check.answers import Accepted
 from mri.check.perturbation import Candidates
 from mri.check.reasons import Unresolved
@@ -23,6 +24,7 @@ from mri.search.model.small import SmallModel
 from mri.search.model.system import System
 from mri.search.piece import Piece
 from tests.gallery import mismatch
+from tests.support import ROOT
 
 VALUES = np.array([-0.6, 0.1, 0.1, 0.1, 0.45, 0.450001, 0.8])
 REGIONS = [mri.Interval(-1, 1), mri.Disk(0, 1), mri.Rectangle(-1 - 0.2j, 0.9 + 1j)]
@@ -212,3 +214,8 @@ def test_the_interpolation_cannot_mislead(monkeypatch, sabotage, region):
     monkeypatch.setattr(interpolation._Search, "_interpolate", interpolate)
     assert_right(diagonal(500), mri.solve(diagonal(500), region, method="interpolation"))
     assert offers
+
+
+def test_the_docs_list_every_constant_of_the_gate():
+    listed = re.findall(r"^\| `([A-Z_]+)` \|", (ROOT / "docs/verdict.md").read_text(), re.M)
+    assert set(listed) == {name for name in vars(tolerances) if name.isupper()} - {"EPS"}
