@@ -8,7 +8,7 @@ from mri.analysis.verify import verify
 from mri.errors import IncompleteWarning, InputError, Interrupted, SolverError
 from mri.greedy import greedy, interpolate
 from mri.interpolant import Interpolant
-from mri.nearest import Nearest
+from mri.nearest import Nearest, Rightmost
 from mri.problems.callback import Solver
 from mri.problems.fem.form import Form
 from mri.problems.fem.jit import compile_form
@@ -38,6 +38,7 @@ __all__ = [
     "Rectangle",
     "Region",
     "Result",
+    "Rightmost",
     "Solver",
     "SolverError",
     "Split",

@@ -1,4 +1,4 @@
-"""A number of eigenvalues near a target, in place of a region."""
+"""A number of eigenvalues, near a target or farthest to one side, in place of a region."""
 
 from dataclasses import dataclass
 from numbers import Integral
@@ -43,8 +43,7 @@ class Nearest:
             object.__setattr__(self, "target", Disk(self.target, 1).center)
         except InputError:
             raise InputError(f"Nearest: target must be a finite number: {self.target!r}") from None
-        if not isinstance(self.count, Integral) or isinstance(self.count, bool) or self.count < 1:
-            raise InputError(f"Nearest: count must be a positive whole number: {self.count!r}")
+        _require_count("Nearest", self.count)
         if not (self.within is None or isinstance(self.within, Region)):
             raise InputError(f"Nearest: within must be a region, or None: {self.within!r}")
 
@@ -120,6 +119,48 @@ class Nearest:
             edge = within.point.real
             return (edge, np.inf) if within.normal.real > 0 else (-np.inf, edge)
         return None
+
+
+@dataclass(frozen=True)
+class Rightmost:
+    """The `count` eigenvalues with the largest real parts, for `mri.solve` in place of a region.
+
+    The verdict says that no other lies farther right. A tie is never cut, so there may be more.
+
+    Parameters
+    ----------
+    count
+        How many are wanted, with multiplicities.
+    direction
+        The way to look: -1 for the leftmost, or 1j for the largest imaginary parts.
+
+    Examples
+    --------
+    >>> problem = mri.Polynomial([np.diag([-1.0, -5.0, -6.0]), -np.eye(3)])
+    >>> mri.solve(problem, mri.Rightmost(2)).eigenvalues.real.round(6)
+    array([-5., -1.])
+    """
+
+    count: int
+    direction: complex = 1.0
+
+    def __post_init__(self) -> None:
+        _require_count("Rightmost", self.count)
+        try:
+            object.__setattr__(self, "direction", self.sampling().direction)
+        except InputError:
+            raise InputError(
+                f"Rightmost: direction must be a finite number, not zero: {self.direction!r}"
+            ) from None
+
+    def sampling(self, real: bool = False) -> HalfPlane:
+        """Somewhere to evaluate T before its scale is known."""
+        return HalfPlane(0, self.direction)
+
+
+def _require_count(name: str, count: object) -> None:
+    if not isinstance(count, Integral) or isinstance(count, bool) or int(count) < 1:
+        raise InputError(f"{name}: count must be a positive whole number: {count!r}")
 
 
 def _cut(polygon: Array, point: complex, normal: complex) -> Array:

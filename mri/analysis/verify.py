@@ -12,7 +12,7 @@ from mri.check import given
 from mri.errors import InputError
 from mri.linalg.layout import Layout
 from mri.linalg.rows import narrowed
-from mri.nearest import Nearest
+from mri.nearest import Nearest, Rightmost
 from mri.parallel import Array, Comm, together, total
 from mri.problems.protocol import as_complex
 from mri.regions import Region
@@ -73,7 +73,7 @@ class Verification:
 
 def verify(
     problem: Any,
-    region: Region | Nearest,
+    region: Region | Nearest | Rightmost,
     eigenvalues: ArrayLike,
     eigenvectors: ArrayLike,
     tol: float = 1e-6,
@@ -116,6 +116,9 @@ def verify(
     if isinstance(region, Nearest):
         farthest = np.abs(result.eigenvalues - region.target).max(initial=0)
         wanted &= np.abs(values - region.target) <= farthest + tol * np.abs(values)
+    if isinstance(region, Rightmost):
+        depths, found = ((z / region.sampling().normal).real for z in (values, result.eigenvalues))
+        wanted &= depths >= found.min(initial=np.inf) - tol * np.abs(values)
     times: given.Times | None = problem.apply if problem.applies else None
     if problem.has_matrix:
         times = partial(border.times, problem)

@@ -26,7 +26,8 @@ def round_poles(
         if covered(disks, pole):
             continue
         least = 1e3 * EPS * (abs(pole) + piece.radius)
-        radius = piece.radius / _STEP**3
+        # A window was the least quiet disk of a coarser piece, and may have little to gain.
+        radius = piece.radius / (3 if piece.zooms else _STEP**3)
         while radius > _STEP * least and _is_quiet(surrogate, pole, radius / _STEP):
             radius /= _STEP
         radius = _clear_of(np.append(neighbours, poles), pole, radius)

@@ -364,6 +364,8 @@ class Gate:
         self, surrogate: Surrogate, points: list[complex], copies: int, place: complex, width: int
     ) -> Improve | None:
         """None if the probes' residuals bound the risk of a miss."""
+        if not points:
+            raise Stuck(Cause.POLE.at(self._piece.center))
         residuals = surrogate.residuals(points)
         worst = max(residuals, key=lambda r: r.norm)
         # With scales of its own, a piece's first probe is not Gaussian.

@@ -47,6 +47,10 @@ class Cause(Enum):
         "far out in the half-plane det T does not settle: it may hold infinitely many "
         "eigenvalues, or T may overflow there; search a Rectangle"
     )
+    CROWDED_EDGE = (
+        "hundreds of eigenvalues lie along the half-plane's edge, out to about {radius:.1e}, as "
+        "with light damping; search a Rectangle round those that matter"
+    )
     PRECONDITIONER = "{detail}"
     NOISY_SOLVER = (
         "near z = {z:.6g} solves have a relative error of {error:.0e}, which could hide an "

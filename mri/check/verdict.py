@@ -10,12 +10,12 @@ from mri.check import gate, inertia
 from mri.check.answers import Accepted, Disk, Eigenvalue, Evidence, Exclusion, Verdict
 from mri.check.determinant import Determinant, unexplained
 from mri.check.reasons import Cause, OutOfBudget, Reason
-from mri.check.tolerances import OUTSIDE
+from mri.check.tolerances import NEAR, OUTSIDE
 from mri.parallel import Array
 from mri.regions import Region
 from mri.search.ledger import Ledger
 from mri.search.piece import Piece
-from mri.search.state import Findings
+from mri.search.state import Findings, Reach
 
 
 class Conclusion(NamedTuple):
@@ -60,6 +60,9 @@ def conclude(
     verdict = _strongest(whole, eigenvalues, answers, counters, ledger)
     if verdict.completeness != "incomplete" and (left_out := _left_out(branch_points, disks)):
         verdict = verdict._replace(reason=f"{verdict.reason}, leaving out {left_out}")
+    if verdict.completeness != "incomplete":
+        remarks = _remarks(region, answers, ledger.facts.reach)
+        verdict = verdict._replace(reason="; ".join([verdict.reason, *remarks]))
     return Conclusion(chosen, verdict, kernels)
 
 
@@ -167,6 +170,21 @@ def _choose(findings: dict[str, Findings], complete: bool) -> list[tuple[str, in
     ties = np.diff(values[kept].real) <= reaches[kept][1:] + reaches[kept][:-1]
     order = np.lexsort((values[kept].imag, np.cumsum([0, *~ties])))
     return [entries[kept[i]][:2] for i in order]
+
+
+def _remarks(region: Region, answers: list[Accepted], reach: Reach | None) -> list[str]:
+    """On eigenvalues that the user may expect, and that the verdict does not cover."""
+    remarks = []
+    if reach and 0 < reach.limit < 1e14:
+        remarks.append(f"rounding errors hide what lies farther out than {reach.limit:.0e}")
+    sizes = np.abs([z for answer in answers for z in answer.pairs.outside])
+    sizes = sizes[sizes < NEAR * 10 * region.size]
+    if len(sizes) and not reach and region.distance(0.0) == 0:
+        remarks.append(
+            f"further eigenvalues lie just outside, within {sizes.max():.1e} of z = 0, as those "
+            "of rigid motions may after rounding"
+        )
+    return remarks
 
 
 def _left_out(branch_points: list[Piece], disks: list[Disk]) -> str:

@@ -8,7 +8,7 @@ from mri.check.reasons import Cause, Reason
 from mri.io.checkpoint import Entry
 from mri.io.results import pack_patches, repeats, unpack_patches
 from mri.parallel import Comm
-from mri.search.state import Facts, Findings
+from mri.search.state import Facts, Findings, Reach
 
 
 def entry_of(findings: Findings, options: dict[str, Any]) -> Entry:
@@ -69,11 +69,11 @@ def findings_of(comm: Comm, entry: Entry) -> Findings:
 
 def facts_as_json(facts: Facts) -> dict[str, Any]:
     """As the one note "facts"."""
-    radius, flaw = facts.reach or (None, None)
+    radius, flaw, limit = facts.reach or (None, None, None)
     changed = {
         "inertia": list(facts.inertia.items()),
         "kernels": [_disk_as_json(disk) for disk in facts.kernels],
-        "reach": radius and [radius, flaw and _reason_as_json(flaw)],
+        "reach": radius and [radius, flaw and _reason_as_json(flaw), limit],
         "winding": list(facts.winding.items()),
     }
     return {"facts": vars(facts) | changed}
@@ -88,7 +88,7 @@ def restore_facts(notes: dict[str, Any], facts: Facts) -> None:
         if all(abs(disk.center - other.center) >= other.radius for other in facts.kernels):
             facts.kernels.append(disk)
     if reach := saved.pop("reach"):
-        facts.reach = reach[0], reach[1] and _reason(reach[1])
+        facts.reach = Reach(reach[0], reach[1] and _reason(reach[1]), *reach[2:])
     vars(facts).update({name: value for name, value in saved.items() if value is not None})
 
 

@@ -97,14 +97,16 @@ def next_shifts(piece: Piece, points: Array, missing: Array, count: int) -> list
 
     This is the paper's greedy choice, with the residual in place of its stand-in 1/|d(z)|.
     """
-    width = piece.radius * (0.3 if piece.flat else 0.6)
+    # In a generous region, all that is left to do may lie in a small part.
+    share = np.clip(np.abs(points - points.mean()).max() / piece.radius * 2, 0.01, 1)
+    width = share * piece.radius * (0.3 if piece.flat else 0.6)
     near = np.exp(-(np.abs((points[:, None] - points) / width) ** 2))
     shifts: list[complex] = []
     while len(shifts) < count:
         weights = near[np.argmax(near @ missing**2 / near.sum(axis=1) ** 0.5)] * missing**2
         shift = weights @ points / weights.sum()
         # Exactly on an eigenvalue, every solution would be that one eigenvector.
-        shift += (piece.center - shift + piece.unit / np.e) * 0.01 * (1 + len(shifts))
+        shift += (piece.center - shift + piece.unit / np.e) * 0.01 * share * (1 + len(shifts))
         shifts.append(piece.point(shift))
         missing = missing * (1 - 0.99 * np.exp(-(np.abs((points - shift) / (2 * width)) ** 2)))
     return shifts

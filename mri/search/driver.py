@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mri.check import gate, verdict
+from mri.check import verdict
 from mri.check.determinant import Determinant
 from mri.check.inertia import Inertia
 from mri.check.reasons import Reason
@@ -22,9 +22,11 @@ from mri.problems.structure import Structure
 from mri.regions import HalfPlane, Region
 from mri.result import Result
 from mri.search import halfplane, loop, teams
+from mri.search.finders.rings import ProjectedRings
 from mri.search.ledger import Ledger, log
 from mri.search.options import Options
 from mri.search.piece import Piece
+from mri.search.state import Reach
 from mri.search.teams import DenseTeam, InterpolationTeam, ProjectionTeam, Setting, Workshop
 from mri.surrogate import OUTSIDE, Rejected, Surrogate
 
@@ -68,11 +70,38 @@ class Driver:
             )
             flaw = None
             if isinstance(region, HalfPlane):
-                radius, flaw = self._reach(region)
-                bounded = region.within(radius)
+                known = self._problem.layout.comm.bcast(ledger.facts.reach)
+                reach = ledger.facts.reach = known or self.reach(region)
+                bounded, flaw = region.within(reach.radius), reach.flaw
             whole = Piece.whole(bounded)
             conclusion = self.lead(whole, partial(self._cover, whole, flaw))
         return self._result(region, conclusion)
+
+    def reach(self, region: HalfPlane) -> Reach:
+        problem, ledger, options = self._problem, self.ledger, self._options
+        projected = bool(problem.terms) and teams.is_projected(problem, options)
+        if not (projected or teams.is_small(problem, options)) and problem.layout.comm.rank == 0:
+            log.warning(
+                "bounding this half-plane takes hundreds of factorizations on one rank, so the "
+                "search will be long; a Split, or a Rectangle, needs only a few"
+            )
+
+        near = Piece.sampling(region)
+        structure = Structure.of(problem, near.spread(12))
+
+        def decide(determinant: Determinant, entries: halfplane.Entries, *workers: Any) -> Reach:
+            rings: halfplane.Rings = halfplane.DeterminantRings(determinant, region)
+            if workers:
+                setting = Setting(workers[0], options, structure, 0, None)
+                rings = ProjectedRings(self._team.finder(setting, *workers[1:]), region)
+            return halfplane.reach(region, rings, determinant, entries)
+
+        workers: tuple[Any, ...] = Determinant(problem, ledger), halfplane.Entries(problem, ledger)
+        if projected:
+            workers += ledger, *self._team_for(near).workers
+        reach = lead(problem.layout.comm, workers, decide)
+        self._team = None  # The part that is searched gets scales of its own.
+        return reach
 
     def lead(self, whole: Piece, decide: Callable[..., T]) -> T:
         """Run `decide(finder, setting, determinant)` on rank 0, with mirrors of the workers."""
@@ -156,26 +185,6 @@ class Driver:
             small,
             self.ledger.facts,
         )
-
-    def _reach(self, region: HalfPlane) -> tuple[float, Reason | None]:
-        """How much of a half-plane to search, and the flaw if that may not be enough."""
-        problem, ledger = self._problem, self.ledger
-
-        def decide(*workers: Any) -> tuple[float, Reason | None]:
-            if ledger.facts.reach is None:
-                if not teams.is_small(problem, self._options):
-                    log.warning(
-                        "bounding a half-plane takes hundreds of factorizations on one rank, so "
-                        "this search will be long; a Rectangle needs only a few"
-                    )
-                try:
-                    ledger.facts.reach = halfplane.reach(region, *workers)
-                except gate.FAILURES as error:
-                    return 1.0, gate.reason_of(error)
-            return ledger.facts.reach
-
-        workers = Determinant(problem, ledger), halfplane.Entries(problem, ledger)
-        return lead(problem.layout.comm, workers, decide)
 
     def _result(self, region: Region, conclusion: Conclusion) -> Result:
         ledger, layout, findings = self.ledger, self._problem.layout, self.ledger.findings

@@ -1,22 +1,21 @@
 """How much of a half-plane holds all its eigenvalues.
 
-Half rings are passed inwards for as long as they are empty, from radius 1e15 or from where rounding
-errors first leave det T some digits. A ring is empty if the
-winding number of det T round it is 0 and T has no pole in it, which would cancel an eigenvalue in
-that count. Poles are looked for by fits of T on disks that the ring holds, which locate them well
-beyond the disk, and each is confirmed by a fit round it.
+Half rings are passed inwards for as long as they are empty (`check.rings`), from radius 1e15 or as
+far out as rounding errors allow. A pole of T would cancel an eigenvalue in a ring's count. So poles
+are looked for by fits of T on disks that the ring holds, and each is confirmed by a fit round it.
 """
 
-from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, partial
+from functools import cache
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
-from mri.check.determinant import Determinant, winding_number
-from mri.check.gate import FAILURES
-from mri.check.reasons import Cause, Reason
+from mri.check import rings
+from mri.check.determinant import Determinant
+from mri.check.gate import FAILURES, reason_of
+from mri.check.reasons import Cause
 from mri.errors import NotFiniteError, SingularError
 from mri.linalg.rows import RowMatrix
 from mri.parallel import Array, together, total
@@ -26,13 +25,45 @@ from mri.search.ledger import Ledger
 from mri.search.model.fit import first_points, fit_functions
 from mri.search.model.noise import polynomial_misfits
 from mri.search.piece import Piece
+from mri.search.state import Reach
 
 _NEAREST, _FARTHEST = 1e-14, 1e15
 _CLEAR_UP_TO = 1e14
 """det T must be clear of its noise out to this multiple of the `_natural_scale`."""
 _RATIO = 16.0
-_MOST_POINTS = 3000
-"""For one ring. Near an infinite chain of eigenvalues no number would do."""
+
+
+class Rings(Protocol):
+    def farthest(self, radius: float, floor: float) -> float:
+        """Up to `radius`, how far out T is clear of its rounding errors."""
+
+    def turns(self, inner: float, outer: float) -> int | None:
+        """0 if the half ring is empty, and None if rounding errors or oscillations hide that."""
+
+
+class DeterminantRings:
+    """By det T itself, at a factorization for each point."""
+
+    def __init__(self, determinant: Determinant, region: HalfPlane) -> None:
+        self._logarithm, self._region = cache(determinant.logarithm), region
+
+    def farthest(self, radius: float, floor: float) -> float:
+        # Where rows that grow are mixed with rows that do not, the second drown far out.
+        while radius > _CLEAR_UP_TO * floor and self._is_noise(radius):
+            radius /= _RATIO
+        return radius
+
+    def turns(self, inner: float, outer: float) -> int | None:
+        return rings.turns(self._logarithm, self._region, inner, outer)
+
+    def _is_noise(self, radius: float) -> bool:
+        """Whether det T has under two correct digits this far out, by its second differences."""
+        steps = radius * self._region.normal * (0.9 + 0.3j) * (1 + 1e-7 * np.arange(5))
+        try:
+            sizes = [self._logarithm(z).real for z in (self._region.point + steps).tolist()]
+        except SingularError as error:
+            return not isinstance(error, NotFiniteError)
+        return bool(np.abs(np.diff(sizes, 2)).max() > 1e-2)
 
 
 class Entries:
@@ -58,36 +89,26 @@ class Entries:
         return total(layout.comm, image / self._sizes @ left)
 
 
-def reach(
-    region: HalfPlane, determinant: Determinant, entries: Entries
-) -> tuple[float, Reason | None]:
-    """A radius beyond which no half ring holds an eigenvalue; or a guess, and the flaw."""
-    logarithm = cache(determinant.logarithm)
+def reach(region: HalfPlane, halves: Rings, determinant: Determinant, entries: Entries) -> Reach:
+    """Rank 0's side."""
     floor = _natural_scale(determinant, region)
+    try:
+        limit = halves.farthest(_FARTHEST * max(1.0, abs(region.point)), floor)
+        if halves.turns(limit / _RATIO, limit) != 0:
+            return Reach(1e6 * floor, Cause.UNBOUNDED.at())
+        return Reach(_radius(region, halves, entries, floor, limit / _RATIO), None, limit)
+    except FAILURES as error:
+        return Reach(1e3 * floor, reason_of(error))
 
-    def turns(inner: float, outer: float) -> int | None:
-        try:
-            far, near = (logarithm(region.point + r * region.normal).real for r in (outer, inner))
-        except SingularError:
-            far = near = 0
-        # det T grows like a power that may be as high as its size, and would wind as often.
-        power = round((far - near) / np.log(outer / inner))
 
-        def deflated(z: complex) -> complex:
-            return logarithm(z) - power * np.log(z - region.point)
-
-        return winding_number(deflated, partial(_half_ring, region, inner, outer), _MOST_POINTS)
-
-    radius = _FARTHEST * max(1.0, abs(region.point))
-    # Where rows that grow are mixed with rows that do not, the second drown far out.
-    while radius > _CLEAR_UP_TO * floor and _is_noise(logarithm, region, radius):
-        radius /= _RATIO
-    if turns(radius / _RATIO, radius) != 0:
-        return 1e6 * floor, Cause.UNBOUNDED.at()
-    farthest = radius = radius / _RATIO
+def _radius(
+    region: HalfPlane, halves: Rings, entries: Entries, floor: float, radius: float
+) -> float:
+    """The least one beyond which no half ring holds an eigenvalue, given one that will do."""
+    farthest = radius
     last: int | None = 0
     for ratio in (_RATIO, 2.0):
-        while radius > ratio * floor and (last := turns(radius / ratio, radius)) == 0:
+        while radius > ratio * floor and (last := halves.turns(radius / ratio, radius)) == 0:
             radius /= ratio
     # Near a multiple eigenvalue on the edge, noise ends the rings. A search needs room beyond that.
     if not last and _is_smooth(entries, Piece.whole(region.within(1e3 * radius))):
@@ -95,18 +116,9 @@ def reach(
     while not entries.polynomial and farthest > radius / 4:
         if poles := _poles(entries, region, farthest):
             # The eigenvalue that a pole has cancelled is in the same ring.
-            return max(radius, _RATIO * max(poles)), None
+            return max(radius, _RATIO * max(poles))
         farthest /= 4
-    return radius, None
-
-
-def _is_noise(logarithm: Callable[[complex], complex], region: HalfPlane, radius: float) -> bool:
-    """Whether det T has under two correct digits this far out, by its second differences."""
-    points = region.point + radius * region.normal * (0.9 + 0.3j) * (1 + 1e-7 * np.arange(5))
-    try:
-        return bool(np.abs(np.diff([logarithm(z).real for z in points.tolist()], 2)).max() > 1e-2)
-    except SingularError as error:
-        return not isinstance(error, NotFiniteError)
+    return radius
 
 
 def _is_smooth(entries: Entries, piece: Piece) -> bool:
@@ -167,14 +179,3 @@ def _natural_scale(determinant: Determinant, region: HalfPlane) -> float:
                 return radius
             radius *= 4
     return radius
-
-
-def _half_ring(region: HalfPlane, inner: float, outer: float, t: Array) -> Array:
-    """Anticlockwise round the half ring, which is a rectangle in the logarithm of z."""
-    corners = np.log([inner, outer, outer, inner, inner]) + 0.5j * np.pi * np.array(
-        [-1, -1, 1, 1, -1]
-    )
-    w = np.interp(t, np.linspace(0, 1, 5), corners)
-    # On the edge cos(π/2) must be exactly 0, or far out e⁻ᶻ would see the rounding error.
-    turn = np.where(np.abs(w.imag) >= np.pi / 2, 1j * np.sign(w.imag), np.exp(1j * w.imag))
-    return region.point + region.normal * np.exp(w.real) * turn

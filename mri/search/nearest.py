@@ -29,7 +29,6 @@ from mri.search.options import Options
 from mri.search.piece import Piece
 from mri.surrogate import Rejected
 
-_FARTHER = "not among the nearest"
 _ROUNDS, _FASTEST = 24, 8
 """So many rounds, each at most so many times as wide, span about twenty orders of magnitude."""
 _RETREATS, _TIGHT = 4, 1.3
@@ -51,12 +50,13 @@ def search(problem: Problem, wanted: Nearest, options: Options, driver: Driver) 
     found, growth, failures = -1, 2.0, 0
     lacking, spoilt = 0.0, np.inf  # Radii that hold too few, and whose search is incomplete.
     for attempt in range(_ROUNDS):
-        radius = _rounded(radius, radius / 100) if attempt else radius
+        radius = rounded(radius, radius / 100) if attempt else radius
         if real and free and problem.degree is None:  # It may be a pencil only near the target.
             real = _is_real(problem, wanted, ledger, radius)
         folder = options.checkpoint and Path(options.checkpoint) / f"radius-{radius:.12g}"
         result = driver.search(wanted.region(radius, real), folder)
-        kept, reach = _nearest(result, wanted, options.tol)
+        distances = np.abs(result.eigenvalues - wanted.target)
+        kept, reach = least(result, distances, wanted.count, options.tol)
         enough = len(kept) >= wanted.count
         if result.completeness == "incomplete":
             # What spoilt the search may lie beyond the eigenvalues that are wanted.
@@ -81,19 +81,18 @@ def search(problem: Problem, wanted: Nearest, options: Options, driver: Driver) 
     return _concluded(result, kept, wanted, ledger)
 
 
-def _rounded(radius: float, slack: float) -> float:
+def rounded(radius: float, slack: float) -> float:
     """To few digits, within `slack`, since a checkpoint must meet the same regions again."""
     return round(float(radius), -int(np.floor(np.log10(slack))))
 
 
-def _nearest(result: Result, wanted: Nearest, tol: float) -> tuple[Array, float]:
-    """The indices of the nearest eigenvalues with all their ties, and how far those may reach."""
-    distances = np.abs(result.eigenvalues - wanted.target)
+def least(result: Result, keys: Array, count: int, tol: float) -> tuple[Array, float]:
+    """The eigenvalues with the least keys, with all their ties, and how large those keys may be."""
     blur = 3 * result.errors + tol * np.abs(result.eigenvalues)
-    order = np.argsort(distances, kind="stable")
-    reaches = np.maximum.accumulate((distances + blur)[order])
-    apart = np.flatnonzero((distances - blur)[order][1:] > reaches[:-1]) + 1
-    number = apart[apart >= wanted.count].min(initial=len(order))
+    order = np.argsort(keys, kind="stable")
+    reaches = np.maximum.accumulate((keys + blur)[order])
+    apart = np.flatnonzero((keys - blur)[order][1:] > reaches[:-1]) + 1
+    number = apart[apart >= count].min(initial=len(order))
     return np.sort(order[:number]), float(reaches[:number].max(initial=0))
 
 
@@ -102,17 +101,23 @@ def _is_exhausted(problem: Problem, wanted: Nearest, result: Result, radius: flo
     return len(result.eigenvalues) == most or wanted.covers(radius)
 
 
-def _concluded(result: Result, kept: Array, wanted: Nearest, ledger: Ledger) -> Result:
+def concluded(result: Result, kept: Array, count: int, word: str = "nearest") -> Result:
+    """With only the eigenvalues that are `kept`, of the `count` that were wanted."""
     others, reason = np.delete(result.eigenvalues, kept), result.reason
-    if len(kept) < wanted.count:
+    if len(kept) < count:
         only = "only" if result.completeness != "incomplete" else "so far"
-        reason = f"{only} {len(kept)} of the {wanted.count} wanted lie in {result.region}; {reason}"
+        reason = f"{only} {len(kept)} of the {count} wanted lie in {result.region}; {reason}"
     elif result.completeness != "incomplete":
-        reason = f"they are the nearest of {len(result.eigenvalues)} in {result.region}; {reason}"
+        place = f"the {word} of {len(result.eigenvalues)}" if len(others) else "all that lie"
+        reason = f"they are {place} in {result.region}; {reason}"
+    passed = (Rejected(z, f"not among the {word}") for z in others.tolist())
+    return replace(result.select(kept), reason=reason, rejected=(*passed, *result.rejected))
+
+
+def _concluded(result: Result, kept: Array, wanted: Nearest, ledger: Ledger) -> Result:
+    """An earlier round's result gets the cost of all."""
     return replace(
-        result.select(kept),
-        reason=reason,
-        rejected=(*(Rejected(z, _FARTHER) for z in others.tolist()), *result.rejected),
+        concluded(result, kept, wanted.count),
         samples=np.array(ledger.samples),
         factorizations=ledger.factorizations,
         solves=ledger.solves,
@@ -184,28 +189,28 @@ def _first_radius(
 ) -> float:
     start, sampled = wanted.start(real), wanted.sampling(real)
     assert sampled is not None
-    least = 1.5 * abs(start - wanted.target)
+    closest = 1.5 * abs(start - wanted.target)
     with suppress(*FAILURES):
         exact = teams.is_projected(problem, options) and not wants_inexact(problem.layout.comm)
         if exact and (pencil := _pencil(problem, Piece.whole(sampled))):
             step = _nudge(problem, pencil, start)
             shift = start - step if real or not isinstance(start, complex) else start + step
-            piece = Piece.whole(wanted.region(least + step, real))
+            piece = Piece.whole(wanted.region(closest + step, real))
             found = driver.lead(piece, partial(scout.distances, piece, wanted, shift))
             if len(found):
                 last = found[: wanted.count][-1]
                 beyond = found[found > last + 1e-4 * (last - found[0]) + 1e-9 * last]
                 gap = min(beyond[0] - last, last) if len(beyond) else last / 5
-                return max(least, step, _rounded(last + gap / 2, gap / 5))
-        radius = max(least, _scale(problem, wanted, real, driver.ledger))
-        return _rounded(radius, radius / 100)
-    return max(least, 1e-3 * (abs(start) or 1))
+                return max(closest, step, rounded(last + gap / 2, gap / 5))
+        radius = max(closest, _scale(problem, wanted, real, driver.ledger))
+        return rounded(radius, radius / 100)
+    return max(closest, 1e-3 * (abs(start) or 1))
 
 
 def _scale(problem: Problem, wanted: Nearest, real: bool, ledger: Ledger) -> float:
     """The distance over which T⁻¹v changes by its own size, from a secant that is long enough."""
     layout, start = problem.layout, wanted.start(real)
-    probe, least = layout.gaussian(0, 1, range(1)), 1.5 * abs(start - wanted.target)
+    probe, closest = layout.gaussian(0, 1, range(1)), 1.5 * abs(start - wanted.target)
 
     def response(z: complex) -> Array:
         ledger.spend([z])
@@ -218,7 +223,7 @@ def _scale(problem: Problem, wanted: Nearest, real: bool, ledger: Ledger) -> flo
     step, share = 1e-5 * (abs(start) or 1), 1.0
     with closing(Factor(layout)) as factor:
         for _ in range(_SECANTS):
-            piece = Piece.whole(wanted.region(least + 3 * step, real))
+            piece = Piece.whole(wanted.region(closest + 3 * step, real))
             inwards = np.sign(piece.generic(1, np.random.default_rng(0))[0] - start).item()
             share = 0.0
             # Neither point is the target, which may be an eigenvalue.
@@ -227,7 +232,7 @@ def _scale(problem: Problem, wanted: Nearest, real: bool, ledger: Ledger) -> flo
                 share = layout.comm.bcast(
                     np.divide(*layout.norms(np.hstack([second - first, first])))
                 )
-            if share > _VISIBLE or wanted.covers(least + 3 * step):
+            if share > _VISIBLE or wanted.covers(closest + 3 * step):
                 break
             step *= min(10 * _VISIBLE / (share + 1e-300), 1e3)
     return float(step / share) if share > _VISIBLE else 1e-3 * (abs(start) or 1)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from mri.errors import InputError
-from mri.nearest import Nearest
+from mri.nearest import Nearest, Rightmost
 from mri.parallel import Comm
 from mri.problems.protocol import Problem
 from mri.regions import HalfPlane, Interval, Region
@@ -52,7 +52,7 @@ class Options:
         object.__setattr__(self, "seed", int(seed))
 
     def check_region(self, region: Any) -> None:
-        if isinstance(region, Nearest):
+        if isinstance(region, Nearest | Rightmost):
             region = region.sampling(self.count == "inertia") or region.sampling()
         if not isinstance(region, Region):
             raise InputError(
@@ -70,8 +70,8 @@ class Options:
         if not isinstance(region, HalfPlane) and region.size < 1e-13 * max(map(abs, corners)):
             raise InputError(f"{region} is too small for double precision to tell its points apart")
 
-    def check_problem(self, problem: Problem, region: Region | Nearest) -> None:
-        counts = isinstance(region, HalfPlane) or self.count in ("inertia", "winding")
+    def check_problem(self, problem: Problem, region: Region | Nearest | Rightmost) -> None:
+        counts = isinstance(region, HalfPlane | Rightmost) or self.count in ("inertia", "winding")
         if not problem.has_matrix and (counts or self.method == "projection"):
             raise InputError(
                 "a half-plane, a count or projection needs the matrix T(z), which a Solver lacks"

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,7 @@ from mri.analysis import border
 from mri.analysis import left as adjoint
 from mri.errors import IncompleteWarning, InputError
 from mri.linalg import threads
-from mri.nearest import Nearest
+from mri.nearest import Nearest, Rightmost
 from mri.parallel import Array, Comm
 from mri.problems.combination import Combination
 from mri.problems.function import MatrixFunction
@@ -22,8 +21,7 @@ from mri.problems.split import Split
 from mri.problems.summand import Sum
 from mri.regions import Region
 from mri.result import Result
-from mri.search import nearest
-from mri.search.driver import Driver
+from mri.search import dispatch
 from mri.search.ledger import Progress
 from mri.search.options import Options
 from mri.search.piece import Piece
@@ -32,7 +30,7 @@ from mri.search.teams import Workshop, first_finite
 
 def solve(
     problem: Any,
-    region: Region | Nearest,
+    region: Region | Nearest | Rightmost,
     tol: float = 1e-10,
     budget: int | None = None,
     seed: int = 0,
@@ -55,7 +53,8 @@ def solve(
         `Form` or `Solver`, or a sum such as `form + split`. It is evaluated only in the region,
         and at floats if that is real.
     region
-        Where to search. The boundary belongs to it. Or `Nearest`, for a number of eigenvalues.
+        Where to search. The boundary belongs to it. Or `Nearest` or `Rightmost`, for a number
+        of eigenvalues.
     tol
         The bound on each pair's backward error, and on its eigenvalue's relative error,
         unless rounding errors in T allow no such accuracy.
@@ -113,7 +112,7 @@ def solve(
 
 def search(
     problem: Any,
-    region: Region | Nearest,
+    region: Region | Nearest | Rightmost,
     options: Options,
     start: Array | None = None,
     workshop: Workshop | None = None,
@@ -127,11 +126,7 @@ def search(
             int(len(start) != problem.layout.local)
         ):
             start = None
-        with closing(Driver(problem, options, start, workshop)) as driver:
-            if isinstance(region, Nearest):
-                result = nearest.search(problem, region, options, driver)
-            else:
-                result = driver.search(region, options.checkpoint)
+        result = dispatch.answer(problem, region, options, start, workshop)
         if problem.border:
             result = adjoint.normalised(problem, result, lambda block: block) or result
         if options.left:
@@ -150,13 +145,16 @@ def _warn(text: str) -> None:
 
 
 def adapt(
-    problem: Any, region: Region | Nearest, comm: Comm | None, host: Problem | None = None
+    problem: Any,
+    region: Region | Nearest | Rightmost,
+    comm: Comm | None,
+    host: Problem | None = None,
 ) -> Problem:
     """Whatever users may give as a problem, as the search knows it. Collective.
 
     It takes the layout and the boundary conditions of a `host`.
     """
-    first = (region.sampling(True) or region.sampling()) if isinstance(region, Nearest) else region
+    first = region if isinstance(region, Region) else region.sampling(True) or region.sampling()
     assert first is not None
     whole = Piece.sampling(first)
     points = whole.generic(1, np.random.default_rng(0))

@@ -1,6 +1,7 @@
 """What a search knows so far: the findings of each piece, and facts that cost factorizations."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,6 +34,15 @@ class Findings:
         return first + np.arange(self.eigenvalues[index].multiplicity)
 
 
+class Reach(NamedTuple):
+    """How much of a half-plane is searched, and why that may not be enough."""
+
+    radius: float
+    flaw: Reason | None
+    limit: float = 0.0
+    """From `radius` to here it is shown to be empty."""
+
+
 @dataclass
 class Facts:
     """A checkpoint keeps these. Rank 0 has them all, and the other ranks only the last three."""
@@ -46,8 +56,7 @@ class Facts:
     """The sign of a Hermitian pencil's definite term, or 0 if T has no such term."""
     counts: dict[str, int] = field(default_factory=dict)
     """By path, the counts of the pieces that were split for holding too many eigenvalues."""
-    reach: tuple[float, Reason | None] | None = None
-    """How much of a half-plane is searched, and why that may not be enough."""
+    reach: Reach | None = None
     winding: dict[int, int | None] = field(default_factory=dict)
     """By the number of eigenvalues found, how many more the winding number of det T counts."""
     exact_factors: bool = False

@@ -58,7 +58,9 @@ class Ritz:
         """Those that are in the piece, or so near that only the gate can tell."""
         # Under a value that is this near, rounding errors alone would spoil a probe's residual.
         blur = 10 * EPS * self.sizes * self.conditions / CERTIFICATE
-        reach = np.fmax(OUTSIDE * self.bounds, blur) + 1e-6 * self._piece.radius
+        # One that has not begun to converge may stand for a crowd, and is left to a probe.
+        doubt = OUTSIDE * self.bounds * (self.residuals <= _WILD * self.sizes)
+        reach = np.fmax(doubt, blur) + 1e-6 * self._piece.radius
         return self.distances <= np.minimum(reach, REACH * self._piece.radius)
 
     @np.errstate(all="ignore")

@@ -475,7 +475,6 @@ class _Search:
         self._ledger.report("growing the basis", 0, 0.7 * max(0, 1 - missing.mean() / 14))
 
     def _report_pairs(self, missing: Array) -> None:
-        settled = int(np.sum(missing == 0))
-        self._ledger.report(
-            "converging the pairs", settled, 0.7 + 0.2 * settled / max(1, len(missing))
-        )
+        share = float(np.mean(missing == 0)) if len(missing) else 0.0
+        found = int(share * (self._gate.count or 0))
+        self._ledger.report("converging the pairs", found, 0.7 + 0.2 * share)

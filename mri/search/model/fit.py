@@ -245,6 +245,7 @@ class _Samples:
             # Beside a multiple pole the fit's denominator cancels, which no sample can mend.
             lebesgue = np.abs(functions.basis(self.points)[0]).sum(axis=1)
             sizes = np.fmax(np.linalg.norm(functions(self.points), axis=1), self._sizes)
+            sizes = np.maximum(sizes - 2 * np.median(self._sizes), 0)  # At a kink T stays small.
             self._cancelled = np.nan_to_num((lebesgue > _CANCELLING) * lebesgue * sizes, posinf=0)
             return np.nan_to_num(misses / self._allowance(), nan=np.inf, posinf=np.inf)
 
@@ -374,11 +375,13 @@ def _beside_poles(piece: Piece, functions: Expansion, points: list[complex]) -> 
 
 def _require_no_kink(piece: Piece, poles: Array) -> None:
     """Poles that close in on a segment from both sides, at many scales, stand for a kink."""
-    if piece.flat and len(poles) >= 6:
-        place = trouble(piece, poles)
-        nearest = poles[np.argsort(np.abs(poles - place))[:6]]
-        heights = np.abs(((nearest - place) / piece.unit).imag)
-        if 1e-9 < heights.min() < heights.max() / 5 < 0.02:
+    x = (poles - piece.center) / piece.unit
+    x = x[(np.abs(x.imag) > 1e-9) & (np.abs(x.real) < 1.1)] if piece.flat else x[:0]
+    for lowest in x[np.abs(x.imag) < 0.1]:
+        heights = np.abs(x.imag)
+        stacked = (np.abs(x.real - lowest.real) < heights / 2) & (heights > 1.5 * abs(lowest.imag))
+        if np.sum(stacked & (heights < 30 * abs(lowest.imag))) >= 4:
+            place = piece.point(piece.center + piece.unit * lowest.real)
             raise Unresolved(Cause.ROUGH.at(place, what="T"))
 
 

@@ -134,6 +134,10 @@ class System:
             return self._groups.factor.precondition(blocks[0])
         return self._groups.solve(self._padded(blocks))
 
+    def response_norm(self) -> float:
+        """That of the first group's solutions for the loads."""
+        return float(np.linalg.norm(self.layout.norms(self.solve([self.loads]))))
+
     def precondition(self, block: Array) -> Array:
         """A solve that is exactly linear, however inaccurate. There is one group."""
         self._ledger.pause()

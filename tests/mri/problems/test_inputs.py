@@ -84,7 +84,7 @@ def test_a_pattern_that_changes_with_z():
         (lambda z: np.full((2, 2), np.nan), r"NaN or infinity at z = "),
         (lambda z: sp.diags_array(np.full(500, np.nan)), r"NaN or infinity at z = "),
         (lambda z: None, "not NoneType"),
-        (np.eye(2), "must be a function"),
+        (3.0, "must be a function"),
         (mri.Split([np.eye(2), np.eye(3)], [1, 1]), "matrix 1 has shape"),
         (mri.Split([np.eye(2) * np.nan], [1]), "matrix 0 holds NaN"),
         (mri.Split([np.eye(2)], [lambda z: [z, z]]), "function 0 must return one number"),

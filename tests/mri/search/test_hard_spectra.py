@@ -292,7 +292,7 @@ def test_a_free_structure_is_searched_from_frequency_zero():
     n = 2000
     K = sp.diags_array([-1.0, np.r_[1, [2] * (n - 2), 1], -1.0], offsets=[-1, 0, 1], shape=(n, n))
     result = mri.solve(mri.Polynomial([K, 0 * K, -sp.eye_array(n)]), mri.Interval(0, 2.4e-3))
-    assert result.completeness == "probable"
+    assert result.completeness == "counted" and "for 1 independent mode" in result.summary
     assert result.eigenvalues == pytest.approx([0, 0, 2 * np.sin(np.pi / 2 / n)], abs=1e-7)
 
 

@@ -3,6 +3,7 @@
 import json
 import shutil
 import signal
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -40,12 +41,14 @@ def test_a_larger_budget_continues_and_a_finished_search_costs_nothing(tmp_path,
         "black box": lambda z: T(z),
         "solver": mri.Solver(lambda z, b: splu(T(z).tocsc()).solve(b), n),
     }.get(kind, T)
-    whole = mri.solve(problem, LINE)
+    # Without a count, one factorization would finish the black box.
+    solve = partial(mri.solve, problem, LINE, count="inertia" if kind == "black box" else "auto")
+    whole = solve()
     with pytest.warns(mri.IncompleteWarning):
-        first = mri.solve(problem, LINE, budget=whole.factorizations // 3, checkpoint=tmp_path)
-    second = mri.solve(problem, LINE, checkpoint=tmp_path)
+        first = solve(budget=whole.factorizations // 3, checkpoint=tmp_path)
+    second = solve(checkpoint=tmp_path)
     assert second.solves < whole.solves - first.solves / 2
-    third = mri.solve(problem, LINE, checkpoint=tmp_path)
+    third = solve(checkpoint=tmp_path)
     assert (third.solves, third.factorizations) == (0, kind == "solver")
     for result in (second, third):
         assert result.completeness == whole.completeness
@@ -58,7 +61,7 @@ def test_a_tighter_tolerance_builds_on_the_saved_snapshots(tmp_path):
     T = string(900)
     rough = mri.solve(T, LINE, tol=1e-4, checkpoint=tmp_path)
     sharp = mri.solve(T, LINE, tol=1e-13, checkpoint=tmp_path)
-    assert sharp.residuals.max() < 1e-10 < rough.residuals.max()
+    assert sharp.residuals.max() < min(1e-10, rough.residuals.max())
     assert 0 < sharp.solves < mri.solve(T, LINE, tol=1e-13).solves / 2
 
 

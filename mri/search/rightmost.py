@@ -1,0 +1,41 @@
+"""The eigenvalues that lie farthest in one direction.
+
+1. Find as many as are wanted near a point beyond the spectrum.
+2. Search the half-plane that just holds those. It has any others that lie farther.
+"""
+
+from pathlib import Path
+
+import numpy as np
+
+from mri.nearest import Nearest, Rightmost
+from mri.problems.protocol import Problem
+from mri.regions import HalfPlane
+from mri.result import Result
+from mri.search import nearest
+from mri.search.driver import Driver
+from mri.search.options import Options
+
+
+def search(problem: Problem, wanted: Rightmost, options: Options, driver: Driver) -> Result:
+    """Collective."""
+    region, normal = wanted.sampling(), wanted.sampling().normal
+    radius, flaw, _ = driver.reach(region)
+    if flaw is None:
+        near = nearest.search(problem, Nearest(radius * normal, wanted.count), options, driver)
+        if len(near.eigenvalues):
+            region = HalfPlane(_edge(near, normal) * normal, normal)
+    folder = options.checkpoint and Path(options.checkpoint) / f"edge-{region.point:.12g}"
+    result = driver.search(region, folder)
+    kept, _ = nearest.least(result, -(result.eigenvalues / normal).real, wanted.count, options.tol)
+    return nearest.concluded(result, kept, wanted.count, "rightmost" if normal == 1 else "farthest")
+
+
+def _edge(near: Result, normal: complex) -> float:
+    """A little short of them all, and half way to the next value that was seen, at most."""
+    depths = (near.eigenvalues / normal).real
+    least, blur = depths.min(), 100 * near.errors.max()
+    seen = (np.array([pole.value for pole in near.rejected], complex) / normal).real
+    size = np.ptp(depths) if np.ptp(depths) > blur else np.abs(near.eigenvalues).max()
+    gap = (least - seen[seen < least - blur]).min(initial=max(size / 5, blur)) or 1.0
+    return nearest.rounded(least - gap / 2, gap / 5)
