@@ -1,6 +1,7 @@
 """Every eigenvalue of a nonlinear eigenproblem T(λ)w = 0 in a region of the complex plane."""
 
 from mri._version import __version__
+from mri.analysis.response.api import response
 from mri.analysis.sensitivity import sensitivity
 from mri.analysis.tracking.curves import Curves, load
 from mri.analysis.tracking.track import track
@@ -46,6 +47,7 @@ __all__ = [
     "greedy",
     "interpolate",
     "load",
+    "response",
     "sensitivity",
     "solve",
     "track",

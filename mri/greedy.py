@@ -5,15 +5,16 @@ arXiv:2209.13205.
 """
 
 import math
+import warnings
 from collections.abc import Callable
 from functools import partial
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mri.errors import InputError, SingularError
+from mri.errors import IncompleteWarning, InputError, SingularError
 from mri.interpolant import Interpolant
 from mri.parallel import SERIAL, Array, Comm, on_root, together
 from mri.rational.weights import NORMALIZATIONS, minimal_interpolant, norms
@@ -65,6 +66,7 @@ def greedy(
     region: Region,
     budget: int = 20,
     *,
+    tol: float | None = None,
     initial: ArrayLike | None = None,
     candidates: int | ArrayLike = 2000,
     residual: Callable[[Any, Array], ArrayLike] | None = None,
@@ -84,7 +86,10 @@ def greedy(
     region
         Where to sample; any bounded region.
     budget
-        The number of samples, the initial ones included.
+        The number of samples, the initial ones included. With `tol`, the most to take.
+    tol
+        Stop once the result's `error` is at most this. If the budget runs out first, an
+        `IncompleteWarning` says so.
     initial
         The first points. By default an interval's ends, or two opposite points of the boundary.
     candidates
@@ -113,6 +118,8 @@ def greedy(
         raise InputError("residual must be a function of z and x")
     if not isinstance(budget, Integral):
         raise InputError(f"budget must be a whole number: {budget!r}")
+    if not (tol is None or (isinstance(tol, Real) and 0 < tol < 1)):
+        raise InputError(f"tol must be a number between 0 and 1, or None: {tol!r}")
     grid = _candidates(region, candidates)
     if initial is None:
         initial = region.boundary([0, 1 if isinstance(region, Interval) else 0.5])
@@ -121,7 +128,7 @@ def greedy(
         raise InputError(f"a budget of {budget} is below the {len(first)} initial points")
     # Points that differ by rounding alone are one point.
     free = np.abs(grid[:, None] - first).min(axis=1) > 1e-12 * region.size
-    if free.sum() < budget - len(first):
+    if tol is None and free.sum() < budget - len(first):
         raise InputError(
             f"a budget of {budget} needs {budget - len(first)} candidates besides the initial "
             f"points, but there are {free.sum()}"
@@ -129,11 +136,21 @@ def greedy(
 
     for z in first:
         samples.take(z, aside=_aside(z, grid, region) if first.count(z) == 1 else None)
-    while len(samples.points) < budget:
+    while len(samples.points) < budget and free.any():
+        if tol is not None and samples.error(grid, len(first)) <= tol:
+            break
         best, value = samples.worst(grid, free, residual)
         free[best] = False
         samples.take(grid[best].item(), value, _aside(grid[best], grid, region))
-    return samples.interpolant()
+    error = samples.error(grid, len(first))
+    if tol is not None and error > tol:
+        warnings.warn(
+            f"after {len(samples.points)} samples the estimated relative error is {error:.0e}, "
+            f"above tol = {tol:g}: raise the budget, or split the region",
+            IncompleteWarning,
+            stacklevel=2,
+        )
+    return samples.interpolant(error)
 
 
 class _Samples:
@@ -200,8 +217,32 @@ class _Samples:
 
         return on_root(self.comm, choose)
 
-    def interpolant(self) -> Interpolant:
-        return Interpolant(self.snapshots, self.points, self.history, self.normalization)
+    def error(self, grid: Array, given: int) -> float:
+        """The most by which either of the last two samples changed ũ, relative to ‖ũ(z)‖.
+
+        At the sample itself, that change is the error with which it was predicted.
+        """
+        points, count = np.array(self.points), len(self.points)
+        if count < given + 2:
+            return math.inf
+
+        @np.errstate(all="ignore")
+        def estimate() -> float:
+            factor, places = self.snapshots.factor, np.append(grid, points[-2:])
+            values = []
+            for size in range(count - 2, count + 1):
+                form = minimal_interpolant(points[:size], factor[:size, :size], self.normalization)
+                values.append(form.coefficients(places) @ factor[:, :size].T)
+            changes, sizes = norms(np.diff(values, axis=0)), norms(values[-1])
+            # On a pole or a zero of ũ no relative error is defined.
+            usual = np.median(sizes[np.isfinite(sizes)])
+            defined = (sizes < 1e8 * usual) & (sizes > 1e-8 * usual)
+            return float(np.nan_to_num(changes / sizes, nan=np.inf)[:, defined].max(initial=0))
+
+        return on_root(self.comm, estimate)
+
+    def interpolant(self, error: float | None = None) -> Interpolant:
+        return Interpolant(self.snapshots, self.points, self.history, self.normalization, error)
 
     def _residuals(self, points: Array, residual: Any) -> Array:
         fit = self.interpolant()

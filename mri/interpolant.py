@@ -39,8 +39,14 @@ class Interpolant:
     """
 
     def __init__(
-        self, snapshots: Snapshots, points: ArrayLike, history: ArrayLike, normalization: str
+        self,
+        snapshots: Snapshots,
+        points: ArrayLike,
+        history: ArrayLike,
+        normalization: str,
+        error: float | None = None,
     ) -> None:
+        self._error = error
         self._snapshots, self._normalization = snapshots, normalization
         points, self._history = _frozen(points), _frozen(history)
         rank = min(len(points), len(snapshots.factor))
@@ -66,6 +72,15 @@ class Interpolant:
     def history(self) -> Array:
         """For each point, the indicator's value when it was chosen; NaN if it was given."""
         return self._history
+
+    @property
+    def error(self) -> float | None:
+        """From `greedy`, an estimate of the largest relative error on the candidates; else None.
+
+        It is the most by which either of the last two samples changed ũ, so it is no bound.
+        It is infinite until two samples have been chosen.
+        """
+        return self._error
 
     def __call__(self, z: ArrayLike) -> Array:
         """ũ(z), with the axes of z followed by those of a sample."""
@@ -121,7 +136,8 @@ class Interpolant:
         )
 
     def __repr__(self) -> str:
-        return f"<Interpolant of {len(self.points)} samples with {len(self._poles)} poles>"
+        error = "" if self._error is None else f"; estimated relative error {self._error:.0e}"
+        return f"<Interpolant of {len(self.points)} samples with {len(self._poles)} poles{error}>"
 
     def _expand(self, coefficients: Array) -> Array:
         with np.errstate(invalid="ignore"):

@@ -9,6 +9,7 @@ from mri.parallel import Array
 from mri.regions import HalfPlane, Interval, Region
 
 _RED, _BLUE = "#c0392b", "#1f5fa8"
+_MOST_CURVES = 10
 
 
 def overview(result: Any) -> Figure:
@@ -52,6 +53,49 @@ def branches(curves: Any) -> Figure:
     if len(flawed):
         figure.axes[0].legend()
     return figure
+
+
+def bode(points: Array, values: Array, flagged: Array, variable: str) -> Figure:
+    """The magnitude and the phase of values[point, output, load]."""
+    x, name = _abscissa(points, variable.replace("$", r"\$"))
+    order = np.argsort(x)
+    x, values, flagged = x[order], values[order], flagged[order]
+    figure = Figure(figsize=(8, 5.6), layout="constrained", dpi=110)
+    magnitude, phase = figure.subplots(2, 1, sharex=True, height_ratios=[2, 1])
+    style = {"linewidth": 1, "marker": "." if len(x) < 40 else ""}
+    pairs = list(np.ndindex(values.shape[1:]))
+    for output, load in pairs[:_MOST_CURVES]:
+        curve = values[:, output, load]
+        magnitude.plot(x, np.abs(curve), label=f"output {output + 1}, load {load + 1}", **style)
+        phase.plot(x, np.degrees(np.angle(curve)), **style)
+    if flagged.any():
+        foot = magnitude.get_xaxis_transform()
+        marks = {"color": _RED, "transform": foot, "label": "not converged"}
+        magnitude.plot(x[flagged], np.full(flagged.sum(), 0.03), "x", **marks)
+    if len(pairs) > 1 or flagged.any():
+        figure.legend(loc="outside lower center", ncols=4, frameon=False)
+    if np.any(np.abs(values) > 0):
+        magnitude.set_yscale("log", nonpositive="mask")
+    if len(x) > 2 and x[0] > 0 and np.median(x) < x[-1] / 4:
+        phase.set_xscale("log")
+    shown = f" (the first {_MOST_CURVES} of {len(pairs)} curves)" * (len(pairs) > _MOST_CURVES)
+    magnitude.set(ylabel="magnitude", title=f"Frequency response{shown}")
+    phase.set(xlabel=name, ylabel="phase (degrees)", yticks=range(-180, 181, 90), ylim=(-195, 195))
+    for axes in (magnitude, phase):
+        axes.grid(alpha=0.3)
+    return figure
+
+
+def _abscissa(points: Array, variable: str) -> tuple[Array, str]:
+    """The part of the points that tells them apart, or else their numbers; and its name."""
+    if not np.iscomplexobj(points):
+        return points, variable
+    parts = [(points.real, f"Re {variable}"), (points.imag, f"Im {variable}")]
+    x, name = max(parts, key=lambda part: np.ptp(part[0]))
+    steps = np.diff(x)
+    if np.all(steps >= 0) or np.all(steps <= 0) or min(np.ptp(p) for p, _ in parts) == 0:
+        return x, name
+    return np.arange(1, len(points) + 1), "number of the point"
 
 
 def _visible(result: Any) -> Region:

@@ -26,7 +26,7 @@ _PATCH = ("corners", "anchor", "dynamics", "inputs", "outputs", "rate")
 
 def save(result: Any, path: Path) -> None:
     """Replace the file only once the new one is whole. Collective."""
-    _write(result.comm, path, _gathered(result))
+    write(result.comm, path, _gathered(result))
 
 
 def save_curves(curves: Any, path: Path) -> None:
@@ -36,7 +36,7 @@ def save_curves(curves: Any, path: Path) -> None:
     comm = max((result.comm for result in curves.results), key=lambda comm: comm.size)
     for i, result in enumerate(curves.results):
         arrays |= {f"{i}/{name}": array for name, array in _gathered(result).items()}
-    _write(comm, path, arrays, _POINTS_VERSION if curves.parameters.ndim > 1 else FORMAT_VERSION)
+    write(comm, path, arrays, _POINTS_VERSION if curves.parameters.ndim > 1 else FORMAT_VERSION)
 
 
 def _gathered(result: Any) -> dict[str, Array]:
@@ -66,7 +66,7 @@ def _write(comm: Comm, path: Path, arrays: dict[str, Array], version: int = FORM
         finally:
             partial.unlink(missing_ok=True)
 
-    on_root(comm, write)
+    on_root(comm, replace)
 
 
 def read(path: str | Path) -> dict[str, Any]:
@@ -75,6 +75,8 @@ def read(path: str | Path) -> dict[str, Any]:
         with open(path, "rb") as file:
             arrays: dict[str, Any] = dict(np.lib.npyio.NpzFile(file, allow_pickle=False))
         version = int(arrays["format_version"])
+        if "kind" in arrays:
+            raise TypeError(f"it is a {arrays['kind']}, which numpy.load reads")
         if version == 1:
             _, which, copies = np.unique(arrays["eigenvalues"], False, True, True)
             order = np.argsort(which, kind="stable")

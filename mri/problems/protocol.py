@@ -77,6 +77,14 @@ class Problem:
         """This rank's rows of another bilinear form on T's space."""
         raise InputError("a UFL form can stand for a matrix only if the problem is a mri.Form")
 
+    def linear(self, form: Any) -> tuple[Callable[[complex], Array], bool]:
+        """Gives a linear form's vector at z, before `restricted`; and whether z changes it."""
+        raise InputError("a UFL form can stand for a vector only if the problem is a mri.Form")
+
+    def is_blocked(self, forms: Sequence[Any]) -> bool:
+        """Whether these are the blocks of one linear form, with one for each of T's spaces."""
+        return False
+
     def derivative(self, constant: Any) -> Callable[[complex], Rows] | None:
         """Gives the `plain` rows of T's derivative with respect to a constant, if T has that."""
         raise InputError("a Constant can stand for ∂T/∂p only if the problem is a mri.Form")

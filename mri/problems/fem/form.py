@@ -163,6 +163,14 @@ class Form(Problem, Summand):
         """For the search."""
         return self._model.factor(block, adjoint)
 
+    def linear(self, form: Any) -> tuple[Callable[[complex], Array], bool]:
+        """For `mri.response`."""
+        return self._model.linear(form)
+
+    def is_blocked(self, forms: Sequence[Any]) -> bool:
+        """For `mri.response`."""
+        return self._model.is_blocked(forms)
+
     def phases(self) -> tuple[complex, ...]:
         """For the search."""
         return self._model.constraints.phases()

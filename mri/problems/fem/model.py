@@ -94,6 +94,13 @@ class Model:
             yield Gradient(blocks, self.z, direction, self._spaces, summed=True)
 
     def vector(self, form: Any) -> Array:
+        whole = self.linear(form)[0](self.z.value.item())
+        if self._has_entries(whole, ~self.layout.free):
+            self._loaded = self.constraints.phases()
+        return self.constraints.restricted(whole)
+
+    def linear(self, form: Any) -> tuple[Callable[[complex], Array], bool]:
+        """Gives a linear form's vector at z, under no conditions; and whether z changes it."""
         if (blocks := self._on_spaces(form, 1)) is None:
             raise InputError("a right-hand side must be a linear UFL form on the problem's space")
         if (terminal := real.complex_terminal([block.form for block in blocks])) is not None:
@@ -101,10 +108,26 @@ class Model:
                 f"the linear form is complex in {shown(terminal)}: multiply its vector by any "
                 f"scalar factor instead; {real.REMEDY}"
             )
-        whole = self._spaces.assemble([(at[0], self._spaces.compile(f)) for at, f in blocks])
-        if self._has_entries(whole, ~self.layout.free):
-            self._loaded = self.constraints.phases()
-        return self.constraints.restricted(common_type(self.layout.comm, narrowed(whole)))
+        compiled = [(place[0], self._spaces.compile(f)) for place, f in blocks]
+        varies = _holds(blocks, self.z)
+
+        def at(z: complex) -> Array:
+            before = self.z.value.copy()
+            if varies and z.imag and not np.iscomplexobj(before):
+                raise InputError(
+                    "a real DOLFINx cannot assemble a linear form at a complex z: give a function "
+                    "of z that multiplies Form.vector by the factor"
+                )
+            try:
+                self.z.value = z if np.iscomplexobj(before) else z.real
+                return common_type(self.layout.comm, narrowed(self._spaces.assemble(compiled)))
+            finally:
+                self.z.value = before
+
+        return at, varies
+
+    def is_blocked(self, forms: Sequence[Any]) -> bool:
+        return len(forms) == len(self._spaces.all) > 1 and self._on_spaces(forms, 1) is not None
 
     def factor(self, block: Array, adjoint: bool) -> Array:
         """That of a low-rank matrix, under the boundary conditions."""
