@@ -56,8 +56,8 @@ def _gathered(result: Any) -> dict[str, Array]:
     return small | {"facts": np.array(json.dumps(facts))}
 
 
-def _write(comm: Comm, path: Path, arrays: dict[str, Array], version: int = FORMAT_VERSION) -> None:
-    def write() -> None:
+def write(comm: Comm, path: Path, arrays: dict[str, Array], version: int = FORMAT_VERSION) -> None:
+    def replace() -> None:
         partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
         try:
             with partial.open("wb") as file:
