@@ -5,6 +5,7 @@ For either build of DOLFINx. Run as `[mpirun -n 2] python examples/photonic_crys
 """
 
 import sys
+from itertools import pairwise
 
 from mpi4py import MPI
 
@@ -33,22 +34,18 @@ crystal = mri.Form(
 )
 
 
-def wavevector(s):
-    """From Γ through X and M back to Γ, for s from 0 to 3."""
-    return [
-        np.interp(s, range(4), corners)
-        for corners in np.pi * np.array([[0, 1, 1, 0], [0, 0, 1, 0]])
-    ]
-
-
-def family(s):
-    for phase, k in zip(phases, wavevector(s), strict=True):
+def family(wavevector):
+    for phase, k in zip(phases, wavevector, strict=True):
         phase.value = np.exp(1j * k)
     return crystal
 
 
+corners = np.pi * np.array([(0, 0), (1, 0), (1, 1), (0, 0)])  # Γ, X, M and Γ
+legs = [np.linspace(start, end, 6, endpoint=False) for start, end in pairwise(corners)]
+path = np.vstack([*legs, corners[-1]])
+
 # The bands crowd towards the resonance, so the interval stops short of it.
-curves = mri.track(family, mri.Interval(0.01, 0.6), np.linspace(0, 3, 19))
+curves = mri.track(family, mri.Interval(0.01, 0.6), path)
 if cell.comm.rank == 0:
     print(curves.summary)
 
@@ -56,8 +53,9 @@ if __name__ == "__main__" and cell.comm.rank == 0:
     from matplotlib.figure import Figure
 
     axes = Figure(figsize=(6, 4), layout="constrained").subplots()
-    axes.plot(curves.parameters, curves.eigenvalues, ".-")
+    axes.plot(curves.positions, curves.eigenvalues, ".-")
     axes.grid(axis="x")
-    axes.set_xticks(range(4), "ΓXMΓ")
-    axes.set(xlim=(0, 3), ylim=(0, 0.6), ylabel="frequency fa/c", title="Bands of dispersive rods")
+    axes.set_xticks(np.pi * np.array([0, 1, 2, 2 + 2**0.5]), "ΓXMΓ")
+    axes.margins(x=0)
+    axes.set(ylim=(0, 0.6), ylabel="frequency fa/c", title="Bands of dispersive rods")
     axes.figure.savefig(sys.argv[1] if len(sys.argv) > 1 else "photonic_crystal.png", dpi=90)

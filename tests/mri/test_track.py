@@ -1,6 +1,8 @@
 """`mri.track`, on families whose curves are known."""
 
 import importlib.util
+import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import mri
+from mri.analysis.tracking import carry, costs
 from tests.gallery import tridiagonal
 
 
@@ -23,9 +26,9 @@ def assert_follows(curves, exact, atol=1e-7):
         assert any(np.allclose(branch, curve, 1e-7, atol, equal_nan=True) for branch in found.T)
 
 
-@pytest.mark.parametrize("n", [8, 24])
 @pytest.mark.parametrize("ratios", [np.linspace(0.6, 1.6, 11), np.linspace(1, 0.55, 4)])
-def test_the_curves_of_a_membrane_cross(n, ratios):
+def test_the_curves_of_a_membrane_cross(ratios):
+    n = 8
     line, one = (n + 1) ** 2 * tridiagonal(n, -1, 2), sp.eye_array(n)
     across, along, values = sp.kron(line, one), sp.kron(one, line), la.eigvalsh(line.toarray())
     curves = mri.track(
@@ -35,6 +38,101 @@ def test_the_curves_of_a_membrane_cross(n, ratios):
     )
     assert_follows(curves, lambda r: np.add.outer(r * values, values / r).ravel())
     assert {result.completeness for result in curves.results} == {"counted"}
+
+
+def graded(n, weight):
+    """A membrane whose tension along one side is `weight`(x), so that its modes change with it."""
+    line, one = (n + 1) ** 2 * tridiagonal(n, -1, 2), sp.eye_array(n)
+    weights = sp.diags_array(weight(np.linspace(0, 1, n)))
+    stiffness = sp.kron(line, one) + sp.kron(weights, line)
+    # Each mode across the membrane leaves a small problem along it.
+    small = [line.toarray() + value * weights.toarray() for value in la.eigvalsh(line.toarray())]
+    return mri.Polynomial([stiffness, -sp.eye_array(n * n)]), np.ravel(la.eigvalsh(small))
+
+
+@pytest.fixture
+def combined(monkeypatch):
+    """Whether each search had combined projections. The basis is kept, however small T is."""
+    flags, finish = [], carry.Carry.finish
+
+    def note(self, result):
+        flags.append(self.present.is_combined)
+        finish(self, result)
+
+    monkeypatch.setattr(carry.Carry, "finish", note)
+    monkeypatch.setattr(costs.Costs, "repays", lambda *_: True)
+    return flags
+
+
+@pytest.mark.parametrize(
+    ("weight", "is_short_sum"),
+    [(lambda p, x: 1 + p * x, True), (lambda p, x: 1 + 0.3 * np.sin(9 * p * x), False)],
+)
+def test_one_basis_serves_every_value(weight, is_short_sum, combined):
+    def membrane(p):
+        return graded(24, partial(weight, p))
+
+    curves = mri.track(lambda p: membrane(p)[0], mri.Interval(0, 70), np.linspace(0.1, 0.5, 9))
+    assert_follows(curves, lambda p: membrane(p)[1])
+    assert {result.completeness for result in curves.results} == {"counted"}
+    assert curves.results[-2].solves < curves.results[0].solves / 3
+    assert combined == [False] * 2 + [is_short_sum] * 7
+
+
+def test_a_full_basis_splits_the_range(monkeypatch):
+    sizes = []
+
+    def repays(self, size, *_):
+        sizes.append(size)
+        return len(sizes) != 3
+
+    def membrane(p):
+        return graded(24, lambda x: 1 + p * x)
+
+    monkeypatch.setattr(costs.Costs, "repays", repays)
+    curves = mri.track(lambda p: membrane(p)[0], mri.Interval(0, 70), np.linspace(0, 1, 5))
+    assert_follows(curves, lambda p: membrane(p)[1])
+    assert curves.results[1].solves > 5 < curves.results[3].solves
+
+
+def test_a_wrong_combination_changes_no_answer(combined, monkeypatch):
+    monkeypatch.setattr(carry, "_ROUNDING", 1e-2)
+
+    def membrane(p):
+        return graded(24, lambda x: 1 + 1e-3 * p * x)
+
+    curves = mri.track(lambda p: membrane(p)[0], mri.Interval(0, 30), [0, 1], tol=1e-8)
+    assert combined[1]
+    assert_follows(curves, lambda p: membrane(p)[1])
+
+
+def test_probes_stand_in_for_a_costly_count(combined, monkeypatch):
+    monkeypatch.setattr(costs, "_REST", 0)
+    monkeypatch.setattr(sys.modules[mri.track.__module__], "_WORTH_PROBES", 2)
+
+    def membrane(p):
+        return graded(24, lambda x: 1 + p * x)
+
+    curves = mri.track(lambda p: membrane(p)[0], mri.Interval(0, 70), np.linspace(0, 0.01, 7))
+    assert_follows(curves, lambda p: membrane(p)[1])
+    assert [r.completeness for r in curves.results] == ["counted"] + ["probable"] * 6
+    assert curves.results[-2].factorizations == 0
+
+
+def test_a_path_of_points_through_a_double_eigenvalue(tmp_path):
+    def family(point):
+        x, y = point
+        return mri.Polynomial([np.array([[x, y], [y, -x]]), -np.eye(2)])
+
+    # The eigenvectors turn by 45° at the corner, and no shorter step would tell more.
+    points = [(0.6, 0), (0.3, 0), (0, 0), (0, 0.4), (0, 0.8)]
+    curves = mri.track(family, mri.Interval(-2, 2), points)
+    assert np.array_equal(curves.parameters, points)
+    assert_allclose(curves.positions, [0, 0.3, 0.6, 1, 1.4])
+    radii = np.linalg.norm(points, axis=1)
+    assert_allclose(np.sort(curves.eigenvalues), np.outer(radii, [-1, 1]), atol=1e-9)
+    curves.save(tmp_path / "bands")
+    assert np.array_equal(mri.load(tmp_path / "bands").parameters, points)
 
 
 def coupled(gap):
@@ -153,6 +251,8 @@ def test_it_shows_progress_and_resumes(tmp_path):
     [
         (coupled(1), [], {}, "one or more real numbers"),
         (coupled(1), [0, 1j], {}, "real numbers"),
+        (coupled(1), [(0, 1), (2,)], {}, "as many real coordinates"),
+        (coupled(1), [(0, 1), (2, 1), (2, 1)], {}, r"twice in a row, as \(2, 1\)"),
         (coupled(1), [0, 2, 1], {}, "rise or fall"),
         (coupled(1), [0, 1], {"tol": 2}, "tol must be"),
         (coupled(1), [0, 1], {"tolerance": 2}, "'tolerance' is none of them"),

@@ -21,8 +21,9 @@ from mri.result import Result
 
 _NARROW = 0.02
 """Eigenvalues closer than this share of a step's movement form a cluster."""
-_SAME, _RELATED = 0.9, 0.4
-"""Squared cosines: above the first a match is clear, and below the second there is none."""
+_SAME, _TURNED, _RELATED = 0.9, 0.6, 0.4
+"""Squared cosines. Above the first a match is clear, and above the second if the values agree.
+Below the third there is none."""
 _RIVAL = 0.3
 """A rival whose cosine is within this must be at least 1/this times as far away."""
 _LEAP = 0.25
@@ -40,6 +41,8 @@ class Branch:
     points: list[tuple[float, complex]] = field(default_factory=list)
     """Its last two (parameter, eigenvalue)."""
     inside: bool = True
+    cluster: Array | None = None
+    """The space of its last eigenvalue's cluster, which is one object for all the members."""
 
     def predict(self, parameter: float) -> complex:
         (p, z), (q, w) = self.points[0], self.points[-1]
@@ -81,11 +84,13 @@ class Branches:
         labels = np.zeros(0, dtype=int)
         if len(values):
             labels = connected_components(np.abs(values[:, None] - values) <= reach)[1]
-        bases = [_span(result, result.eigenvectors[:, labels == k]) for k in np.unique(labels)]
+        units = _units(result)
+        members = [np.flatnonzero(labels == k) for k in np.unique(labels)]
+        bases = [_span(result, [units[j] for j in cluster]) for cluster in members]
         cosines = _cosines(result, [branch.space for branch in self.all], bases)[:, labels]
-        own = _cosines(result, [branch.vector for branch in self.all], _units(result))
+        own = _cosines(result, [branch.vector for branch in self.all], units)
         chosen, clear = on_root(comm, lambda: self._assign(parameter, result, cosines, own, labels))
-        mutual = _cosines(result, _units(result), _units(result))
+        mutual = _cosines(result, units, units)
         clear = clear and not comm.bcast(self._may_veer(values, chosen, labels, own, mutual))
         return Match(parameter, result, chosen, [bases[k] for k in labels], clear)
 
@@ -101,6 +106,7 @@ class Branches:
                 chosen[j] = len(self.all)
                 self.all.append(Branch(space, vector))
             branch = self.all[chosen[j]]
+            branch.cluster = space
             if space.shape[1] > 1 and _are_comparable(match.result, branch.space):
                 products = total(comm, space.conj().T @ branch.space)
                 turn, cosines, _ = on_root(comm, lambda: np.linalg.svd(products, False))  # noqa: B023
@@ -158,10 +164,19 @@ class Branches:
         rows, columns = rows[allowed[rows, columns]], columns[allowed[rows, columns]]
         chosen[columns], clear = rows, True
         for i, j in zip(rows[inside[rows]], columns[inside[rows]], strict=True):
+            # Vectors may leave a multiple eigenvalue at any angle, however short the step is.
+            mates = [
+                k for k, branch in enumerate(self.all) if branch.cluster is self.all[i].cluster
+            ]
+            if len(mates) > 1 and near[i, j] and cosines[mates, j].sum() > _SAME:
+                continue
             rivals = (labels != labels[j]) & (cosines[i] > cosines[i, j] - _RIVAL)
             free = self.all[i].space.shape[1] > 1  # It may follow any member of its cluster.
             decided = free or distances[i, j] <= _RIVAL * distances[i, rivals].min(initial=np.inf)
-            clear &= bool(cosines[i, j] > _SAME and decided and (near[i, j] or result.unknowns > 1))
+            # A vector that has turned leaves no doubt if the extrapolated value agrees with it.
+            agreed = distances[i, j] <= distances[i, labels != labels[j]].min(initial=np.inf)
+            alike = cosines[i, j] > (_TURNED if agreed else _SAME)
+            clear &= bool(alike and decided and (near[i, j] or result.unknowns > 1))
         # A branch can begin or end only at the region's edge, or at its own speed from there.
         gone = [self.all[i] for i in np.setdiff1d(np.flatnonzero(inside), rows)]
         ends = [(branch.points[-1][1], branch.predict(parameter)) for branch in gone]
@@ -180,7 +195,7 @@ def _cosines(result: Result, old: list[Array], new: list[Array]) -> Array:
     known = [i for i, space in enumerate(old) if _are_comparable(result, space)]
     if known and new:
         spaces = [old[i] for i in known]
-        products = total(result.comm, np.hstack(spaces).conj().T @ np.hstack(new))
+        products = total(result.comm, _as_rows(spaces).conj() @ _as_rows(new).T)
         rows, columns = (np.cumsum([s.shape[1] for s in side])[:-1] for side in (spaces, new))
         for i, row in zip(known, np.split(products, rows), strict=True):
             blocks = np.split(row, columns, axis=1)
@@ -188,11 +203,16 @@ def _cosines(result: Result, old: list[Array], new: list[Array]) -> Array:
     return cosines**2
 
 
+def _as_rows(spaces: list[Array]) -> Array:
+    """Their columns as rows, since long vectors are slow to put side by side."""
+    return np.concatenate([space.T for space in spaces])
+
+
 def _units(result: Result) -> list[Array]:
     """Each eigenvector as a unit column."""
-    vectors = result.eigenvectors
-    norms = np.sqrt(total(result.comm, np.sum(np.abs(vectors) ** 2, axis=0)))
-    return list((vectors / norms).T[:, :, None])
+    rows = np.ascontiguousarray(result.eigenvectors.T)
+    norms = np.sqrt(total(result.comm, np.array([np.vdot(row, row).real for row in rows])))
+    return [row[:, None] / norm for row, norm in zip(rows, norms, strict=True)]
 
 
 def _are_comparable(result: Result, space: Array) -> bool:
@@ -200,7 +220,10 @@ def _are_comparable(result: Result, space: Array) -> bool:
     return not result.comm.allreduce(int(len(space) != len(result.eigenvectors)))
 
 
-def _span(result: Result, vectors: Array) -> Array:
+def _span(result: Result, units: list[Array]) -> Array:
+    if len(units) == 1:
+        return units[0]
+    vectors = _as_rows(units).T
     gramian = total(result.comm, vectors.conj().T @ vectors)
     values, turn = on_root(result.comm, lambda: np.linalg.eigh(gramian))
     kept = values > 1e-4 * values[-1]

@@ -14,19 +14,27 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from mri.analysis.tracking.costs import Costs
+from mri.check.answers import Answer
 from mri.check.inertia import Inertia
 from mri.linalg.rows import same_pattern
 from mri.linalg.scaling import Scales, extremes
 from mri.parallel import Array, on_root, total
 from mri.reduced.model import ReducedModel
+from mri.result import Result
 from mri.search.model.terms import Terms
 from mri.search.teams import Workshop
+from mri.surrogate import Patch
 
-_LEAST, _PER_PAIR, _MOST = 200, 16, 300
-"""The basis is full at so many vectors for each eigenvalue, but within these bounds."""
-_SOURCES = 4
+_MOST = 300
+"""The most vectors that are handed on."""
+_GROWTH = 2.3
+"""A basis that serves many values has at least so many times the vectors that the first needs."""
+_PATIENCE = 1.15
+"""A basis in use may be so many times too large, since giving it up wastes its growth."""
+_SOURCES = 6
 """So many earlier values keep their matrices, for later ones to be combined from."""
-_ROUNDING = 2e-15
+_ROUNDING = 2e-14
 """A term is a combination of others if it differs from that by less than this share."""
 _CANCELLATION = 10
 """A combination whose parts are more than so many times its size would magnify rounding errors."""
@@ -53,23 +61,39 @@ class Carry(Workshop):
         """Earlier models on the basis that is handed on, with the newest last."""
         self.was_full = False
         """Whether the last search left too large a basis to hand on."""
+        self.costs: Costs | None = None
+        """Those of the latest search that was handed no basis."""
+        self._has_given_up = False
 
     def restart(self) -> None:
         """Hand on no basis to the next search."""
         self.sources, self.was_full = [], False
 
-    def finish(self, pairs: int | None) -> None:
-        """End a search that has found so many pairs, or that has failed."""
-        model, self.present = self.present, None
-        if model is None or pairs is None or not model.can_be_kept():
-            self.restart()
-        elif model.size > min(np.clip(_PER_PAIR * pairs, _LEAST, _MOST), model.capacity // 2):
-            self.sources, self.was_full = [], True
-        elif not model.stands_apart:
-            sources = [source for source in self.sources if source.basis is model.basis]
-            if not (model.is_combined and sources):
-                sources = [*sources, model][-_SOURCES:]
-            self.sources, self.was_full = sources, False
+    def finish(self, result: Result | None) -> None:
+        """End a search, which has no result if it has failed."""
+        model, self.present, earlier = self.present, None, self.sources
+        if model is not None and model.stands_apart:
+            return
+        self.restart()
+        if model is None or result is None or result.completeness == "incomplete":
+            return
+        if self._has_given_up or not model.can_be_kept() or self.costs is None:
+            return
+        counted = result.completeness == "counted"
+        sources = [source for source in earlier if source.basis is model.basis]
+        size = model.size * (1 if model.was_handed_a_basis else _GROWTH)
+        fits = size <= min(_MOST, model.capacity / 2)
+        size /= _PATIENCE if model.was_handed_a_basis else 1
+        # So many sources would have explained a family that is a short sum.
+        projected = len(sources) == _SOURCES and not model.is_combined
+        if fits and self.costs.repays(size, counted, projected):
+            self.sources = (
+                sources if model.is_combined and sources else [*sources, model][-_SOURCES:]
+            )
+        elif projected:  # A shorter range would need those projections too.
+            self._has_given_up = True
+        else:
+            self.was_full = model.was_handed_a_basis
 
 
 class _Terms(Terms):
@@ -116,6 +140,7 @@ class _Model(ReducedModel):
         self._printed: tuple[object, Array] = None, np.zeros(0)
         self.is_combined = False
         """Whether its projections were combined from earlier ones."""
+        self.was_handed_a_basis = False
         self.stands_apart = False
         """Whether it is real among complex ones, and so leaves their basis to the next value."""
 
@@ -126,11 +151,16 @@ class _Model(ReducedModel):
     def resume(self) -> None:
         sources, is_first, self._is_first = self._carry.sources, self._is_first, False
         if is_first and sources and self._take_basis(sources[-1]):
-            self.start = None
+            self.start, self.was_handed_a_basis = None, True
             self._combine(
                 [s for s in sources if s.basis is self.basis and s.galerkin == self.galerkin]
             )
         super().resume()
+
+    def record(self, answer: Answer, patch: Patch | None) -> None:
+        if self._system.shifts and not (self.was_handed_a_basis or self._system.iterative):
+            self._carry.costs = Costs.of(self._system, self._ledger, len(self.matrices))
+        super().record(answer, patch)
 
     def can_be_kept(self) -> bool:
         """Not with the scales of a piece, nor with a preconditioner, whose basis is restarted."""

@@ -28,6 +28,8 @@ from mri.surrogate import Surrogate
 
 _DEEPEST = 4
 """A step is halved at most so often. At a coalescence no step would be small enough."""
+_WORTH_PROBES = 24
+"""Probes need a larger basis than a count. So many values that share it repay that."""
 _NEIGHBOURS = 2
 """A search that gets no basis starts from the eigenvectors at so many of the nearest values."""
 
@@ -76,6 +78,8 @@ def track(
     checked.check_region(region)
     with closing(Carry()) as carry:
         curves = _Sweep(family, region, path, checked, carry).run()
+        # Its models refer back to it, so they would otherwise wait for the garbage collector.
+        carry.restart()
     if any(result.completeness == "incomplete" for result in curves.results):
         warnings.warn(curves.summary, IncompleteWarning, stacklevel=2)
     return curves
@@ -98,13 +102,14 @@ class _Sweep:
         self._results: dict[float, Result] = {}
         self._chosen: dict[float, Array] = {}
         self._errors: dict[float, Exception] = {}
+        self._may_probe = False
         self._fraction, self._share, self._factorizations = 0.0, 1.0, 0
 
     def run(self) -> Curves:
         values = self._path.places
         self._share = 1 / len(values)
         for leg in self._path.legs():
-            self._cover(leg)
+            self._cover(leg, may_probe=len(leg) >= _WORTH_PROBES)
         self._fraction, self._share = 1.0, 0.0
         solved = [p for p in values if p not in self._errors]
         if not solved:  # Then the cause is not the parameter.
@@ -121,12 +126,13 @@ class _Sweep:
         parameters = np.array([self._path.at(p) for p in order])
         return Curves(parameters, tuple(self._results[p] for p in order), columns)
 
-    def _cover(self, places: list[float]) -> None:
+    def _cover(self, places: list[float], may_probe: bool = False) -> None:
         """Solve at each on one basis, or else on one for each half.
 
         After the first few, every value lies between solved ones, and most need no new vector.
         """
         self._carry.restart()
+        self._may_probe = may_probe
         for p in coarse_to_fine(places):
             self._fraction = len(self._results) * self._share
             self._solve(p)
@@ -174,13 +180,7 @@ class _Sweep:
         folder = options.checkpoint and pathlib.Path(options.checkpoint) / f"at-{p!r}"
         own = replace(options, checkpoint=folder, progress=options.progress and progress)
         try:
-            result = search(
-                together(self._comm, lambda: self._family(self._path.at(p))),
-                self._region,
-                own,
-                self._start(p),
-                self._carry,
-            )
+            result = self._search(p, own)
         except Exception as error:
             if folder and isinstance(error, InputError) and "checkpoint" in str(error):
                 raise
@@ -190,8 +190,28 @@ class _Sweep:
             return False
         self._results[p], self._comm = result, result.comm
         self._factorizations += result.factorizations
-        self._carry.finish(len(result.eigenvalues))
         return True
+
+    def _search(self, p: float, options: Options) -> Result:
+        carry, problem = self._carry, together(self._comm, lambda: self._family(self._path.at(p)))
+        if options.checkpoint:  # A saved surrogate must not depend on the other values.
+            carry.scales = None
+        # A budget or a checkpoint is that of one search, with the options that were given.
+        is_free = bool(carry.sources) and options.budget is None and not options.checkpoint
+        is_costly = carry.costs is not None and carry.costs.count_dominates
+        probing = is_free and is_costly and self._may_probe and options.count == "auto"
+        own = replace(options, count="probes") if probing else options
+        result = search(problem, self._region, own, self._start(p), carry)
+        if is_free and result.completeness == "incomplete":  # The basis may be to blame.
+            carry.finish(None)
+            first, result = result, search(problem, self._region, options, None, carry)
+            result = replace(
+                result,
+                factorizations=first.factorizations + result.factorizations,
+                solves=first.solves + result.solves,
+            )
+        carry.finish(result)
+        return result
 
     def _start(self, p: float) -> Array | None:
         """The eigenvectors at the nearest values.
