@@ -106,6 +106,12 @@ def test_a_wrong_combination_changes_no_answer(combined, monkeypatch):
     assert_follows(curves, lambda p: membrane(p)[1])
 
 
+def test_the_nearest_few_of_a_large_problem_need_no_more_work_than_alone(combined):
+    curves = mri.track(lambda p: graded(24, lambda x: 1 + p * x)[0], mri.Nearest(0, 3), [0.2, 0.3])
+    assert_allclose(curves.eigenvalues[-1], np.sort(graded(24, lambda x: 1 + 0.3 * x)[1])[:3])
+    assert curves.results[-1].solves < 2 * curves.results[0].solves
+
+
 def test_probes_stand_in_for_a_costly_count(combined, monkeypatch):
     monkeypatch.setattr(costs, "_REST", 0)
     monkeypatch.setattr(sys.modules[mri.track.__module__], "_WORTH_PROBES", 2)

@@ -150,7 +150,8 @@ class _Model(ReducedModel):
 
     def resume(self) -> None:
         sources, is_first, self._is_first = self._carry.sources, self._is_first, False
-        if is_first and sources and self._take_basis(sources[-1]):
+        # A search for the nearest few has begun a basis of its own by now, and keeps that.
+        if is_first and sources and not self.size and self._take_basis(sources[-1]):
             self.start, self.was_handed_a_basis = None, True
             self._combine(
                 [s for s in sources if s.basis is self.basis and s.galerkin == self.galerkin]
