@@ -58,6 +58,10 @@ def _search_parser() -> command.Parser:
         "--mesh", type=Path, metavar="FILE",
         help="your own Gmsh mesh of the domain at z = 2, with groups named inlet and wall",
     )  # fmt: skip
+    group.add_argument(
+        "--response", action="store_true",
+        help="plot the response to a uniform wave at the inlet, not that to a random source",
+    )  # fmt: skip
     parser.add_search_flags()
     parser.add_output_flags()
     return parser

@@ -21,15 +21,20 @@ STYLES = {
 }
 
 
-def response(result: Any, symmetries: Sequence[str]) -> Figure:
-    """The norm of the response to a random source, with the eigenvalues marked."""
+def response(result: Any, symmetries: Sequence[str], inlet: Any = None) -> Figure:
+    """The response to the `inlet` wave, or else to a random source, with the eigenvalues marked."""
     figure = Figure(figsize=(9, 3.6), dpi=130)
     axes = figure.add_axes((0.08, 0.14, 0.9, 0.76))
     start, end = result.region.a, result.region.b
-    z = np.linspace(start, end, 1000)
-    # A search that is cut short may leave no surrogate.
-    with suppress(mri.InputError):
-        axes.semilogy(z, result.surrogate.norm(z), color="black", linewidth=0.9)
+    if inlet is None:
+        z, source, quantity = np.linspace(start, end, 1000), "a random source", "‖u(z)‖₂"
+        # A search that is cut short may leave no surrogate.
+        with suppress(mri.InputError):
+            axes.semilogy(z, result.surrogate.norm(z), color="black", linewidth=0.9)
+    else:
+        source, quantity = "a uniform wave at the inlet", "|∫ u(z) ds| over the inlet"
+        magnitudes = np.where(inlet.flagged, np.nan, np.abs(inlet.values))
+        axes.semilogy(inlet.points, magnitudes, color="black", linewidth=0.9)
     for symmetry in sorted(set(symmetries)):
         color, marker = STYLES[symmetry]
         values = result.eigenvalues.real[np.array(symmetries) == symmetry]
@@ -40,9 +45,9 @@ def response(result: Any, symmetries: Sequence[str]) -> Figure:
         axes.plot(values, level, marker, markersize=5, label=label, **place)
     if len(symmetries):
         axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderpad=0)
-    axes.set(xlim=(start, end), xlabel="neck width z", ylabel="‖u(z)‖₂")
+    axes.set(xlim=(start, end), xlabel="neck width z", ylabel=quantity)
     axes.margins(y=0.15)
-    axes.set_title(f"Response to a random source ({result.completeness})", loc="left")
+    axes.set_title(f"Response to {source} ({result.completeness})", loc="left")
     return figure
 
 

@@ -2,12 +2,15 @@
 
 from typing import Any
 
+import numpy as np
+
 import mri
 from helmholtz_resonator import defaults, digits, fields, limits, paraview, refinement, solution
 from helmholtz_resonator.model import Resonator
 from mri.command import Run
 
 _GALLERY = 40  # More panels would be too small to read.
+_WIDTHS, _DRAWN = 600, 1e-4  # The points of the response, and a tolerance that suits a picture.
 
 
 def search(run: Run, region: mri.Interval) -> bool:
@@ -34,6 +37,8 @@ def search(run: Run, region: mri.Interval) -> bool:
         if len(images) < _GALLERY:
             images.append(image)
 
+    response = _inlet_response(run, resonator, region) if options.response else None
+
     def plots() -> Any:
         from helmholtz_resonator import plots  # Only rank 0 pays for loading matplotlib.
 
@@ -47,7 +52,7 @@ def search(run: Run, region: mri.Interval) -> bool:
             run.say(remark)
         if refined:
             run.write_json("accuracy.json", digits.record(refined, options.accuracy))
-        run.plot("response.png", lambda: plots().response(result, symmetries))
+        run.plot("response.png", lambda: plots().response(result, symmetries, response))
         if modes:
             run.plot("modes.png", lambda: plots().gallery(raster, images, widths, symmetries))
             paraview.write(folder, resonator, widths, modes)
@@ -57,6 +62,20 @@ def search(run: Run, region: mri.Interval) -> bool:
         run.warn(digits.shortfall(refined, options.accuracy))
         return False
     return True
+
+
+def _inlet_response(run: Run, resonator: Resonator, region: mri.Interval) -> Any:
+    """The integral over the inlet of the field that a uniform wave there makes. Collective."""
+    widths = np.linspace(region.a.real, region.b.real, _WIDTHS)
+    with run.progress("Responding") as show:
+        return mri.response(
+            resonator.problem,
+            resonator.inlet_wave(),
+            widths,
+            tol=_DRAWN,
+            budget=run.options.budget,
+            progress=lambda state: show(state.fraction, state.activity),
+        )
 
 
 def _warn_if_coarse(run: Run, resonator: Resonator) -> None:

@@ -13,34 +13,113 @@ import numpy as np
 import mri
 from mri import command
 from mri.io import matlab
-from mri.io.problem_file import read_problem
-from mri.parallel import SERIAL, unlimited
+from mri.io.problem_file import ProblemFile, read_problem
+from mri.io.vectors import read_eigenpairs
+from mri.parallel import SERIAL, Comm, unlimited
 
 _ALARMING = 1e-6
 """Plain residuals beyond this look like a failure, although they only reflect T's units."""
 
 
-def _solve(run: command.Run) -> None:
+def _read(run: command.Run, heading: str) -> tuple[ProblemFile, mri.Split, Comm | None]:
+    """The problem file, its problem, and the ranks over which to spread that."""
     has_petsc = run.comm is not SERIAL and importlib.util.find_spec("petsc4py") is not None
     if run.comm.size > 1 and not has_petsc:
         raise mri.InputError("several ranks need petsc4py: install the 'real' extra, or use one")
-    file = run.on_root(lambda: read_problem(run.options.problem))
+    file = run.on_root(lambda: read_problem(run.options.problem, heading))
     size = file.matrices[0].shape[0]
-    run.say(f"{run.options.problem}: {len(file.terms)} terms, {size:,} unknowns, {file.region}")
+    where = f"{len(file.response.points):,} points" if file.response else file.region
+    run.say(f"{run.options.problem}: {len(file.terms)} terms, {size:,} unknowns, {where}")
     for warning in file.warnings:
         run.warn(warning, grave=True)
-    problem = mri.Split(file.matrices, file.functions)
-    comm = run.comm if has_petsc else None
+    return file, mri.Split(file.matrices, file.functions), run.comm if has_petsc else None
+
+
+def _solve(run: command.Run) -> None:
+    file, problem, comm = _read(run, "region")
     result = run.solve(problem, file.region, count=file.count, comm=comm, inner=file.inner)
     with run.output() as folder:
-        inputs = {"terms": file.terms, "constants": file.constants, "count": file.count}
-        scaled = _scaled_residuals(run, problem, result)
-        run.report(result, inputs | {"variable": file.variable}, scaled=scaled)
-        saved = folder / "eigenpairs.npz"
-        result.save(saved)
-        if not run.on_root(lambda: matlab.write_eigenpairs(saved, saved.with_suffix(".mat"))):
-            run.warn(f"the eigenvectors exceed a MATLAB file's 2 GiB, and are only in {saved.name}")
-        run.plot("eigenvalues.png", result.plot)
+        _write_result(run, folder, file, problem, result)
+
+
+def _write_result(
+    run: command.Run,
+    folder: Path,
+    file: ProblemFile,
+    problem: mri.Split,
+    result: mri.Result,
+    further: dict[str, Any] | None = None,
+) -> None:
+    inputs = {"terms": file.terms, "constants": file.constants, "count": file.count}
+    scaled = _scaled_residuals(run, problem, result)
+    run.report(result, inputs | {"variable": file.variable}, scaled=scaled, further=further)
+    saved = folder / "eigenpairs.npz"
+    result.save(saved)
+    if not run.on_root(lambda: matlab.write_eigenpairs(saved, saved.with_suffix(".mat"))):
+        run.warn(f"the eigenvectors exceed a MATLAB file's 2 GiB, and are only in {saved.name}")
+    run.plot("eigenvalues.png", result.plot)
+
+
+def _verify(run: command.Run) -> None:
+    file, problem, comm = _read(run, "region")
+    pairs, size = run.options.pairs, file.matrices[0].shape[0]
+    if run.on_root(lambda: _would_replace(run.options.out, pairs)):
+        raise mri.InputError(f"the results would replace {pairs}; name another folder with --out")
+    values, vectors = run.on_root(lambda: read_eigenpairs(pairs, size))
+    checked = run.verify(
+        problem, file.region, values, vectors, count=file.count, comm=comm, inner=file.inner
+    )
+    given = {"re": values.real, "im": values.imag, "valid": checked.valid, "flag": checked.flags}
+    verdict = {
+        "holds": bool(checked.holds),
+        "summary": checked.summary,
+        "given": [dict(zip(given, row, strict=True)) for row in zip(*given.values(), strict=True)],
+        "missing": [{"re": z.real, "im": z.imag} for z in checked.missing],
+    }
+    with run.output() as folder:
+        _write_result(run, folder, file, problem, checked.result, {"verification": verdict})
+        run.write_csv("verification.csv", given)
+        run.say(f"\nThe pairs in {pairs}:")
+        for number, (z, flag) in enumerate(zip(values, checked.flags, strict=True), 1):
+            run.say(f"{number:4}  {z:#.10g}  {flag}".rstrip())
+        for z in checked.missing:
+            run.say(f"missing: {z:#.10g}")
+        run.conclude(checked.summary, checked.holds)
+
+
+def _would_replace(out: Path, pairs: Path) -> bool:
+    return pairs.resolve() in [(out / f"eigenpairs.{end}").resolve() for end in ("npz", "mat")]
+
+
+def _response(run: command.Run) -> None:
+    file, problem, comm = _read(run, "response")
+    assert file.response is not None
+    points, loads, outputs, factor, record = file.response
+    load = loads * factor(0.0) if factor.is_constant else lambda z: loads * factor(z)
+    options = {"outputs": outputs, "tol": run.options.tol, "budget": run.options.budget}
+    response = run.response(problem, load, points, comm=comm, **options)
+    points, values = response.points, response.values
+    columns = {"z_re": points.real, "z_im": points.imag}
+    for output, side in np.ndindex(values.shape[1:]):
+        curve, name = values[:, output, side], f"output{output + 1}_load{side + 1}"
+        columns |= {f"{name}_re": curve.real, f"{name}_im": curve.imag}
+        columns |= {f"{name}_abs": np.abs(curve), f"{name}_degrees": np.angle(curve, deg=True)}
+    columns |= {"residual": response.residuals, "flagged": response.flagged.astype(int)}
+    data = {
+        "points": {"re": points.real, "im": points.imag},
+        "values": {"re": values.real, "im": values.imag},
+        **{
+            name: getattr(response, name)
+            for name in ("residuals", "flagged", "converged", "summary")
+        },
+        "unknowns": len(loads),
+    }
+    inputs = {"terms": file.terms, "constants": file.constants, "variable": file.variable}
+    with run.output():
+        run.conclude(response.summary, response.converged)
+        run.record(response, inputs | {"response": record}, data)
+        run.write_csv("response.csv", columns)
+        run.plot("response.png", lambda: response.plot(file.variable))
 
 
 def _scaled_residuals(run: command.Run, problem: mri.Split, result: mri.Result) -> Any:
@@ -95,11 +174,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
     solve.add_argument("problem", type=Path, help="a TOML file with a region and the terms of T(z)")
     solve.add_output_flags()
     solve.add_search_flags()
+    response = commands.add_parser("response", help="compute a problem file's frequency response")
+    response.add_argument("problem", type=Path, help="a TOML file with a [response] table")
+    response.add_output_flags()
+    response.add_response_flags()
+    verify = commands.add_parser("verify", help="check that another solver's eigenpairs are all")
+    verify.add_argument("problem", type=Path, help="a TOML file, as for solve")
+    verify.add_argument("pairs", type=Path, help=".npz or .mat, with eigenvalues and eigenvectors")
+    verify.add_output_flags()
+    verify.add_search_flags(tol=1e-6)
     example = commands.add_parser("example", help="write a problem file and its matrices, to try")
     example.add_argument(
         "folder", type=Path, nargs="?", default="example", help="default: %(default)s"
     )
-    work = {"solve": _solve, "example": _example}
+    work = {"solve": _solve, "response": _response, "verify": _verify, "example": _example}
     return command.main(parser, lambda run: work[run.options.command](run), arguments)
 
 

@@ -19,7 +19,7 @@ import mri
 from tests.support import ROOT, needs_dolfinx, python
 
 EXAMPLES = ROOT / "examples"
-FORMS = ["drum", "viscoelastic_beam", "rijke_tube", "duct", "cavity"]
+FORMS = ["drum", "viscoelastic_beam", "rijke_tube", "duct", "cavity", "room_response"]
 DRAWS = importlib.util.find_spec("matplotlib") is not None
 
 
@@ -54,6 +54,15 @@ def test_drum_has_its_double_eigenvalues_and_none_at_one(example):
         exact = [np.sin(m * x) * np.sin(n * y), np.sin(n * x) * np.sin(m * y)]
         angles = la.subspace_angles(np.transpose(found), np.transpose(exact))
         assert_allclose(angles, [0, 0], atol=1e-3)
+
+
+def test_room_is_loudest_at_one_of_its_modes(example):
+    room = example("room_response")
+    m, n = np.indices((5, 4)).reshape(2, -1)
+    rigid = np.sort(343 / 2 * np.hypot(m / 5, n / 3.7))
+    assert_allclose(room["result"].eigenvalues.real, rigid[(rigid > 20) & (rigid < 120)], rtol=2e-3)
+    assert room["response"].converged
+    assert np.abs(rigid - room["loudest"]).min() < 0.2
 
 
 def test_duct_has_all_roots_of_its_dispersion_relation(example):
@@ -194,12 +203,12 @@ def test_crystal_has_the_bands_of_an_expansion_in_plane_waves(example):
     waves = np.array(list(itertools.product(range(-7, 8), repeat=2)))
     rod = np.prod(side * np.sinc(side * (waves[:, None] - waves)), axis=2)
     one, w = np.eye(len(rod)), crystal["resonance"] ** -2
-    for s in (0.5, 1, 2, 2.5):
-        D = np.diag(np.sum((waves + np.divide(crystal["wavevector"](s), 2 * np.pi)) ** 2, axis=1))
+    for k in np.array([(0.25, 0), (0.5, 0), (0.5, 0.5), (0.25, 0.25)]):
+        D = np.diag(np.sum((waves + k) ** 2, axis=1))
         # Times its denominator, the problem is quadratic in f².
         linear = one + w * D + crystal["strength"] * rod
         squares = np.sort(la.eigvals(np.block([[0 * one, one], [-D / w, linear / w]])).real)
-        result = curves.results[np.abs(curves.parameters - s).argmin()]
+        result = curves.results[la.norm(curves.parameters - 2 * np.pi * k, axis=1).argmin()]
         assert_allclose(result.eigenvalues, np.sqrt(squares[squares < 0.36]), 1e-3)
         assert result.completeness != "incomplete"
 

@@ -77,17 +77,23 @@ class Parser(argparse.ArgumentParser):
         add("--quiet", action="store_true", help="print only warnings and errors")
         add("--verbose", action="store_true", help="tell what becomes of each piece of the region")
 
-    def add_search_flags(self) -> None:
+    def add_search_flags(self, tol: float = 1e-10) -> None:
         """Add the flags that `Run.solve` passes to `mri.solve`."""
         note = "PETSc options, such as -mat_mumps_icntl_14 50, may follow the other arguments."
         add = self.add_argument_group("search", note).add_argument
-        add("--tol", type=_tolerance, default=1e-10, help="tolerance (default: %(default)s)")
+        add("--tol", type=_tolerance, default=tol, help="tolerance (default: %(default)s)")
         add("--budget", type=natural, metavar="N", help="make at most N factorizations")
         add("--seed", type=_whole, default=0, help="of the random probes (default: %(default)s)")
         add("--checkpoint", type=_folder, metavar="DIR", help="save the search here, and resume it")
         methods = ("auto", "interpolation", "projection")
         add("--method", choices=methods, default="auto", help="the finder (default: %(default)s)")
         add("--groups", type=natural, metavar="G", help="factorize at G points at once")
+
+    def add_response_flags(self) -> None:
+        """Add the flags that `Run.response` passes to `mri.response`."""
+        add = self.add_argument_group("response").add_argument
+        add("--tol", type=_tolerance, default=1e-8, help="of the residuals (default: %(default)s)")
+        add("--budget", type=natural, metavar="N", help="make at most N factorizations")
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")

@@ -97,23 +97,43 @@ class Run:
             self._code = ending.INCOMPLETE
         return curves
 
+    def verify(self, problem: Any, region: Any, values: Any, vectors: Any, **options: Any) -> Any:
+        """The like for `mri.verify`. A set that does not hold makes the exit code 3. Collective."""
+        checked = self._search(partial(mri.verify, problem, region, values, vectors), options)
+        if not checked.holds:
+            self._code = ending.INCOMPLETE
+        return checked
+
+    def response(self, problem: Any, load: Any, points: Any, **options: Any) -> Any:
+        """The like for `mri.response`, which is given only `options` and no flags. Collective."""
+        work = partial(mri.response, problem, load, points)
+        response = self._watch("Responding", work, options, counts=False)
+        if not response.converged:
+            self._code = ending.INCOMPLETE
+        return response
+
     def _search(self, search: Callable[..., Any], options: dict[str, Any]) -> Any:
-        self._termination.allow()
         names = ("tol", "budget", "seed", "checkpoint", "groups", "method")
-        options = {
-            name: value for name, value in vars(self.options).items() if name in names
-        } | options
+        flags = {name: value for name, value in vars(self.options).items() if name in names}
+        return self._watch("Searching", search, flags | options)
+
+    def _watch(
+        self, label: str, work: Callable[..., Any], options: dict[str, Any], counts: bool = True
+    ) -> Any:
+        """Do the work, and show its progress. `counts` says that it finds eigenvalues."""
+        self._termination.allow()
         verbose = getattr(self.options, "verbose", False)
         begun = time.perf_counter()
-        shown = closing(Progress("Searching", self._talks and not verbose))
+        shown = closing(Progress(label, self._talks and not verbose))
         with shown as show, logged(verbose), warnings.catch_warnings():
             warnings.simplefilter("ignore", IncompleteWarning)
 
             def progress(p: Any) -> None:
                 found = p.found if p.expected is None else f"{p.found} of {p.expected}"
-                show(p.fraction, f"found {found}, factorizations {p.factorizations}, {p.activity}")
+                text = f"factorizations {p.factorizations}, {p.activity}"
+                show(p.fraction, f"found {found}, {text}" if counts else text)
 
-            result = search(progress=progress, **options)
+            result = work(progress=progress, **options)
             self._termination.put_off()
         self._seconds = {"setup": begun - self._started, "solve": time.perf_counter() - begun}
         return result
@@ -145,6 +165,7 @@ class Run:
         inputs: Mapping[str, Any] | None = None,
         columns: Mapping[str, Any] | None = None,
         scaled: Sequence[float] | None = None,
+        further: Mapping[str, Any] | None = None,
     ) -> None:
         """Print the table and the verdict; write `results.json` and `eigenvalues.csv`. Collective.
 
@@ -158,6 +179,8 @@ class Run:
             Further columns, each with one value per eigenvalue.
         scaled : sequence of float, optional
             Scaled residuals. They are printed in place of the plain ones, and recorded beside them.
+        further : mapping, optional
+            Further entries of `results.json`.
         """
         columns = dict(columns or {})
         if scaled is not None:
@@ -166,21 +189,28 @@ class Run:
             columns["scaled_residual"] = scaled
         elif len(result.eigenvalues):
             self.say(f"\n{result.table(**columns)}\n")
-        if result.completeness == "incomplete" and not self._talks:
-            self.warn(result.summary)
-        self.say(result.summary)
+        self.conclude(result.summary, result.completeness != "incomplete")
         values = result.eigenvalues
         table = {"re": values.real, "im": values.imag, "residual": result.residuals}
         table |= {"error": result.errors, **columns}
         self.write_csv("eigenvalues.csv", table)
         rows = zip(*table.values(), strict=True)
-        self._record = {
+        data = {
             "eigenvalues": [dict(zip(table, row, strict=True)) for row in rows],
             "kernels": [{"re": z.real, "im": z.imag, "dimension": n} for z, n in result.kernels],
             "completeness": result.completeness,
             "reason": result.reason,
             "region": describe(result.region),
             "unknowns": result.unknowns,
+        }
+        self.record(result, inputs, {**data, **(further or {})})
+
+    def record(
+        self, result: Any, inputs: Mapping[str, Any] | None, data: Mapping[str, Any]
+    ) -> None:
+        """Have `results.json` hold the data, the result's cost, the inputs and the versions."""
+        self._record = {
+            **data,
             "ranks": self.comm.size,
             "factorizations": result.factorizations,
             "solves": result.solves,
@@ -188,6 +218,12 @@ class Run:
             "inputs": {**vars(self.options), **(inputs or {})},
             "versions": files.versions(),
         }
+
+    def conclude(self, summary: str, is_good: bool) -> None:
+        """Print a verdict. A bad one is printed even with --quiet."""
+        if not (is_good or self._talks):
+            self.warn(summary)
+        self.say(summary)
 
     def plot(self, names: str | Sequence[str], draw: Callable[[], Any]) -> None:
         """Save the Figure that `draw` returns on rank 0, under one name or several. Collective."""

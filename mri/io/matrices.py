@@ -5,7 +5,8 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -57,6 +58,25 @@ def read_matrix(
     InputError
         With the file's name, whatever is wrong with it.
     """
+    with opened(path, variable) as (source, head, suffix):
+        reader = reader_for(head, suffix, precision)
+        content = "" if reader else text.whole(source)
+        if not (reader or (cards := _card_reader(content))):
+            found = tables.read(content, variable, suffix, table, first_index)
+        elif table or first_index != 1:
+            raise InputError("format and first_index are only for a table of numbers")
+        elif reader:
+            found = reader(source, variable)
+        else:
+            found = _by_name(cards(content), variable)
+        if isinstance(found, Listed):
+            return found._replace(matrix=_checked(found.matrix))
+        return _checked(found)
+
+
+@contextmanager
+def opened(path: Path, variable: str | None) -> Iterator[tuple[IO[bytes], bytes, str]]:
+    """The file, unzipped, with its first bytes and its suffix. Errors become `InputError`s."""
     place = f"{path}:{variable}" if variable else str(path)
     try:
         with path.open("rb") as file, warnings.catch_warnings():
@@ -64,20 +84,8 @@ def read_matrix(
             source: Any = gzip.open(file) if file.peek(2).startswith(b"\x1f\x8b") else file  # noqa: SIM115
             head = source.read(4096)
             source.seek(0)
-            suffix = Path(path.name.lower().removesuffix(".gz")).suffix
-            reader = _reader(head, suffix, precision)
-            content = "" if reader else text.whole(source)
-            if not (reader or (cards := _card_reader(content))):
-                found = tables.read(content, variable, suffix, table, first_index)
-            elif table or first_index != 1:
-                raise InputError("format and first_index are only for a table of numbers")
-            elif reader:
-                found = reader(source, variable)
-            else:
-                found = _by_name(cards(content), variable)
-            if isinstance(found, Listed):
-                return found._replace(matrix=_checked(found.matrix))
-            return _checked(found)
+            yield source, head, Path(path.name.lower().removesuffix(".gz")).suffix
+        return
     except InputError as error:
         problem = str(error)
     except MemoryError:
@@ -90,12 +98,14 @@ def read_matrix(
 def looks_like_matrix(head: bytes) -> bool:
     """Whether a file that begins so is in one of the formats that name themselves."""
     try:
-        return bool(head.startswith(b"\x1f\x8b") or _reader(head, "") or _card_reader(decode(head)))
+        return bool(
+            head.startswith(b"\x1f\x8b") or reader_for(head, "") or _card_reader(decode(head))
+        )
     except InputError:
         return False
 
 
-def _reader(
+def reader_for(
     head: bytes, suffix: str, precision: str | None = None
 ) -> Callable[[IO[bytes], str | None], Any] | None:
     """That for a file that begins so; None if it can only be cards or a table of numbers."""

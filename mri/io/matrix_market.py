@@ -29,7 +29,7 @@ _INDEX = r"\+?[0-9]{1,18}"
 _USUAL = bytes.maketrans(b"EDd\t", b"eee ")
 
 
-def read(blocks: Iterator[bytes]) -> Any:
+def read(blocks: Iterator[bytes], square: bool = True) -> Any:
     """The matrix in the `text.blocks` of a file that begins with `BANNER`."""
     head = b""
     for block in blocks:
@@ -44,20 +44,20 @@ def read(blocks: Iterator[bytes]) -> Any:
         expected = "rows, columns and entries" if listed else "rows and columns"
         raise InputError(f"{place}: expected the numbers of {expected}, of sensible size")
     size, columns, *count = map(int, numbers)
-    if size != columns or size == 0:
+    if (size != columns and (square or symmetry != "general")) or 0 in (size, columns):
         raise InputError(f"{place}: the matrix must be square and not empty")
-    limits.check_rows(size)
+    limits.check_rows(side := max(size, columns))
     skew = symmetry == "skew-symmetric"
     triangle = size * (size + (-1 if skew else 1)) // 2
-    promised = count[0] if listed else size**2 if symmetry == "general" else triangle
+    promised = count[0] if listed else size * columns if symmetry == "general" else triangle
     if 32 * promised > limits.memory():
         raise InputError(f"{place}: this promises {promised} entries, too many for the memory")
 
     values, found = np.empty(promised, complex if width == 2 else float), 0
-    indices = np.empty((2, promised * listed), np.int32 if size < 2**31 else np.int64)
+    indices = np.empty((2, promised * listed), np.int32 if side < 2**31 else np.int64)
     before = text.count("\n", 0, sizes.end()) + 1
     for block in itertools.chain([text[sizes.end() + 1 :].encode()], blocks):
-        part, lines = _parse(block, before, size * listed, width)
+        part, lines = _parse(block, before, side * listed, width)
         before, start, found = before + lines, found, found + len(part.data if listed else part)
         if found > promised:
             break
@@ -70,9 +70,9 @@ def read(blocks: Iterator[bytes]) -> Any:
             + ("; it may be truncated" if found < promised else " or more")
         )
     if symmetry == "general" and not listed:
-        return values.reshape(size, size).T
+        return values.reshape(columns, size).T
     places = tuple(indices) if listed else np.triu_indices(size, skew)[::-1]
-    matrix = sparse.coo_array((values, places), shape=(size, size))
+    matrix = sparse.coo_array((values, places), shape=(size, columns))
     matrix = matrix if symmetry == "general" else entries.whole(matrix, symmetry)
     return matrix if listed else matrix.toarray()
 

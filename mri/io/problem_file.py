@@ -9,13 +9,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from mri import regions
 from mri.errors import InputError
 from mri.io import expressions, petsc_binary, tables
 from mri.io.matrices import looks_like_matrix
-from mri.io.terms import Source, mass_matrix, read_terms
+from mri.io.terms import Source, locate, mass_matrix, read_terms
 from mri.io.text import decode, quote, suggest
+from mri.io.vectors import read_columns
 from mri.nearest import Nearest
+from mri.parallel import Array
 
 FORMAT_VERSION = 1
 
@@ -33,11 +37,17 @@ _SHAPES: dict[str, Callable[..., regions.Region | Nearest]] = {
     "half_plane": regions.HalfPlane,
     "nearest": Nearest,
 }
+_RESPONSE_KEYS = ("start", "end", "points", "load", "spacing", "outputs", "factor")
+_MOST_POINTS = 10**6
 _TERM_KEYS = ("matrix", "function", "symmetric", "format", "first_index", "precision", "normalize")
+_NO_EXPRESSIONS = ("matrix", *_TERM_KEYS[2:], "load", "outputs", "spacing")
 _SYMMETRIES = {"true": "symmetric", "false": "general", "hermitian": "hermitian"}
 _SPELLINGS = {
     "centre": "center",
     "disc": "disk",
+    "loads": "load",
+    "log": "logarithmic",
+    "output": "outputs",
     "halfplane": "half_plane",
     "normalise": "normalize",
     "terms": "term",
@@ -45,7 +55,7 @@ _SPELLINGS = {
 
 # Strings and comments are matched so that what is inside them is left alone.
 _PIECE = re.compile(
-    r"""(?P<key>\bmatrix["']?[ \t]*=[ \t]*)"(?P<path>[^"\n]+)"|"""
+    r"""(?P<key>\b(?:matrix|loads?|outputs?)["']?[ \t]*=[ \t]*)"(?P<path>[^"\n]+)"|"""
     r"""\"\"\"[\s\S]*?\"\"\"|'''[\s\S]*?'''|"(?:[^"\\\n]|\\.)*+"?|'[^'\n]*'|\#.*|"""
     rf"""(?<=[\s=\[,])(?P<number>[-+−–]?{expressions.NUMBER})(?=[ \t]*(?:[,\]}}#\n]|\Z))""",
     re.IGNORECASE,
@@ -53,22 +63,34 @@ _PIECE = re.compile(
 _DEEP_KEY = re.compile(rf"(?:\.[ \t]*+[\w-]++[ \t]*+){{{_MOST_KEY_PARTS}}}")
 
 
+class ResponseTable(NamedTuple):
+    """The content of [response]. The loads are multiplied by `factor`; `record` describes it."""
+
+    points: Array
+    loads: Array
+    outputs: Array
+    factor: expressions.Expression
+    record: dict[str, Any]
+
+
 @dataclass(frozen=True)
 class ProblemFile:
     """The content of a problem file; `terms` and `constants` describe it for the record.
 
-    `inner` is the matrix in which to normalise the eigenvectors, if any.
+    `inner` is the matrix in which to normalise the eigenvectors, if any. Only the one of
+    `region` and `response` that was asked for is read.
     """
 
     matrices: list[Any]
     functions: list[expressions.Expression]
-    region: regions.Region | Nearest
+    region: Any
     count: str
     terms: list[dict[str, str]]
     constants: dict[str, complex]
     variable: str
     warnings: list[str]
     inner: Any
+    response: ResponseTable | None = None
 
 
 class _Scope(NamedTuple):
@@ -78,11 +100,11 @@ class _Scope(NamedTuple):
     variable: str
 
 
-def read_problem(path: Path) -> ProblemFile:
+def read_problem(path: Path, heading: str = "region") -> ProblemFile:
     """Read a problem file and its matrices, or raise an `InputError` with file and place."""
     with _at(str(path)):
-        keys = ("format_version", "variable", "region", "term", "constants", "search")
-        top = _table(_load(path), keys, required=("region", "term"))
+        keys = ("format_version", "variable", "region", "term", "constants", "search", "response")
+        top = _table(_load(path), keys, required=(heading, "term"))
         if str(version := top.get("format_version", FORMAT_VERSION)) != str(FORMAT_VERSION):
             raise InputError(f"format_version is {version}, but only {FORMAT_VERSION} is known")
         variable = str(top.get("variable", "z")).strip()
@@ -91,7 +113,7 @@ def read_problem(path: Path) -> ProblemFile:
         with _at("[constants]"):
             scope = _Scope(_constants(top, variable), variable)
         with _at("[region]"):
-            region = _region(top["region"], scope)
+            region = _region(top["region"], scope) if heading == "region" else None
         with _at("[search]"):
             search = _table(top.get("search", {}), ["count"])
             count = _word("count", search.get("count", "auto"), _COUNTS)
@@ -109,7 +131,67 @@ def read_problem(path: Path) -> ProblemFile:
             raise InputError(f"no term's function depends on {variable}")
         matrices, warnings = read_terms(sources, path.parent)
         inner = _inner(terms, matrices)
-    return ProblemFile(matrices, functions, region, count, terms, *scope, warnings, inner)
+        response = None
+        if heading == "response":
+            with _at("[response]"):
+                response = _response(top["response"], scope, path.parent, matrices[0].shape[0])
+    return ProblemFile(matrices, functions, region, count, terms, *scope, warnings, inner, response)
+
+
+def _response(given: Any, scope: _Scope, folder: Path, size: int) -> ResponseTable:
+    table = _table(given, _RESPONSE_KEYS, required=_RESPONSE_KEYS[:4])
+    with _at("start"):
+        start = _number(table["start"], scope)
+    with _at("end"):
+        end = _number(table["end"], scope)
+    with _at("points"):
+        count = _whole(_number(table["points"], scope), _MOST_POINTS)
+        if count == 1 and start != end:
+            raise InputError("a range needs at least 2")
+    spacing = _word("spacing", table.get("spacing", "linear"), ("linear", "logarithmic"))
+    if spacing == "linear":
+        points = np.linspace(start, end, count)
+    elif start and (ratio := end / start).real > 0 and abs(ratio.imag) < 1e-12 * ratio.real:
+        points = start * np.geomspace(1, ratio.real, count)
+    else:
+        raise InputError("logarithmic spacing needs a start and an end on one side of 0")
+    with _at("factor"):
+        factor = _expression(table.get("factor", 1), scope)
+    with _at("load"):
+        loads, load_names = _vectors(table["load"], folder, size)
+    with _at("outputs"):
+        outputs, names = (
+            _vectors(table["outputs"], folder, size) if "outputs" in table else (loads, load_names)
+        )
+    record = {"start": start, "end": end, "points": count, "spacing": spacing}
+    record |= {"load": load_names, "outputs": names, "factor": factor.text}
+    return ResponseTable(points, loads, outputs, factor, record)
+
+
+def _vectors(given: Any, folder: Path, size: int) -> tuple[Array, list[str]]:
+    """The columns that files and numbers of unknowns stand for, and a name for each."""
+    blocks, names = [], []
+    for item in (given if isinstance(given, list) else [given]) or [None]:
+        if isinstance(item, bool) or not isinstance(item, str | int | float) or item == "":
+            raise InputError(
+                "expected a file name in quotes, an unknown's number, or a list of them"
+            )
+        if re.fullmatch(rf"[-+]?{expressions.NUMBER}", name := str(item).strip()):
+            with _at("the number of an unknown"):
+                number = _whole(expressions.parse(name, {}, "z")(0.0), size)
+            blocks.append(np.eye(size, 1, 1 - number))
+            names.append(f"unknown {number}")
+        else:
+            blocks.append(read_columns(*locate(name, folder), size))
+            width = blocks[-1].shape[1]
+            names += [name] if width == 1 else [f"{name}, column {j + 1}" for j in range(width)]
+    return np.hstack(blocks), names
+
+
+def _whole(number: complex, most: int) -> int:
+    if number.imag or not 1 <= number.real <= most or number.real % 1:
+        raise InputError(f"expected a whole number from 1 to {most}, not {number:.10g}")
+    return int(number.real)
 
 
 def _inner(terms: list[dict[str, Any]], matrices: list[Any]) -> Any:
@@ -253,7 +335,7 @@ def _names(value: Any) -> Iterator[str]:
         yield from expressions.NAME.findall(re.sub(rf"\b{expressions.NUMBER}", "", value))
     elif isinstance(value, dict):
         yield from _names(
-            [item for key, item in value.items() if _plain(key) not in ("matrix", *_TERM_KEYS[2:])]
+            [item for key, item in value.items() if _plain(key) not in _NO_EXPRESSIONS]
         )
     elif isinstance(value, list):
         for item in value:

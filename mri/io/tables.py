@@ -46,7 +46,7 @@ def read(text: str, variable: str | None, suffix: str, wanted: str | None, first
         return _triplets(table, first_index, suffix)
     if variable:
         raise InputError(f"this file holds one matrix without a name; remove ':{variable}'")
-    table = _table(text)
+    table = read_numbers(text)
     fitting = [name for name in FORMATS if _fits(table, name, first_index)]
     if suffix == ".mtx" and "abaqus" in fitting:  # Its own suffix, which no dense table has.
         wanted = wanted or "abaqus"
@@ -150,7 +150,7 @@ def _named(text: str, variable: str | None, wanted: str | None) -> Array | None:
     return table
 
 
-def _table(text: str) -> Array:
+def read_numbers(text: str) -> Array:
     """The numbers, without comments, empty rows, titles and separators at the end of each row."""
     lines = _COMMENT.sub("", text).split("\n")
     numbers = [i for i, line in enumerate(lines) if _FILLED.search(line)]

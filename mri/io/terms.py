@@ -29,7 +29,7 @@ def read_terms(sources: list[Source], folder: Path) -> tuple[list[Any], list[str
     for number, source in enumerate(sources, 1):
         if source.name.lower() != "identity" and source not in read:
             try:
-                path, variable = _locate(source.name, folder)
+                path, variable = locate(source.name, folder)
                 read[source] = read_matrix(
                     path, variable, source.table, int(source.first_index != 0), source.precision
                 )
@@ -97,7 +97,7 @@ def _require_filled(matrices: list[Any]) -> None:
             )
 
 
-def _locate(name: str, folder: Path) -> tuple[Path, str | None]:
+def locate(name: str, folder: Path) -> tuple[Path, str | None]:
     """Split "file:variable", where the file's own name may hold a colon too."""
     name = name.replace("\\", "/")
     file, colon, variable = name.rpartition(":")

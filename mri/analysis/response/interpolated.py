@@ -3,7 +3,7 @@
 There is no residual to compute, so a band is accepted once its interpolant has predicted fresh
 samples. Those are taken in turn where the paper's indicator is largest, and where the last
 interpolants differ most. A band that needs many samples is split, since an interpolant of high
-degree loses its accuracy to rounding; its halves keep the samples.
+degree loses its accuracy to rounding; its halves reuse the samples that they need.
 """
 
 from functools import partial
@@ -45,42 +45,45 @@ def _cover(table: Table, samples: "_Samples") -> None:
 
 
 def _interpolate(table: Table, samples: "_Samples", band: Array) -> bool:
-    """Sample the band until it is accepted, which is returned, or has too many samples."""
-    misses: list[float] = []
-    fits: list[_Fit] = []
-    errors = np.full(len(band), np.inf)
+    """Sample the band until it is accepted, which is returned, or needs too many samples."""
     others = np.setdiff1d(samples.indices, band).astype(int)
     distances = np.abs(table.points[others, None] - table.points[band]).min(axis=1)
     beside = others[np.argsort(distances)[:_BESIDE]].tolist()
+    known: list[int] = []
+    fit, errors, predicted = None, np.full(len(band), 1e300), 0
     try:
-        while len(free := band[~table.settled[band]]):
-            known = [i for i in samples.indices if i in band or i in beside]
-            if len(known) - len(beside) < 3:
-                gaps = np.abs(table.points[free, None] - table.points[known])
-                samples.take(free[gaps.min(axis=1, initial=np.inf).argmax()].item())
+        while (free := ~table.settled[band]).any():
+            spare = [i for i in samples.indices if i not in known and i in band]
+            if len(known) < 2:
+                gaps = np.abs(table.points[band[free], None] - table.points[known])
+                farthest = band[free][gaps.min(axis=1, initial=np.inf).argmax()].item()
+                known += spare[:1] or [farthest] * samples.take(farthest)
                 continue
-            fits = [*fits[-_PREDICTED:], _Fit(table, samples, known)]
-            # At a fresh sample, the difference from an earlier fit is the error of its prediction.
-            if len(fits) > 1:
-                errors = fits[-1].difference(fits[-2], band)
-                misses.append(float(errors[~table.singular[band]].max()))
-            if len(misses) >= _PREDICTED and max(misses[-_PREDICTED:]) <= table.tol:
-                samples.enter(free, known, fits[-1].form, errors[np.isin(band, free)], True)
+            earlier, fit = fit, _Fit(table, samples, beside + known)
+            if earlier is not None:
+                # At a fresh sample, this difference is the error with which it was predicted.
+                errors = np.minimum(fit.difference(earlier, band), 1e300)
+                predicted = predicted + 1 if errors[~table.singular[band]].max() <= table.tol else 0
+            misses = fit.misses(spare)
+            if misses.max(initial=0) > table.tol:
+                index, predicted = spare[misses.argmax()], 0
+            elif predicted >= _PREDICTED:
+                samples.enter(band[free], fit.known, fit.form, errors[free], True)
                 return True
-            if len(known) - len(beside) >= _MOST + 2 * _PREDICTED * (
-                min(misses, default=1) <= table.tol
-            ):
-                break
-            scores = fits[-1].form.indicator(table.points[free])
-            if misses and len(known) % 2:
-                scores = errors[np.isin(band, free)]
-            samples.take(free[scores.argmax()].item())
-        return not len(free)
+            else:
+                scores = fit.form.indicator(table.points[band]) if len(known) % 2 else errors
+                index = band[free][scores[free].argmax()].item()
+            if len(known) >= _MOST and not predicted:
+                return False
+            if index in spare or samples.take(index):
+                known.append(index)
+            else:
+                fit = earlier
+        return True
     finally:
         # Should the budget run out, these are the best values to be had.
-        if fits and len(free := band[~table.settled[band]]):
-            estimates = np.minimum(errors[np.isin(band, free)], 1e300)
-            samples.enter(free, fits[-1].known, fits[-1].form, estimates, False)
+        if fit is not None and (free := ~table.settled[band]).any():
+            samples.enter(band[free], fit.known, fit.form, errors[free], False)
 
 
 class _Fit:
@@ -91,6 +94,15 @@ class _Fit:
         self._columns = [samples.indices.index(i) for i in known]
         factor = np.linalg.qr(samples.factor[:, self._columns], "r")
         self.form = minimal_interpolant(table.points[known], factor, "euclidean")
+
+    @np.errstate(all="ignore")
+    def misses(self, indices: list[int]) -> Array:
+        """The relative errors at these samples, which it does not interpolate."""
+        factor = self._samples.factor
+        exact = factor[:, [self._samples.indices.index(i) for i in indices]]
+        predicted = factor[:, self._columns] @ self.form.coefficients(self._points[indices]).T
+        gaps, sizes = (np.linalg.norm(x, axis=0) for x in (predicted - exact, exact))
+        return np.nan_to_num(gaps / (sizes + 1e-300), nan=np.inf)
 
     @np.errstate(all="ignore")
     def difference(self, earlier: "_Fit", band: Array) -> Array:
@@ -133,7 +145,8 @@ class _Samples:
         sizes = [np.median(np.linalg.norm(part, axis=0)) or 1.0 for part in self.factors]
         return np.vstack([part / size for part, size in zip(self.factors, sizes, strict=True)])
 
-    def take(self, index: int) -> None:
+    def take(self, index: int) -> bool:
+        """Returns whether T could be inverted there."""
         table = self._table
         z = table.points[index].item()
         table.ledger.spend([z])
@@ -141,7 +154,8 @@ class _Samples:
         try:
             solution = self._problem.solve(z, table.loads.at(z))
         except SingularError:
-            return table.enter_singular(index)
+            table.enter_singular(index)
+            return False
         for snapshots, column in zip(self._snapshots, solution.T, strict=True):
             snapshots.append(column, f"the solution at z = {z}")
         self.indices.append(index)
@@ -149,6 +163,7 @@ class _Samples:
         exact = Judgement(np.zeros(1), np.array([True]), np.array([False]))
         table.enter_solution(index, solution, exact)
         table.report("interpolating")
+        return True
 
     def values(self, band: Array, known: list[int], coefficients: Array) -> Array:
         """The outputs of a combination of the `known` samples for each point of the band."""
