@@ -15,7 +15,16 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from benchmarks.cases import CASES, EVERYDAY, EVERYDAY_MEDIAN, EVERYDAY_WORST, REAL, SIDES
+from benchmarks.cases import (
+    CASES,
+    EVERYDAY,
+    EVERYDAY_MEDIAN,
+    EVERYDAY_WORST,
+    REAL,
+    RESPONSES,
+    SIDES,
+    SWEEPS,
+)
 from tests.gallery import mismatch
 
 ROOT = Path(__file__).parent.parent
@@ -102,6 +111,16 @@ def whole_process(repeats: int) -> float:
     return statistics.median(times[1:])
 
 
+def sweep(name: str) -> Figures:
+    lines = launch("benchmarks.sweep", name).splitlines()
+    return json.loads(next(line for line in lines if line.startswith("{")))
+
+
+def response(name: str) -> Figures:
+    lines = launch("benchmarks.response", name, build=RESPONSES[name].build).splitlines()
+    return json.loads(next(line for line in lines if line.startswith("{")))
+
+
 def speeds(results: dict[str, Runs]) -> dict[str, float]:
     """The time of SLEPc's quickest run over mri's, for each case that has one."""
     return {
@@ -155,7 +174,7 @@ def draw(speed: dict[str, float]) -> Figure:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    names = [*CASES, "process"]
+    names = [*CASES, *SWEEPS, *RESPONSES, "process"]
     parser.add_argument("--cases", nargs="+", default=names, choices=["everyday", *names])
     parser.add_argument("--repeats", type=int, help="instead of each case's own number")
     parser.add_argument("--out", type=Path, default=Path("results/benchmark"))
@@ -180,10 +199,24 @@ def main() -> None:
     }
     for check in checks(results):
         print(check)
+    sweeps = {name: sweep(name) for name in SWEEPS if name in chosen}
+    for name, figures in sweeps.items():
+        ours, theirs, case = figures["seconds"], figures["rival_seconds"], SWEEPS[name]
+        label = f"{name}: {ours:.1f} s, and {theirs:.1f} s by {case.rival}; ratio"
+        print(Check(label, theirs / ours, case.speed))
+    responses = {name: response(name) for name in RESPONSES if name in chosen}
+    for name, figures in responses.items():
+        ours, theirs, rival = figures["seconds"], figures["rival_seconds"], RESPONSES[name].rival
+        label = f"{name}: {ours:.1f} s, and {theirs:.0f} s by {rival} at each; ratio"
+        print(Check(label, theirs / ours, RESPONSES[name].speed))
     if "process" in chosen:
         seconds = whole_process(options.repeats or 3)
         print(Check("seconds for the whole default command", seconds, most=10))
     options.out.mkdir(parents=True, exist_ok=True)
+    if responses:
+        (options.out / "responses.json").write_text(json.dumps({"format_version": 1, **responses}))
+    if sweeps:
+        (options.out / "sweeps.json").write_text(json.dumps({"format_version": 1, **sweeps}))
     (options.out / "benchmark.json").write_text(json.dumps({"format_version": 2, **results}))
     if speed := speeds(results):
         draw(speed).savefig(options.out / "benchmark.png")

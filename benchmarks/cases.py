@@ -58,3 +58,35 @@ CASES = {
     "laplacian": Case("laplacian.job", repeats=1, speed=0.5),
     "large": Case("resonator.job", (0.0128,), rivals=(), two_ranks=1.4),
 }
+
+
+class SweepCase(NamedTuple):
+    model: str
+    """A function in `sweep`, which takes the number of `values`."""
+    values: int
+    rival: str
+    speed: float
+    """The target for the rival's time over that of `mri.track`."""
+
+
+SWEEPS = {
+    "sweep-membrane-100": SweepCase("membrane", 100, "SLEPc", 3),
+    "sweep-membrane-25": SweepCase("membrane", 25, "separate searches", 2),
+    "sweep-bloch": SweepCase("bloch", 61, "separate searches", 1.5),
+    "sweep-campbell": SweepCase("campbell", 21, "separate searches", 1.5),
+}
+
+
+class ResponseCase(NamedTuple):
+    model: str
+    """A function in `response`."""
+    build: str
+    rival: str
+    speed: float
+    """The target for the time of the rival at each frequency over that of `mri.response`."""
+
+
+RESPONSES = {
+    "response-beam": ResponseCase("beam", COMPLEX, "MUMPS", 50),
+    "response-room": ResponseCase("room", COMPLEX, "splu", 12),
+}

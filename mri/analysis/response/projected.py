@@ -2,7 +2,7 @@
 
 1. Grow the basis until the loads are met at a few watched points of the band.
 2. Try a sample of the points, and watch those where the residual peaks.
-3. Have all points checked on T (`check.responses`). If some fail, watch those and aim lower.
+3. Have all points checked on T (`check.responses`). If some fail, go on with those alone.
 
 The points that are left when the basis is full are split in two bands. If a band is short, or the
 model gains nothing on it, its points are solved directly. The thresholds here are empirical, and
@@ -31,7 +31,7 @@ from mri.problems.protocol import Problem
 from mri.problems.structure import Structure
 from mri.reduced.demands import Residuals
 from mri.reduced.growth import FLOOR, Growth, Workers
-from mri.reduced.krylov import Arnoldi
+from mri.reduced.krylov import Arnoldi, RationalKrylov
 from mri.reduced.model import ReducedModel
 from mri.reduced.shifts import Factorizer
 from mri.regions import Interval, Rectangle, Region
@@ -61,6 +61,11 @@ class Band(NamedTuple):
     factors: Array
     mix: Array
     polynomial: Polynomial | None
+
+    def select(self, which: Array) -> "Band":
+        whole = self.polynomial
+        polynomial = whole and whole._replace(variable=whole.variable[which])
+        return Band(self.indices[which], self.factors[which], self.mix[which], polynomial)
 
     def solutions(self, matrices: Array, loads: Array, stride: int = 1) -> Iterator[Any]:
         """Runs of the band's places, each with the reduced solutions there."""
@@ -169,30 +174,48 @@ class _Approximation:
             factors = functions(self._table.points[indices])
         if not len(indices) or (loads := self._bands.begin(indices, factors)) is None:
             return None
-        mix, self._norms = loads
-        self._points = points = self._table.points[indices]
-        self._band = Band(indices, factors, mix, Polynomial.of(structure, points, factors))
+        (mix, norms), points = loads, self._table.points[indices]
+        self._take(Band(indices, factors, mix, Polynomial.of(structure, points, factors)), norms)
         self._watched = np.unique(np.linspace(0, len(points) - 1, _WATCHED).astype(int))
-        pencil = None if self._table.loads.varies else structure.pencil
-        recurrence = None if pencil is None else Arnoldi(pencil.slope)
+        recurrence = self._recurrence(piece, functions)
         growth = Growth(self._workers, piece, functions, recurrence, piece.center)
         growth.most = _MOST_VECTORS + 10 * mix.shape[1]
         return growth
 
+    def _recurrence(self, piece: Piece, functions: Any) -> Arnoldi | RationalKrylov | None:
+        """One that needs no further fit. It would serve all of a varying load at all points."""
+        terms, structure = self._terms, self._structure
+        if self._table.loads.varies:
+            return None
+        if structure.pencil is not None:
+            return Arnoldi(structure.pencil.slope)
+        if structure.polynomial is not None:
+            return RationalKrylov(model_of(terms, structure, piece, 0.0).functions, piece)
+        return None if terms.exact else RationalKrylov(functions, piece)
+
     def _converge(self, growth: Growth) -> None:
-        checked = 0
-        for _ in range(_CHECKS):
-            self._grow(growth)
-            if self._model.size == checked:
-                return
-            checked = self._model.size
+        self._grow(growth)
+        for checks in range(1, _CHECKS + 1):
+            size = self._model.size
             residuals, met, singular = self._bands.check(self._band)
-            if (met | singular).all():
+            left = ~(met | singular)
+            self._take(self._band.select(left), self._norms[left])
+            if not left.any() or checks == _CHECKS:
                 return
-            # The model steers by the balanced T, whose residuals are not the user's.
-            excess = np.where(met | singular, 0, residuals / (_AIM * self._table.tol))
-            self._aim /= np.clip(excess.max(), 2, 1e6)
+            excess = residuals[left] / (_AIM * self._table.tol)
             self._watch(np.arange(len(excess)), excess)
+            self._grow(growth)
+            if self._model.size == size:
+                # The model steers by the balanced T, whose residuals are not the user's.
+                self._aim /= np.clip(10 * excess.max(), 10, 1e6)
+                self._grow(growth)
+            if self._model.size == size:
+                return
+
+    def _take(self, band: Band, norms: Array) -> None:
+        """Work on these points, where the balanced loads have these norms."""
+        self._band, self._norms, self._points = band, norms, self._table.points[band.indices]
+        self._watched = np.zeros(0, int)
 
     def _grow(self, growth: Growth) -> None:
         """Until the model's own sketch shows nothing amiss at a sample of the points."""
@@ -277,6 +300,7 @@ class _Bands:
         loads = table.loads.expand(table.points[indices], table.accuracy, _MOST_LOADS)
         if loads is None or not loads.basis.shape[1]:
             return None
+        self._fields: list[Field] = []
         self._loads, middle = loads.basis, factors[len(factors) // 2]
         parts = factors, loads.basis, table.points[indices]
         system.real = system.terms.real and not any(map(np.iscomplexobj, parts))
@@ -298,12 +322,14 @@ class _Bands:
             self._model.loads,
             table.points[band.indices],
         )
-        basis = np.hstack([system.condensation.extend(self._span.basis.vectors()), system.offsets])
+        basis = np.hstack([system.offsets, system.condensation.extend(self._span.basis.vectors())])
         basis *= system.terms.scales.right[:, None]
         offsets = system.offsets.shape[1]
+        for earlier in self._fields:  # The basis only grows, so one copy serves all checks.
+            earlier.basis = basis[:, : earlier.basis.shape[1]]
 
         def with_offsets(places: Array, solutions: Array) -> Array:
-            return np.concatenate([solutions, band.mix[places, :offsets]], axis=1)
+            return np.concatenate([band.mix[places, :offsets], solutions], axis=1)
 
         def coordinates(place: int) -> Array:
             at = np.array([place])
@@ -326,6 +352,7 @@ class _Bands:
         residuals, sizes = np.concatenate(measures, axis=1)
         judgement = comm.bcast(judge(residuals, sizes, table.tol, sketched=exact))
         field = Field(basis, coordinates)
+        self._fields.append(field)
         table.enter(band.indices, comm.bcast(np.concatenate(values)), judgement, field)
         return judgement
 

@@ -1,7 +1,7 @@
 """What is known of the response at each point so far."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,7 +11,8 @@ from mri.parallel import Array, total
 from mri.search.ledger import Ledger
 
 
-class Field(NamedTuple):
+@dataclass
+class Field:
     """The solutions at the j-th point of a band are `basis` @ `coordinates(j)`. Local."""
 
     basis: Array
@@ -32,6 +33,7 @@ class Table:
         self.residuals = np.full(len(points), np.inf)
         self.met, self.singular = np.zeros((2, len(points)), bool)
         self.fields: list[tuple[Field, int] | None] = [None] * len(points)
+        self._done = 0.0
 
     def enter(self, band: Array, values: Array, judgement: Judgement, field: Field | None) -> None:
         """Keep whatever is better than before. Collective."""
@@ -62,8 +64,9 @@ class Table:
 
     def report(self, activity: str, nearly: float = 0.0) -> None:
         """`nearly` is a number of further points that count as done. Collective."""
-        done = np.count_nonzero(self.settled) + nearly
-        self.ledger.report(activity, fraction=min(1.0, done / len(self.points)))
+        done = (np.count_nonzero(self.settled) + nearly) / len(self.points)
+        self._done = min(1.0, max(self._done, float(done)))
+        self.ledger.report(activity, fraction=self._done)
 
 
 def halves(points: Array, band: Array) -> list[Array]:

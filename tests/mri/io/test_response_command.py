@@ -85,3 +85,19 @@ def test_eigenpairs_are_read_as_matlab_gives_them(tmp_path):
     assert_allclose(read_eigenpairs(tmp_path / "pairs.mat", 3)[0], [1, 2])
     with pytest.raises(mri.InputError, match="is 3 × 2, but must be 4 × 2"):
         read_eigenpairs(tmp_path / "pairs.mat", 4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("given", "code"), [(3, 0), (2, 3)])
+def test_verify_tells_whether_the_pairs_are_all(tmp_path, given, code):
+    path = problem_file(tmp_path)
+    path.write_text(path.read_text() + '[region]\nshape = "disk"\ncenter = 2\nradius = 1.5\n')
+    squares, vectors = np.linalg.eigh(STIFFNESS)
+    values = np.sqrt((1 + 0.01j) * squares)
+    np.savez(tmp_path / "pairs.npz", eigenvalues=values[:given], eigenvectors=vectors[:, :given])
+    done = python("-m", "mri", "verify", path, tmp_path / "pairs.npz", "--out", tmp_path)
+    assert done.returncode == code, done.stderr
+    verdict = json.loads((tmp_path / "results.json").read_text())["verification"]
+    assert [pair["valid"] for pair in verdict["given"]] == [True] * given
+    assert_allclose([z["re"] for z in verdict["missing"]], values[given:].real)
+    assert done.stdout.count("missing: ") == 3 - given
