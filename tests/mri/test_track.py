@@ -106,6 +106,17 @@ def test_a_wrong_combination_changes_no_answer(combined, monkeypatch):
     assert_follows(curves, lambda p: membrane(p)[1])
 
 
+def test_terms_that_differ_in_one_row_are_not_taken_for_a_combination(combined):
+    stiffness, mass = graded(24, lambda x: 1 + x)[0].matrices
+
+    def family(p):
+        row = sp.csr_array((np.cos(p * np.arange(1, 9)), ([0] * 8, range(1, 9))), mass.shape)
+        return mri.Polynomial([stiffness + 50 * row, mass])
+
+    mri.track(family, mri.Disk(25, 10), np.linspace(1, 2, 5))
+    assert combined == [False] * 5
+
+
 def test_the_nearest_few_of_a_large_problem_need_no_more_work_than_alone(combined):
     curves = mri.track(lambda p: graded(24, lambda x: 1 + p * x)[0], mri.Nearest(0, 3), [0.2, 0.3])
     assert_allclose(curves.eigenvalues[-1], np.sort(graded(24, lambda x: 1 + 0.3 * x)[1])[:3])

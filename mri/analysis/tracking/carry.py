@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from mri.analysis.tracking.costs import Costs
 from mri.check.answers import Answer
 from mri.check.inertia import Inertia
-from mri.linalg.rows import same_pattern
+from mri.linalg.rows import multiply, same_pattern
 from mri.linalg.scaling import Scales, extremes
 from mri.parallel import Array, on_root, total
 from mri.reduced.model import ReducedModel
@@ -34,6 +34,8 @@ _PATIENCE = 1.15
 """A basis in use may be so many times too large, since giving it up wastes its growth."""
 _SOURCES = 6
 """So many earlier values keep their matrices, for later ones to be combined from."""
+_PROBES = 4
+"""Terms are compared on so many random vectors."""
 _ROUNDING = 2e-14
 """A term is a combination of others if it differs from that by less than this share."""
 _CANCELLATION = 10
@@ -191,10 +193,9 @@ class _Model(ReducedModel):
         """Combine the sources' projections, if the terms are combinations of theirs."""
         if not sources:
             return
-        layout = self._system.layout
-        block = np.hstack([model._fingerprints() for model in (*sources, self)])
-        triangle = layout.qr(block)[1]
-        weights = on_root(layout.comm, lambda: _weights(triangle, len(self.matrices)))
+        known = np.concatenate([source._fingerprints() for source in sources])
+        wanted = self._fingerprints()
+        weights = on_root(self._system.layout.comm, lambda: _weights(known, wanted))
         if weights is None:
             return
         for source in sources:
@@ -208,22 +209,31 @@ class _Model(ReducedModel):
         self.is_combined = True
 
     def _fingerprints(self) -> Array:
-        """Each term times one random vector. Terms are dependent only if these are."""
-        system = self._system
-        if self._printed[0] is not system.operator:
-            probe = system.layout.gaussian(0, 13, range(1))
-            images = system.operator.images(np.eye(len(self.matrices)), probe)
-            self._printed = system.operator, np.hstack(list(images))
+        """A sketch of each term times a few random vectors, as [term, row, vector]."""
+        operator, layout = self._system.operator, self._system.layout
+        if self._printed[0] is not operator:
+            probes = np.ascontiguousarray(layout.gaussian(0, 13, range(_PROBES)))
+            sketches = [
+                multiply(sketch, image)
+                for part, sketch in zip(operator.parts, self._sketches, strict=True)
+                for image in part.products(probes[part.rows])
+            ]
+            self._printed = operator, total(layout.comm, np.array(sketches))
         return self._printed[1]
 
 
-def _weights(columns: Array, count: int) -> Array | None:
-    """For each of the last `count` columns, a row that combines it from the others; or None."""
-    norms = np.linalg.norm(columns, axis=0)
-    norms[norms == 0] = 1
-    known, wanted = np.hsplit(columns / norms, [-count])
-    weights = np.linalg.lstsq(known, wanted, rcond=1e-12)[0]
-    misfits = np.linalg.norm(known @ weights - wanted, axis=0)
-    if misfits.max() > _ROUNDING or np.abs(weights).sum(axis=0).max() > _CANCELLATION:
+def _weights(known: Array, wanted: Array) -> Array | None:
+    """For each wanted fingerprint, a row that combines it from the known ones; or None.
+
+    Terms that differ in only a few rows can be fitted on a few vectors without being a combination.
+    So the last vector is left out of the fit, and only tests it.
+    """
+    old, new = (np.linalg.norm(side, axis=(1, 2)) for side in (known, wanted))
+    old[old == 0], new[new == 0] = np.inf, 1  # A term may vanish.
+    known, wanted = known / old[:, None, None], wanted / new[:, None, None]
+    fitted = (side[:, :, :-1].reshape(len(side), -1).T for side in (known, wanted))
+    weights = np.linalg.lstsq(next(fitted), next(fitted), rcond=1e-12)[0].T
+    misfits = np.linalg.norm(np.tensordot(weights, known, 1) - wanted, axis=(1, 2))
+    if misfits.max() > _ROUNDING or np.abs(weights).sum(axis=1).max() > _CANCELLATION:
         return None
-    return (weights * norms[-count:] / norms[:-count, None]).T
+    return weights / old * new[:, None]

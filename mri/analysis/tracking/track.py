@@ -103,21 +103,22 @@ class _Sweep:
         self._chosen: dict[float, Array] = {}
         self._errors: dict[float, Exception] = {}
         self._may_probe = False
-        self._fraction, self._share, self._factorizations = 0.0, 1.0, 0
+        self._factorizations = 0
 
     def run(self) -> Curves:
         values = self._path.places
-        self._share = 1 / len(values)
+        last: list[float] = []
         for leg in self._path.legs():
             self._cover(leg, may_probe=len(leg) >= _WORTH_PROBES)
-        self._fraction, self._share = 1.0, 0.0
-        solved = [p for p in values if p not in self._errors]
-        if not solved:  # Then the cause is not the parameter.
+            # Match now, while any value that must be inserted can use this leg's basis.
+            solved = last + [p for p in leg if p not in self._errors and p not in last]
+            for start, end in pairwise(solved):
+                self._step(start, end)
+            last = solved[-1:]
+        if not last:  # Then the cause is not the parameter.
             raise self._errors[values[0]]
-        for start, end in pairwise(solved):
-            self._step(start, end)
         if not self._chosen:
-            self._accept(solved[0], resolution(*[self._results[solved[0]]] * 2))
+            self._accept(last[0], resolution(*[self._results[last[0]]] * 2))
         order = sorted(self._results, reverse=values[0] > values[-1])
         columns = np.full((len(order), len(self._branches.all)), -1)
         for row, p in zip(columns, order, strict=True):
@@ -134,7 +135,6 @@ class _Sweep:
         self._carry.restart()
         self._may_probe = may_probe
         for p in coarse_to_fine(places):
-            self._fraction = len(self._results) * self._share
             self._solve(p)
             if self._carry.was_full and len(places) > 2:
                 middle = len(places) // 2
@@ -165,14 +165,15 @@ class _Sweep:
         """Have a result at p. False if the search failed."""
         if p in self._results:
             return p not in self._errors
-        options = self._options
+        options, given = self._options, self._path.places
+        done, is_given = len(self._results.keys() & given), p in given
 
         def progress(state: Progress) -> None:
             assert options.progress is not None
             options.progress(
                 state._replace(
                     factorizations=self._factorizations + state.factorizations,
-                    fraction=self._fraction + self._share * state.fraction,
+                    fraction=(done + is_given * state.fraction) / len(given),
                     activity=f"{state.activity}, at {label(self._path.at(p))}",
                 )
             )
