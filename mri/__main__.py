@@ -95,13 +95,16 @@ def _response(run: command.Run) -> None:
     file, problem, comm = _read(run, "response")
     assert file.response is not None
     points, loads, outputs, factor, record = file.response
+    for name, side in (("load", "load"), ("output", "outputs")):
+        for number, source in enumerate(record[side], 1):
+            run.say(f"  {name} {number}: {source}")
     load = loads * factor(0.0) if factor.is_constant else lambda z: loads * factor(z)
     options = {"outputs": outputs, "tol": run.options.tol, "budget": run.options.budget}
     response = run.response(problem, load, points, comm=comm, **options)
     points, values = response.points, response.values
     columns = {"z_re": points.real, "z_im": points.imag}
-    for output, side in np.ndindex(values.shape[1:]):
-        curve, name = values[:, output, side], f"output{output + 1}_load{side + 1}"
+    for output, column in np.ndindex(values.shape[1:]):
+        curve, name = values[:, output, column], f"output{output + 1}_load{column + 1}"
         columns |= {f"{name}_re": curve.real, f"{name}_im": curve.imag}
         columns |= {f"{name}_abs": np.abs(curve), f"{name}_degrees": np.angle(curve, deg=True)}
     columns |= {"residual": response.residuals, "flagged": response.flagged.astype(int)}

@@ -1,5 +1,6 @@
 """Read a few columns, such as loads or eigenvectors, from a file whose content tells its format."""
 
+import re
 from pathlib import Path
 from typing import IO, Any
 
@@ -9,6 +10,11 @@ from scipy import sparse
 from mri.errors import InputError
 from mri.io import limits, matrices, matrix_market, tables, text
 from mri.parallel import Array
+
+_PARTS = re.compile(
+    r"^\W*re(al)?( part)?\W+im(ag(inary)?)?( part)?\W*$", re.IGNORECASE | re.MULTILINE
+)
+_DECIMAL_COMMA = re.compile(r"^[ \t]*[-+]?\d+,0\d+([eE][-+]?\d+)?[ \t]*$", re.MULTILINE)
 
 
 def read_array(path: Path, variable: str | None = None) -> Array:
@@ -21,7 +27,7 @@ def read_array(path: Path, variable: str | None = None) -> Array:
         elif variable:
             raise InputError(f"this file holds one table without a name; remove ':{variable}'")
         else:
-            found = tables.read_numbers(text.whole(source))
+            found = _table(text.whole(source))
         return _checked(found)
 
 
@@ -56,6 +62,15 @@ def read_eigenpairs(path: Path, rows: int) -> tuple[Array, Array]:
             f"{rows} × {values.size}, with a column for each eigenvalue"
         )
     return values.ravel(), vectors
+
+
+def _table(content: str) -> Array:
+    """Two columns may also be one vector: of complex numbers, or with decimal commas."""
+    if line := _DECIMAL_COMMA.search(content):
+        raise InputError(f"{text.quote(line[0].strip())} has a decimal comma; write a point")
+    table = tables.read_numbers(content)
+    is_complex = table.shape[1] == 2 and _PARTS.search(content[:4096])
+    return table @ np.array([1, 1j]) if is_complex else table
 
 
 def _matrix_market(source: IO[bytes], variable: str | None) -> Any:

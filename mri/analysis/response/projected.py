@@ -50,6 +50,8 @@ _WATCHED, _SAMPLE = 8, 64
 _AIM = 0.25
 """The share of the tolerance that each point must reach before the check, which needs a half."""
 _ROUNDS, _CHECKS = 10, 4
+_REFITS = 4
+"""A fit of T may be spoilt by a kink, so such a band is halved so many times, gain or not."""
 _RUN = 256
 """So many solutions at a time are held in reduced coordinates."""
 
@@ -118,16 +120,17 @@ def _cover(
     structure: Structure, table: Table, direct: Direct, bands: "_Bands", terms: Terms, *rest: Any
 ) -> None:
     """Rank 0's side."""
-    workers, pending = Workers(*rest), [np.arange(len(table.points))]
+    workers, pending = Workers(*rest), [(np.arange(len(table.points)), 0)]
     while pending:
-        band = pending.pop()
+        band, failures = pending.pop()
         workers.ledger.afford(1)
         is_large = False
         if not _is_short(table.points[band], workers.ledger.remaining):
             is_large = _Approximation(structure, table, bands, terms, workers).run(band)
         left = band[~table.settled[band]]
-        if len(left) > _FEW and (is_large or len(left) < len(band)):
-            pending += halves(table.points, left)
+        failures = 0 if is_large or len(left) < len(band) else failures + 1
+        if len(left) > _FEW and failures <= (0 if terms.exact else _REFITS):
+            pending += [(half, failures) for half in halves(table.points, left)]
         elif len(left):
             bands.release()
             for index in left.tolist():

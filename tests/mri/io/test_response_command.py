@@ -79,6 +79,14 @@ def test_columns_are_read(tmp_path, name, write):
         read_columns(tmp_path / name, None, 5)
 
 
+def test_two_columns_may_be_one_vector(tmp_path):
+    (path := tmp_path / "load.csv").write_text("Real,Imag\n1,0\n0,2\n3,4\n")
+    assert_allclose(read_columns(path, None, 3), [[1], [2j], [3 + 4j]])
+    path.write_text("1,50\n0,00\n2,25\n")
+    with pytest.raises(mri.InputError, match="decimal comma"):
+        read_columns(path, None, 3)
+
+
 def test_eigenpairs_are_read_as_matlab_gives_them(tmp_path):
     pairs = {"eigenvalues": np.diag([1.0, 2]), "eigenvectors": np.eye(3, 2)}
     scipy.io.savemat(tmp_path / "pairs.mat", pairs)
