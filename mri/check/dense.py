@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mri.check import gate
-from mri.check.answers import Answer, Eigenvalue, Evidence
+from mri.check.answers import Answer, Disk, Eigenvalue, Evidence, Exclusion
 from mri.check.clusters import Circle
 from mri.check.perturbation import Candidates
 from mri.check.reasons import Cause, Reason, Stuck, Trouble, Unresolved
 from mri.check.spectrum import Cluster, examine
 from mri.check.store import Store
-from mri.check.tolerances import CLEAR, ISOLATED, NEAR, OUTSIDE
+from mri.check.tolerances import CLEAR, ISOLATED, NEAR, OUTSIDE, SPECK
 from mri.check.winding import determinants
 from mri.errors import SingularError
 from mri.linalg.basis import orthonormalizer
@@ -113,7 +113,12 @@ class Examination:
         # A window that is no sharper may have scattered the copies out of the region.
         distance = self._piece.region.distance
         vague = any(e.error >= max(cluster.error, float(distance(e.value))) for e in outside)
-        if vague or not (cluster.flaw or len(found) > 1 or found[0].error < cluster.error):
+        better = bool(cluster.flaw) or len(found) > 1 or found[0].error < cluster.error
+        if len(found) == len(pairs) == 1 and window.pair and not cluster.flaw:
+            # Both have passed. A null vector can be overlooked, but not invented.
+            more = pairs[0].vectors.shape[1] - window.pair.vectors.shape[1]
+            better = more > 0 if more else better
+        if vague or not better:
             return self._keep(cluster, window.pair)
         self.pairs += pairs
         self.outside += outside
@@ -122,8 +127,6 @@ class Examination:
         """With the pairs that have passed, even if a `failure` has cut the examination short."""
         piece, found = self._piece, []
         for eigenvalue, _, vectors, images in self.pairs:
-            mix = orthonormalizer(vectors.conj().T @ vectors)
-            vectors, images = vectors @ mix, images @ mix
             if gate.are_independent(vectors.conj().T @ vectors):
                 found.append((eigenvalue, store.keep_whole(vectors, images)))
             else:
@@ -141,7 +144,13 @@ class Examination:
         evidence = Evidence.MODEL if piece.flat else Evidence.WINDING
         if self._model.source.is_inverse:
             evidence = Evidence.PROBES
-        return gate.answer(pairs, evidence, self.flaw, has_poles=len(self._spectrum.poles) > 0)
+        # Within the circle round a pole, det T shows only the poles less the eigenvalues.
+        disks = [
+            Disk(complex(center), float(radius), Exclusion.POLE)
+            for center, order, radius in zip(*self._spectrum.known, strict=True)
+            if order < 0 and max(SPECK * piece.region.size, piece.distance(center)) < radius
+        ]
+        return gate.answer(pairs, evidence, self.flaw, disks, len(self._spectrum.poles) > 0)
 
     def _check(self, cluster: Cluster) -> Window | None:
         piece, pair = self._piece, None
@@ -211,8 +220,13 @@ class Examination:
     def _on_t(self, cluster: Cluster) -> tuple[Cluster, Pair]:
         """With the error and any flaw that T itself shows."""
         model, small, error, flaw = self._model, self._model.small, cluster.error, None
-        point, images = self._images(cluster)
-        z, offset, right = np.array([point]), point - cluster.value, cluster.right
+        right = cluster.right
+        # The vectors that will be returned get their own products, as mixing magnifies rounding.
+        vectors = model.source.unknowns(model.right[:, None] * right)
+        returned = right @ orthonormalizer(vectors.conj().T @ vectors)
+        point, products = self._images(cluster, np.hstack([right, returned]))
+        images, products = np.hsplit(products, 2)
+        z, offset = np.array([point]), point - cluster.value
         if not cluster.defective:  # Then leftᴴ T(point) right is the offset, to first order.
             bias = np.abs(cluster.left.conj().T @ images - offset * np.eye(right.shape[1])).max()
             explained = min(ISOLATED * error, cluster.gap / 4)
@@ -227,17 +241,16 @@ class Examination:
         if not gate.is_null(residuals, size, noise, (error + abs(offset)) * slopes, self._tol):
             flaw = Cause.MODEL.at(point)
         eigenvalue = Eigenvalue(cluster.value, cluster.multiplicity, error, cluster.defective)
-        vectors = model.source.unknowns(model.right[:, None] * right)
-        images = model.source.equations(
-            images / model.left[:, None] / model.factor(np.array(point))
-        )
+        vectors = model.source.unknowns(model.right[:, None] * returned)
+        products = products / model.left[:, None] / model.factor(np.array(point))
+        images = model.source.equations(products)
         return cluster._replace(error=error, flaw=flaw), Pair(eigenvalue, point, vectors, images)
 
-    def _images(self, cluster: Cluster) -> tuple[complex, Array]:
-        piece, width = self._piece, cluster.right.shape[1]
+    def _images(self, cluster: Cluster, block: Array) -> tuple[complex, Array]:
+        piece = self._piece
 
         def at(z: complex) -> Array:
-            return self._model.times([z] * width, cluster.right)
+            return self._model.times([z] * block.shape[1], block)
 
         z = piece.point(cluster.value)
         # A solver may fail on an eigenvalue, and in a whole zone round a defective one.

@@ -15,7 +15,7 @@ from mri.check.reasons import Cause, Stuck
 from mri.check.tolerances import LISTED
 from mri.search.ledger import Ledger, log
 from mri.search.model.large import Large
-from mri.search.piece import Piece
+from mri.search.piece import EPS, Piece
 
 _WIDTHS = 14, LISTED + 8
 """The first is enough for the rigid motions of a body."""
@@ -42,7 +42,8 @@ def measure(
     """
     inwards = np.sign(piece.generic(1, piece.rng(0))[0] - value).item()
     inside = bool(piece.region.contains(value))
-    radii = (_SHARES * piece.radius / 4).tolist()
+    # Where T vanishes altogether, it is the rounding of z that limits the radius.
+    radii = np.maximum(_SHARES * piece.radius / 4, 1e4 * EPS * abs(value)).tolist()
     clear = [r for r in radii if change(value, value + r * inwards) >= _CLEAR] or radii[-1:]
     edges = [piece.point(value + r * inwards) if inside else value + r * inwards for r in clear]
     ledger.report("measuring an eigenspace")

@@ -21,7 +21,7 @@ from mri.command.arguments import Parser
 from mri.command.progress import Progress, logged
 from mri.command.termination import Termination
 from mri.errors import IncompleteWarning, InputError
-from mri.nearest import Nearest
+from mri.nearest import Nearest, Rightmost
 from mri.parallel import Comm, on_root, together
 from mri.regions import Region, describe
 
@@ -79,7 +79,7 @@ class Run:
         """A context that gives a function `show(fraction, text)`, silent except on rank 0."""
         return closing(Progress(label, self._talks))
 
-    def solve(self, problem: Any, region: Region | Nearest, **options: Any) -> Any:
+    def solve(self, problem: Any, region: Region | Nearest | Rightmost, **options: Any) -> Any:
         """Call `mri.solve` with the search flags and `options`, and show progress. Collective.
 
         The time until this call counts as set-up. An incomplete result makes the exit code 3.

@@ -18,7 +18,7 @@ from mri.io.matrices import looks_like_matrix
 from mri.io.terms import Source, locate, mass_matrix, read_terms
 from mri.io.text import decode, quote, suggest
 from mri.io.vectors import read_columns
-from mri.nearest import Nearest
+from mri.nearest import Nearest, Rightmost
 from mri.parallel import Array
 
 FORMAT_VERSION = 1
@@ -27,7 +27,7 @@ _MAX_BYTES = 2**20
 _MOST_KEY_PARTS, _MOST_CONSTANTS = 8, 1000
 """The time to read either grows as the square of their number."""
 _COUNTS = ("auto", "inertia", "winding", "probes")
-_SHAPES: dict[str, Callable[..., regions.Region | Nearest]] = {
+_SHAPES: dict[str, Callable[..., regions.Region | Nearest | Rightmost]] = {
     "interval": lambda start, end: regions.Interval(start, end),
     "disk": regions.Disk,
     "rectangle": regions.Rectangle,
@@ -36,6 +36,7 @@ _SHAPES: dict[str, Callable[..., regions.Region | Nearest]] = {
     "polygon": regions.Polygon,
     "half_plane": regions.HalfPlane,
     "nearest": Nearest,
+    "rightmost": Rightmost,
 }
 _RESPONSE_KEYS = ("start", "end", "points", "load", "spacing", "outputs", "factor")
 _MOST_POINTS = 10**6
@@ -342,7 +343,7 @@ def _names(value: Any) -> Iterator[str]:
             yield from _names(item)
 
 
-def _region(given: Any, scope: _Scope) -> regions.Region | Nearest:
+def _region(given: Any, scope: _Scope) -> regions.Region | Nearest | Rightmost:
     named = given if isinstance(given, dict) else {}
     shapes = [value for key, value in named.items() if _plain(key) == "shape"]
     if not shapes:

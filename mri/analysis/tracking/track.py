@@ -17,7 +17,7 @@ from mri.analysis.tracking.path import Path, coarse_to_fine, label
 from mri.check.reasons import Cause
 from mri.check.verdict import incomplete
 from mri.errors import IncompleteWarning, InputError
-from mri.nearest import Nearest
+from mri.nearest import Nearest, Rightmost
 from mri.parallel import SERIAL, Array, together
 from mri.regions import Region
 from mri.result import Result
@@ -36,7 +36,7 @@ _NEIGHBOURS = 2
 
 def track(
     family: Callable[[Any], Any],
-    region: Region | Nearest,
+    region: Region | Nearest | Rightmost,
     parameters: Iterable[Any],
     **options: Any,
 ) -> Curves:
@@ -91,7 +91,7 @@ class _Sweep:
     def __init__(
         self,
         family: Callable[[Any], Any],
-        region: Region | Nearest,
+        region: Region | Nearest | Rightmost,
         path: Path,
         options: Options,
         carry: Carry,
@@ -226,7 +226,7 @@ class _Sweep:
         return np.hstack(blocks) if blocks else None
 
     def _failure(self, error: Exception) -> Result:
-        region = self._region.sampling() if isinstance(self._region, Nearest) else self._region
+        region = self._region if isinstance(self._region, Region) else self._region.sampling()
         assert region is not None
         nothing, reason = np.zeros(0), Cause.FAILED.at(detail=f"{type(error).__name__}: {error}")
         return Result(

@@ -79,6 +79,7 @@ def test_spellings_give_the_same_problem(read, name):
         ('shape="polygon"; vertices=[0,1D0, "i"]', mri.Polygon((0, 1, 1j))),
         ('shape="half-plane"', mri.HalfPlane()),
         ('shape="half_plane"; point=-1; direction="i"', mri.HalfPlane(-1, 1j)),
+        ('shape="rightmost"; count=2; direction=-1', mri.Rightmost(2, -1)),
         ('shape="nearest"; target="2i"; count=10', mri.Nearest(2j, 10)),
         (
             'shape="Nearest"; target=0; count=3.0; within={shape="half plane"}',

@@ -86,3 +86,8 @@ def test_a_null_vector_that_all_terms_share_is_set_aside(n, region):
     result = with_true_residuals(T, region)
     assert result.eigenvalues == pytest.approx([1, 2, 3])
     assert "all terms share a null vector" in result.reason
+
+
+def test_a_tie_of_all_eigenvalues_is_a_kernel():
+    result = mri.solve(mri.Polynomial([sp.eye_array(N), -sp.eye_array(N)]), mri.Nearest(0, 3))
+    assert result.completeness == "counted" and [z for z, _ in result.kernels] == [pytest.approx(1)]

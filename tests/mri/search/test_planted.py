@@ -140,3 +140,9 @@ def test_the_judge_excuses_only_what_lies_in_a_stated_disk(exact):
     result, every = replace(result, reason=reason), np.arange(len(result.eigenvalues))
     assert judge.verdict(case, result.select(every[1:])) == ("right", "1 missing in stated disks")
     assert judge.verdict(case, result.select(every[:-1]))[0] == "wrong"
+
+
+@pytest.mark.parametrize(("kind", "seed"), [("defective", 0), ("scaled", 1), ("near_poles", 0)])
+def test_the_large_families_are_right_at_a_small_size_too(kind, seed):
+    verdict, details = planted.outcome_of(large.KINDS[kind](seed, n=40))
+    assert verdict == "right", details

@@ -140,7 +140,7 @@ def test_a_newer_format_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("version", "n"), [(1, 20), (1, 410), (2, 410), (3, 20), (4, 20), (4, 410)]
+    ("version", "n"), [(1, 20), (1, 410), (2, 410), (3, 20), (4, 20), (4, 410), (5, 20), (5, 410)]
 )
 @pytest.mark.unshaken
 def test_released_formats_still_open(tmp_path, version, n):
@@ -157,8 +157,9 @@ def test_released_formats_still_open(tmp_path, version, n):
 
 @pytest.mark.parametrize("kind", ["dense", "projection", "solver"])
 @pytest.mark.unshaken
-def test_an_unfinished_search_of_format_3_is_continued(tmp_path, kind):
-    saved = HERE.parent.parent / "formats" / f"checkpoint-3-unfinished-{kind}"
+@pytest.mark.parametrize("version", [3, 4])
+def test_an_unfinished_search_of_an_earlier_format_is_continued(tmp_path, kind, version):
+    saved = HERE.parent.parent / "formats" / f"checkpoint-{version}-unfinished-{kind}"
     n, region = 20 if kind == "dense" else 410, mri.Interval(0, 0.02)
     T = string(n)
     problem = mri.Solver(lambda z, b: splu(T(z).tocsc()).solve(b), n) if kind == "solver" else T
