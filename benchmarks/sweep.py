@@ -71,7 +71,7 @@ def bloch(values: int) -> Sweep:
 
 
 def campbell(values: int) -> Sweep:
-    """A solid shaft of 6,075 unknowns, clamped at one end, in the frame that spins with it."""
+    """A solid shaft of 6,000 unknowns, clamped at one end, in the frame that spins with it."""
     shaft = mesh.create_box(MPI.COMM_WORLD, [[0, -0.5, -0.4], [8, 0.5, 0.4]], [40, 2, 2])
     space = fem.functionspace(shaft, ("Lagrange", 2, (3,)))
     u, v = TrialFunction(space), TestFunction(space)

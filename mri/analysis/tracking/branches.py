@@ -87,11 +87,12 @@ class Branches:
         units = _units(result)
         members = [np.flatnonzero(labels == k) for k in np.unique(labels)]
         bases = [_span(result, [units[j] for j in cluster]) for cluster in members]
-        cosines = _cosines(result, [branch.space for branch in self.all], bases)[:, labels]
-        own = _cosines(result, [branch.vector for branch in self.all], units)
+        spaces = [branch.space for branch in self.all]
+        cosines = own = _cosines(result, [branch.vector for branch in self.all], units)
+        if any(space.shape[1] > 1 for space in spaces) or len(bases) < len(units):
+            cosines = _cosines(result, spaces, bases)[:, labels]
         chosen, clear = on_root(comm, lambda: self._assign(parameter, result, cosines, own, labels))
-        mutual = _cosines(result, units, units)
-        clear = clear and not comm.bcast(self._may_veer(values, chosen, labels, own, mutual))
+        clear = clear and not self._may_veer(result, units, chosen, labels, own)
         return Match(parameter, result, chosen, [bases[k] for k in labels], clear)
 
     def accept(self, match: Match) -> Array:
@@ -117,21 +118,25 @@ class Branches:
         return chosen
 
     def _may_veer(
-        self, values: Array, chosen: Array, labels: Array, own: Array, mutual: Array
+        self, result: Result, units: list[Array], chosen: Array, labels: Array, own: Array
     ) -> bool:
         """Whether two branches have passed each other, and one's vector has turned to the other's.
 
         Across a veering that angle is about the gap's share of the step.
         """
+        values, comm = result.eigenvalues, result.comm
         known = [j for j, i in enumerate(chosen) if i >= 0 and self.all[i].inside]
         known = [j for j in known if self.all[chosen[j]].space.shape[1] == 1]
         before = np.array([self.all[i].points[-1][1] for i in chosen[known]], complex)
         gaps = np.subtract.outer(before, before).conj() * np.subtract.outer(
             values[known], values[known]
         )
+        passed = (gaps.real < 0) & np.not_equal.outer(labels[known], labels[known])
+        if not comm.bcast(passed.any()):
+            return False
+        mutual = _cosines(result, units, units)
         turned = np.abs(own[chosen[known]][:, known] ** 0.5 - mutual[known][:, known] ** 0.5)
-        apart = np.not_equal.outer(labels[known], labels[known])
-        return bool(np.any((gaps.real < 0) & apart & (turned > _NARROW)))
+        return comm.bcast(bool(np.any(passed & (turned > _NARROW))))
 
     def _predictions(self, parameter: float) -> Array:
         """A branch that has just entered moves like its nearest neighbour."""

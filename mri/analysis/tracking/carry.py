@@ -182,7 +182,7 @@ class _Model(ReducedModel):
             return False
         # A basis keeps a copy of its rows for each term that touches only some.
         mine, theirs = ([part.rows for part in s.operator.parts] for s in (system, other))
-        alike = len(mine) == len(theirs) and all(map(np.array_equal, mine, theirs))
+        alike = len(mine) == len(theirs) and all(map(np.array_equal, mine, theirs))  # type: ignore[arg-type]
         if total(system.layout.comm, int(not alike)):
             self.basis.restore(earlier.basis.vectors())
         else:
