@@ -13,10 +13,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import qr
 
 from mri.check.tolerances import ROUNDED
 from mri.errors import InputError, SingularError
 from mri.linalg.factor import Factor
+from mri.linalg.layout import Layout
 from mri.linalg.rows import RowMatrix, common_type, narrowed
 from mri.linalg.scaling import balance
 from mri.parallel import Array, on_root
@@ -129,8 +131,7 @@ def _left(
         if holds and layout.comm.bcast(layout.norms(scaled.adjoint(y)).max() <= allowed):
             return guess
 
-    # A defective eigenvalue's left vectors are orthogonal to T′x, so x would hardly excite them.
-    start = layout.gaussian(0, 13, range(x.shape[1])) if defective else x.conj()
+    start, extra = _regularised(layout, x) if defective else (x.conj(), 0)
 
     def iterate(near: complex) -> Array:
         rows = (
@@ -138,7 +139,7 @@ def _left(
             if near == z
             else RowMatrix(layout, sp.csr_array(problem.rows(near))).scaled(*scales)
         )
-        y = factorize(near, rows.rows).solve_transposed(start).conj()
+        y = factorize(near, rows.rows + extra).solve_transposed(start).conj()
         if layout.comm.allreduce(int(not np.isfinite(y).all())):
             raise SingularError("the solve overflowed")
         return layout.qr(y / layout.norms(y))[0]
@@ -152,6 +153,18 @@ def _left(
     )
     passes = layout.comm.bcast(layout.norms(scaled.adjoint(y)).max() <= allowed)
     return layout.qr(scales.left[:, None] * y)[0] if passes else None
+
+
+def _regularised(layout: Layout, right: Array) -> tuple[Array, sp.csr_array]:
+    """Unit vectors E, and UEᵀ for a random U, such that (T + UEᵀ)⁻ᵀE has T's left null vectors.
+
+    Inverse iteration would lose those of the smaller Jordan blocks.
+    """
+    whole, count = layout.whole(right), right.shape[1]
+    places = on_root(layout.comm, lambda: qr(whole.T, mode="r", pivoting=True)[1][:count])
+    units = sp.csr_array((np.ones(count), (places, range(count))), shape=(layout.size, count))
+    columns = sp.csr_array(layout.gaussian(0, 13, range(count)))
+    return units[layout.owned].toarray(), sp.csr_array(columns @ units.T)
 
 
 def projected_slope(

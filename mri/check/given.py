@@ -74,13 +74,18 @@ def compare(
         repeated, lacking = _cover(result, members, vectors[:, given[alike]], layout, tol)
         flags[given[alike[repeated]]] = REPEATED
         missing += found[lacking].tolist()
-    for value, _ in result.kernels:
+    for value, dimension in result.kernels:
         gap = np.abs(found - value).min(initial=result.region.size)
         given = np.flatnonzero((np.abs(values - value) <= tol * gap) & (nearest < 0))
         flags[given] = UNCONFIRMED
-        if times is not None:
+        if times is not None:  # The gate keeps no vectors of a kernel, so the residual must do.
+            flags[given] = FALSE
             null = _backward(layout, times, value, vectors[:, given]) <= tol
-            flags[given] = np.where(null & (layout.norms(vectors[:, given]) > 0), RIGHT, FALSE)
+            given = given[null & (layout.norms(vectors[:, given]) > 0)]
+            flags[given] = RIGHT
+        repeated = _independent(_coordinates(layout, vectors[:, given]), tol)[1]
+        flags[given[repeated]] = REPEATED
+        missing += [value] * (dimension - len(given) + len(repeated))
     holds = complete and not missing and set(flags) <= {RIGHT, BEYOND}
     return layout.comm.bcast(
         Comparison(tuple(map(str, flags)), np.array(missing, found.dtype), holds)
@@ -130,16 +135,28 @@ def _cover(
     """
     accepted = result.eigenvectors[:, members]
     basis = _orthonormal(layout, accepted)
-    rank, spanned, repeated = basis.shape[1], np.zeros((basis.shape[1], 0)), []
-    for i, column in enumerate(layout.inner(basis, block).T):
+    rank = basis.shape[1]
+    spanned, repeated = _independent(layout.inner(basis, block), tol)
+    shares = np.linalg.norm(spanned.conj().T @ layout.inner(basis, accepted), axis=0)
+    lacking = -(len(members) * (spanned.shape[1] - rank) // rank)
+    return repeated[len(members) - rank :], np.sort(members[np.argsort(shares)[:lacking]])
+
+
+def _independent(columns: Array, tol: float) -> tuple[Array, list[int]]:
+    """An orthonormal basis of some short columns, and those that add nothing to earlier ones."""
+    spanned, repeated = np.zeros((len(columns), 0)), []
+    for i, column in enumerate(columns.T):
         rest = column - spanned @ (spanned.conj().T @ column)
         if (length := np.linalg.norm(rest)) > min(ALIKE, OUTSIDE * np.sqrt(tol)):
             spanned = np.column_stack([spanned, rest / length])
         else:
             repeated.append(i)
-    shares = np.linalg.norm(spanned.conj().T @ layout.inner(basis, accepted), axis=0)
-    lacking = -(len(members) * (spanned.shape[1] - rank) // rank)
-    return repeated[len(members) - rank :], np.sort(members[np.argsort(shares)[:lacking]])
+    return spanned, repeated
+
+
+def _coordinates(layout: Layout, block: Array) -> Array:
+    """Short columns with the same inner products."""
+    return layout.inner(_orthonormal(layout, block), block)
 
 
 def _orthonormal(layout: Layout, block: Array) -> Array:

@@ -17,8 +17,8 @@ from mri.check import disks, gate, inertia, kernels, probes
 from mri.check.answers import Answer, Disk, Evidence, Exclusion, Improve, Pairs
 from mri.check.measure import Meter
 from mri.check.pairs import Judge, Judged, Poles
-from mri.check.perturbation import Candidates, estimate, groups
 from mri.check.probes import Prober, Surrogate, covered
+from mri.check.proposal import Proposal, analysed
 from mri.check.reasons import Cause, Stuck, Trouble, Unresolved
 from mri.check.store import Store
 from mri.check.tolerances import (
@@ -42,7 +42,7 @@ from mri.search.model.large import Large
 from mri.search.model.small import SmallModel
 from mri.search.model.system import System
 from mri.search.model.terms import Model
-from mri.search.piece import EPS, Piece
+from mri.search.piece import Piece
 
 REACH = 0.1
 """Poles up to this share of the radius outside the piece get a test point under them."""
@@ -62,19 +62,6 @@ class Instruments(NamedTuple):
     prober: Prober
     store: Store
     ledger: Ledger
-
-
-class Proposal(NamedTuple):
-    """What a finder hands over, beside Q. The surrogate is Q `small`(z)⁻¹ `loads`."""
-
-    small: SmallModel
-    loads: Array
-    candidates: Candidates
-    """The small model's eigenpairs in and near the piece."""
-    proposed: Array
-    """Which of them are offered as eigenpairs of T. Others in the piece are taken out."""
-    exhausted: bool = False
-    """Whether the finder can make the pairs no better."""
 
 
 class Gate:
@@ -215,7 +202,7 @@ class Gate:
         self._store.clear()
         self._ledger.report("checking the pairs against T", int(proposal.proposed.sum()), 1.0)
         piece, values = self._piece, proposal.candidates.values
-        poles, clusters, known = _analysed(proposal, piece)
+        poles, clusters, known = analysed(proposal, piece)
         proposed = np.zeros(len(values), dtype=bool)
         for members in clusters:  # Copies go together.
             proposed[members] = proposal.proposed[members].any()
@@ -422,35 +409,6 @@ class Gate:
         return Surrogate(
             self._prober, self._piece, self._model, small, loads, removed, self._sizes, unknowns
         )
-
-
-@np.errstate(all="ignore")
-def _analysed(proposal: Proposal, piece: Piece) -> tuple[Poles, list[Array], Known]:
-    """The candidates as poles, those that the small model cannot tell apart, and its zeros."""
-    small, (values, right, left) = proposal.small, proposal.candidates
-    found = estimate(small, proposal.candidates, piece.radius)
-    clusters = groups(values, found.errors) if len(values) else []
-    amplitudes = np.nan_to_num(
-        left.conj().T @ proposal.loads / found.slopes[:, None], posinf=0, neginf=0
-    )
-    zeros = []
-    for members in clusters:
-        center = values[members].mean()
-        spread, error = np.abs(values[members] - center).max(), found.errors[members].min()
-        gap = np.abs(np.delete(values, members) - center).min(initial=piece.radius)
-        if len(members) > 1:  # Their left and right vectors need not be biorthogonal.
-            slope = left[:, members].conj().T @ small.slope(center) @ right[:, members]
-            amplitudes[members] = np.linalg.lstsq(
-                slope, left[:, members].conj().T @ proposal.loads
-            )[0]
-        radius = min(max(4 * spread, ISOLATED * error, 30 * EPS * abs(center)), gap / 2)
-        # Far out, divide out only a zero that is surely there, or it could mask another.
-        if piece.distance(center) <= NEAR * piece.radius or ISOLATED * error < piece.distance(
-            center
-        ):
-            zeros.append((center, len(members), radius))
-    places, orders, radii = np.reshape(zeros, (-1, 3)).T
-    return Poles(values, right, amplitudes), clusters, Known(places, orders.real, radii.real)
 
 
 def _largest_multiplicity(piece: Piece, judged: list[Judged]) -> tuple[int, complex]:

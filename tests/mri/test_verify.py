@@ -101,6 +101,19 @@ def test_a_low_rank_part_and_nearest():
     )
 
 
+def test_a_kernels_vectors_must_be_given_and_independent():
+    values = np.append(np.zeros(200), np.arange(1.0, 301))
+    T, band = mri.Polynomial([sp.diags_array(values), -sp.eye_array(500)]), mri.Interval(-1, 2.5)
+
+    def check(which):
+        return mri.verify(T, band, values[which], np.eye(500)[:, which])
+
+    assert check(np.arange(202)).holds
+    without = check([200, 201])
+    assert without.result.kernels and not without.holds and len(without.missing) > 40
+    assert check([0] * 200 + [200, 201]).flags.count("repeated") == 199
+
+
 def test_nothing_holds_if_the_search_is_incomplete():
     roots = np.pi * np.arange(1, 4)
     checked = mri.verify(lambda z: np.sin(z) * abs(z - 5), mri.Disk(6, 4), roots, np.ones((1, 3)))

@@ -7,6 +7,7 @@
 4. Offer them to the gate, and improve what it asks for.
 """
 
+import operator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -18,7 +19,8 @@ from mri.check import gate
 from mri.check.answers import Answer, Improve, Split
 from mri.check.perturbation import Candidates
 from mri.check.probes import covered, edge_points
-from mri.check.projected import SUSPECT, Gate, Instruments, Proposal
+from mri.check.projected import SUSPECT, Gate, Instruments
+from mri.check.proposal import Proposal
 from mri.check.reasons import Cause, Hopeless, OutOfBudget, Stuck, Unresolved
 from mri.check.tolerances import CERTIFICATE, LISTED, NEAR
 from mri.parallel import Array
@@ -129,6 +131,7 @@ class _Search:
         """Each value that the gate has found inaccurate, and how often."""
         self._effort, self._certificate = 0, CERTIFICATE
         self._patch: Patch | None = None
+        self._solved: tuple[tuple, Ritz] | None = None
 
     def run(self) -> tuple[Answer, Patch | None]:
         self._require_even_rows()
@@ -314,7 +317,13 @@ class _Search:
         return SmallModel(functions, matrices, errors, np.ones(matrices.shape[1:]), disks=disks)
 
     def _extract(self) -> Ritz:
-        """Solve the small eigenproblem."""
+        """The small eigenproblem's solution, which stands until the model changes."""
+        state = self._model.matrices, self._model.loads, self._effort, len(self._gate.disks)
+        if not (self._solved and all(map(operator.is_, state, self._solved[0]))):
+            self._solved = state, self._solve()
+        return self._solved[1]
+
+    def _solve(self) -> Ritz:
         model, piece, functions = self._model, self._piece, self._functions
         pairs = (
             None

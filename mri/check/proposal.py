@@ -1,0 +1,55 @@
+"""What a finder offers the gate for a large T, and the poles of the surrogate that it describes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mri.check.pairs import Poles
+from mri.check.perturbation import Candidates, estimate, groups
+from mri.check.tolerances import ISOLATED, NEAR
+from mri.check.winding import Known
+from mri.parallel import Array
+from mri.search.model.small import SmallModel
+from mri.search.piece import EPS, Piece
+
+
+class Proposal(NamedTuple):
+    """What a finder hands over, beside Q. The surrogate is Q `small`(z)⁻¹ `loads`."""
+
+    small: SmallModel
+    loads: Array
+    candidates: Candidates
+    """The small model's eigenpairs in and near the piece."""
+    proposed: Array
+    """Which of them are offered as eigenpairs of T. Others in the piece are taken out."""
+    exhausted: bool = False
+    """Whether the finder can make the pairs no better."""
+
+
+@np.errstate(all="ignore")
+def analysed(proposal: Proposal, piece: Piece) -> tuple[Poles, list[Array], Known]:
+    """The candidates as poles, those that the small model cannot tell apart, and its zeros."""
+    small, (values, right, left) = proposal.small, proposal.candidates
+    found = estimate(small, proposal.candidates, piece.radius)
+    clusters = groups(values, found.errors) if len(values) else []
+    amplitudes = np.nan_to_num(
+        left.conj().T @ proposal.loads / found.slopes[:, None], posinf=0, neginf=0
+    )
+    zeros = []
+    for members in clusters:
+        center = values[members].mean()
+        spread, error = np.abs(values[members] - center).max(), found.errors[members].min()
+        gap = np.abs(np.delete(values, members) - center).min(initial=piece.radius)
+        if len(members) > 1:  # Their left and right vectors need not be biorthogonal.
+            slope = left[:, members].conj().T @ small.slope(center) @ right[:, members]
+            amplitudes[members] = np.linalg.lstsq(
+                slope, left[:, members].conj().T @ proposal.loads
+            )[0]
+        radius = min(max(4 * spread, ISOLATED * error, 30 * EPS * abs(center)), gap / 2)
+        # Far out, divide out only a zero that is surely there, or it could mask another.
+        if piece.distance(center) <= NEAR * piece.radius or ISOLATED * error < piece.distance(
+            center
+        ):
+            zeros.append((center, len(members), radius))
+    places, orders, radii = np.reshape(zeros, (-1, 3)).T
+    return Poles(values, right, amplitudes), clusters, Known(places, orders.real, radii.real)
