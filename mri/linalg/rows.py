@@ -168,7 +168,7 @@ def _places(matrix: sp.csr_array, union: sp.csr_array) -> Array:
     marks = with_values(union, np.ones(union.nnz, np.int8)) + with_values(
         matrix, np.ones(matrix.nnz, np.int8)
     )
-    return np.flatnonzero(marks.data == 2)
+    return np.flatnonzero(marks.data == 2).astype(union.indptr.dtype)
 
 
 def multiply(matrix: Array | sp.csr_array, block: Array) -> Array:
