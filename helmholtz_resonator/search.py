@@ -10,7 +10,7 @@ from helmholtz_resonator.model import Resonator
 from mri.command import Run
 
 _GALLERY = 40  # More panels would be too small to read.
-_WIDTHS, _DRAWN = 600, 1e-4  # The points of the response, and a tolerance that suits a picture.
+_WIDTHS, _DRAWN = 400, 1e-4  # The points of the response, and a tolerance that suits a picture.
 
 
 def search(run: Run, region: mri.Interval) -> bool:

@@ -50,6 +50,7 @@ def _interpolate(table: Table, samples: "_Samples", band: Array) -> bool:
     distances = np.abs(table.points[others, None] - table.points[band]).min(axis=1)
     beside = others[np.argsort(distances)[:_BESIDE]].tolist()
     known: list[int] = []
+    aim = table.tol / 2  # The estimate may fall a little short of the error.
     fit, errors, predicted = None, np.full(len(band), 1e300), 0
     try:
         while (free := ~table.settled[band]).any():
@@ -63,9 +64,9 @@ def _interpolate(table: Table, samples: "_Samples", band: Array) -> bool:
             if earlier is not None:
                 # At a fresh sample, this difference is the error with which it was predicted.
                 errors = np.minimum(fit.difference(earlier, band), 1e300)
-                predicted = predicted + 1 if errors[~table.singular[band]].max() <= table.tol else 0
+                predicted = predicted + 1 if errors[~table.singular[band]].max() <= aim else 0
             misses = fit.misses(spare)
-            if misses.max(initial=0) > table.tol:
+            if misses.max(initial=0) > aim:
                 index, predicted = spare[misses.argmax()], 0
             elif predicted >= _PREDICTED:
                 samples.enter(band[free], fit.known, fit.form, errors[free], True)
