@@ -38,7 +38,8 @@ class Shake:
             return times(A, *np.indices(A.shape, sparse=True))
         entries = A.tocoo(copy=True)
         entries.data = times(entries.data, entries.row, entries.col)
-        return entries.asformat(A.format)
+        # SciPy cannot add all matrices that are converted to its diagonal format.
+        return entries.asformat("csr" if A.format == "dia" else A.format)
 
     def scaled(self, value, power=1):
         """The value times a power of c, if it consists of floating-point numbers."""

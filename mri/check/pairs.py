@@ -80,7 +80,7 @@ class Judge:
     """Rank 0's side. `others` are the points that count as neighbours, and are not judged.
 
     Without a `surrogate`, T has no terms, and no defective eigenvalue passes. With `real`, the
-    basis is. `noise` is what T has beyond rounding, in the size of a row.
+    basis is. `noise` is what T has beyond rounding, as a share of its size.
     """
 
     def __init__(
@@ -170,6 +170,9 @@ class Judge:
             round(copies) if abs(np.log2(abs((far - here) / (near - here))) - copies) < 0.1 else 1
         )
 
+    def _noise_at(self, measured: Measured) -> float:
+        return float(np.hypot(measured.noise, self._noise * measured.size))
+
     def _gap(self, members: Array, value: complex) -> float:
         neighbours = np.append(np.delete(self._poles.values, members), self._others)
         return float(np.abs(neighbours - value).min(initial=self._piece.radius)) + 1e-300
@@ -195,7 +198,11 @@ class Judge:
         # On a stiff T the tolerance alone would let a generalised eigenvector pass.
         converged = np.minimum(self._tol * found.size, 1e-3 * gap * slopes)
         null = (
-            sigma <= converged + ROUNDED * found.size + ISOLATED * self._noise + 3 * spread * slopes
+            sigma
+            <= converged
+            + ROUNDED * found.size
+            + ISOLATED * self._noise * found.size
+            + 3 * spread * slopes
         )
         null[-1] = True
         mix = mix[:, null]
@@ -214,7 +221,7 @@ class Judge:
             np.abs(self._poles.values[members] - self._poles.values[members].mean()).max()
         )
         order = self._order(value if value.imag else value.real, copies / rank)
-        noise = np.hypot(measured.noise, self._noise)
+        noise = self._noise_at(measured)
         if copies == order * rank:
             error, bound, excess, step = self._first_order(members, trial, measured, order)
         elif self._surrogate is not None:
@@ -264,7 +271,7 @@ class Judge:
             if np.isfinite(condition):
                 steps = -np.linalg.solve(slope, quotient)
                 first, step = float(np.linalg.norm(steps, 2)), complex(steps.trace() / len(steps))
-        noise, residual = np.hypot(measured.noise, self._noise), measured.residuals.max()
+        noise, residual = self._noise_at(measured), measured.residuals.max()
         share = measured.seen / measured.noise if measured.noise else 1.0
         rounding = np.hypot(condition * share * noise, EPS * abs(value) ** order)
         bound = rest = condition * residual

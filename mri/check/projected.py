@@ -212,7 +212,11 @@ class Gate:
         kept = np.flatnonzero(proposed & ~hidden)
         others = np.append(values[~proposed & ~removed & ~hidden], self._model.functions.poles)
         others = np.append(others, [disk.center for disk in self.disks])
-        noise = self._model.noise / np.sqrt(self._large.layout.dimension)
+        # Where T is small, the noise that a fit has met where it is large excuses nothing.
+        usual = np.median(
+            np.linalg.norm(self._model.functions(piece.candidates[::16]) * self._sizes, axis=1)
+        )
+        noise = self._model.noise / np.sqrt(self._large.layout.dimension) / usual
         real = self._system.real and proposal.small.real
         judge = Judge(
             self._meter,

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import qr
 
-from mri.errors import SingularError
+from mri.errors import SingularError, SolverError
 from mri.linalg.factor import Factor
 from mri.linalg.rows import RowMatrix, Rows
 from mri.linalg.scaling import balance
@@ -56,7 +56,7 @@ def pinned(problem: Problem, sample: sp.csr_array) -> Pinned | None:
             for _ in range(3):
                 right = layout.qr(factor.solve(right))[0]
                 left = layout.qr(factor.solve_transposed(left.conj()).conj())[0]
-        except SingularError:
+        except (SingularError, SolverError):
             return None
     right, left = _shared(terms, right, False), _shared(terms, left, True)
     if not 0 < right.shape[1] == left.shape[1] < _MOST:

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from mri.analysis.left import eigenspaces
+from mri.linalg.factor import wants_iteration
 from mri.nearest import Nearest, Rightmost
 from mri.parallel import Array
 from mri.problems.pinned import pinned
@@ -38,7 +39,11 @@ def answer(
     if result.completeness != "incomplete":
         return _with_rigid_modes_counted(result)
     budget = options.budget and options.budget - result.factorizations - 1
-    if not problem.terms or (budget is not None and budget < 1):
+    if (
+        not problem.terms
+        or wants_iteration(problem.layout.comm)
+        or (budget is not None and budget < 1)
+    ):
         return result
     # Null vectors that all terms share may be why the search has failed.
     regular = pinned(problem, sample_of(problem, Piece.sampling(result.region)))

@@ -74,6 +74,9 @@ def cover(whole: Piece, search: Callable[[Piece], None], ledger: Ledger) -> Outc
             pending += [(half, share / len(halves), rough) for half in reversed(halves)]
         elif is_rough and _is_branch_point(piece, rough) and len(left_out) < _MOST_LEFT_OUT:
             left_out.append(piece)
+        elif len(left_out) < _MOST_LEFT_OUT and (speck := _speck(rough, whole)):
+            left_out = [p for p in left_out if not p.path.startswith(speck.path)] + [speck]
+            pending = [item for item in pending if not item[0].path.startswith(speck.path)]
         else:
             flaw, done = flaw or reason, done + share
     return Outcome(flaw, left_out)
@@ -103,6 +106,12 @@ def _is_finest(piece: Piece, whole: Piece, rough: bool) -> bool:
 def _is_branch_point(piece: Piece, rough: list[tuple[Piece, complex]]) -> bool:
     """Unlike noise, a branch point spoils the fits at every scale."""
     return _is_on_boundary(piece) and bool(rough) and rough[0][0].radius > 1e3 * piece.radius
+
+
+def _speck(rough: list[tuple[Piece, complex]], whole: Piece) -> Piece | None:
+    """A tiny piece on the boundary round these, as where T's formula cancels to noise."""
+    largest = 10 * _INSIDE * whole.radius
+    return next((p for p, _ in rough if p.radius < largest and _is_on_boundary(p)), None)
 
 
 def _is_on_boundary(piece: Piece) -> bool:

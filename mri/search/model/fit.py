@@ -292,8 +292,11 @@ class _Samples:
             values = self.aside(points)[:, : smooth.shape[1]]
             return values - chebvander(piece.scaled(points), degree) @ smooth
 
-        rounding, places = float(np.median(self._rounding())), piece.spread(16)
-        return 3 * typical[-1] * any(has_kink(rest, piece, z, rounding) for z in places)
+        rounding = float(np.median(self._rounding()))
+        places = (piece.center + piece.unit * np.linspace(-0.9, 0.9, 10)).tolist()
+        # An integrator's kinks are everywhere. A single one is T's own.
+        kinks = sum(has_kink(rest, piece, z, rounding) for z in places)
+        return 3 * typical[-1] * (kinks >= 3)
 
     def calibrated(self, functions: Expansion) -> Fit:
         free = np.ones(len(self.points), dtype=bool)

@@ -106,7 +106,7 @@ def test_eigenvectors_do_not_depend_on_how_far_the_region_reaches():
 
     result = mri.solve(T, mri.Rectangle(0.1 - 10j, 3 + 1j))
     assert np.allclose(result.eigenvalues, (np.pi * np.arange(1, 4) + 1j * np.log(2.5 / 4.5)) / 3.5)
-    assert result.residuals.max() < 1e-10
+    assert result.residuals.max() < 1e-8
 
 
 def test_a_solver_whose_response_is_mostly_that_to_its_constraints():

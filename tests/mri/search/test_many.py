@@ -49,10 +49,10 @@ def test_a_long_search_says_so_at_the_start(caplog):
     assert "counts 5000 eigenvalues, so this search will be long" in caplog.text
 
 
-def test_a_half_plane_of_a_large_problem_says_so_at_the_start(caplog):
+def test_a_half_plane_of_a_large_black_box_says_so_at_the_start(caplog):
     problem = mri.Polynomial([sp.diags_array(np.arange(1.0, 600)), sp.eye_array(599)])
     with pytest.warns(mri.IncompleteWarning):
-        mri.solve(problem, mri.HalfPlane(), budget=1)
+        mri.solve(lambda z: problem(z), mri.HalfPlane(), budget=1)
     assert "half-plane takes hundreds of factorizations" in caplog.text
 
 

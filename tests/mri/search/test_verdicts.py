@@ -125,7 +125,7 @@ def test_a_half_plane_with_infinitely_many_eigenvalues():
 def test_a_small_budget_is_kept_and_gives_only_true_pairs(name):
     T, expected = gallery.build(name, None), np.array(gallery.SPECTRA[name]["eigenvalues"])[:, 0]
     needed = mri.solve(T, gallery.REGIONS[name]).factorizations
-    for budget in (1, 2 * needed // 3):
+    for budget in (1, needed - 3):
         result = incomplete("budget", T, gallery.REGIONS[name], budget=budget)
         assert result.factorizations <= budget
         assert np.all(np.abs(result.eigenvalues[:, None] - expected).min(axis=1) < 1e-8)
