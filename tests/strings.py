@@ -7,7 +7,8 @@ import scipy.sparse as sp
 
 import mri
 
-REGION = mri.Interval(1, 200)
+REGION = mri.Interval(130, 500)
+"""So far from 0 that its count takes two factorizations, which a budget of one cuts short."""
 
 
 def _stiffness(n):
@@ -19,8 +20,8 @@ def problem(n):
 
 
 def spectrum(n):
-    """The eigenvalues in `REGION`, which are near π², 4π², 9π² and 16π²."""
-    return (2 * (n + 1) * np.sin(np.pi * np.arange(1, 5) / (2 * n + 2))) ** 2
+    """The eigenvalues in `REGION`, which are near 16π², 25π², 36π² and 49π²."""
+    return (2 * (n + 1) * np.sin(np.pi * np.arange(4, 8) / (2 * n + 2))) ** 2
 
 
 def write(folder, n):

@@ -37,6 +37,8 @@ def cover(whole: Piece, search: Callable[[Piece], None], ledger: Ledger) -> Outc
     pending: list[tuple[Piece, float, list[tuple[Piece, complex]]]] = [(whole, 1.0, [])]
     left_out: list[Piece] = []
     flaw: Reason | None = None
+    # A tiny rough piece on the boundary, which is left out whole if T cancels to noise in it.
+    speck: Piece | None = None
     done, pieces, failures = 0.0, 0, 0.0
     while pending and failures <= _PATIENCE:
         if flaw:
@@ -65,6 +67,9 @@ def cover(whole: Piece, search: Callable[[Piece], None], ledger: Ledger) -> Outc
             return Outcome(reason, left_out)
         if pieces >= _MOST_PIECES:
             return Outcome(flaw or reason, left_out)
+        tiny = piece.radius < 10 * _INSIDE * whole.radius and _is_on_boundary(piece)
+        if is_rough and tiny and not (speck and piece.path.startswith(speck.path)):
+            speck = piece
         if flaw:
             failures += 1 if is_rough else 0.3  # Other failures are cheap.
         if isinstance(answer, Split) and not _is_finest(piece, whole, is_rough):
@@ -74,7 +79,7 @@ def cover(whole: Piece, search: Callable[[Piece], None], ledger: Ledger) -> Outc
             pending += [(half, share / len(halves), rough) for half in reversed(halves)]
         elif is_rough and _is_branch_point(piece, rough) and len(left_out) < _MOST_LEFT_OUT:
             left_out.append(piece)
-        elif len(left_out) < _MOST_LEFT_OUT and (speck := _speck(rough, whole)):
+        elif len(left_out) < _MOST_LEFT_OUT and speck and piece.path.startswith(speck.path):
             left_out = [p for p in left_out if not p.path.startswith(speck.path)] + [speck]
             pending = [item for item in pending if not item[0].path.startswith(speck.path)]
         else:
@@ -106,12 +111,6 @@ def _is_finest(piece: Piece, whole: Piece, rough: bool) -> bool:
 def _is_branch_point(piece: Piece, rough: list[tuple[Piece, complex]]) -> bool:
     """Unlike noise, a branch point spoils the fits at every scale."""
     return _is_on_boundary(piece) and bool(rough) and rough[0][0].radius > 1e3 * piece.radius
-
-
-def _speck(rough: list[tuple[Piece, complex]], whole: Piece) -> Piece | None:
-    """A tiny piece on the boundary round these, as where T's formula cancels to noise."""
-    largest = 10 * _INSIDE * whole.radius
-    return next((p for p, _ in rough if p.radius < largest and _is_on_boundary(p)), None)
 
 
 def _is_on_boundary(piece: Piece) -> bool:

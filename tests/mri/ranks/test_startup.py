@@ -23,10 +23,9 @@ def solve(n, **options):
 
 def test_idle_groups_and_a_resume_do_not_hang(tmp_path):
     solve = (*strings.write(tmp_path, LARGE), "--checkpoint", tmp_path / "saved")
-    # One factorization leaves a group idle, and may or may not finish the search.
-    for flags, codes in [(("--budget", 1), (0, 3)), ((), (0,))]:
+    for flags, code in [(("--budget", 1), 3), ((), 0)]:
         done = python(*solve, *flags, ranks=2, timeout=60)
-        assert done.returncode in codes, done.stderr
+        assert done.returncode == code, done.stderr
     assert_allclose(strings.results(tmp_path)[1], strings.spectrum(LARGE), rtol=1e-7)
 
 
