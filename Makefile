@@ -28,8 +28,8 @@ test-complex: .venv-complex/.ready
 
 # NumPy and SciPy alone: the tests that need more skip themselves. The long ones that need no more
 # than those would only repeat `make test`.
-LONG := checker conditioning hard_spectra invariance kernels nearest reference scalar \
-	singularities verdicts
+LONG := conditioning gate hard_spectra invariance kernels large nearest planted reference scalar \
+	singularities stability verdicts
 test-bare: .venv-bare/.ready
 	.venv-bare/bin/python $(PYTEST) -m "not slow" $(LONG:%=--ignore tests/mri/search/test_%.py) $(ARGS)
 

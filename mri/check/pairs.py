@@ -18,7 +18,15 @@ from mri.check.answers import Eigenvalue
 from mri.check.measure import Measured, Meter, Trial
 from mri.check.perturbation import span
 from mri.check.probes import Surrogate
-from mri.check.tolerances import ISOLATED, OUTSIDE, ROUNDED, STANDARD_ERRORS, UNAVOIDABLE, UNEVEN
+from mri.check.tolerances import (
+    ISOLATED,
+    NEAR,
+    OUTSIDE,
+    ROUNDED,
+    STANDARD_ERRORS,
+    UNAVOIDABLE,
+    UNEVEN,
+)
 from mri.parallel import Array
 from mri.problems.structure import Pencil
 from mri.rational.loewner import svd
@@ -37,6 +45,20 @@ class Poles(NamedTuple):
 
     def select(self, which: Array) -> "Poles":
         return Poles(self.values[which], self.vectors[:, which], self.amplitudes[which])
+
+
+class Noise(NamedTuple):
+    """What a row of T has beyond rounding errors, where its size is `usual`."""
+
+    level: float
+    usual: float
+
+    def at(self, size: float) -> float:
+        """Where T is small, the noise that a fit has met where it is large excuses nothing."""
+        return self.level * min(1, size / self.usual)
+
+
+_NONE = Noise(0.0, 1.0)
 
 
 class Judged(NamedTuple):
@@ -80,7 +102,7 @@ class Judge:
     """Rank 0's side. `others` are the points that count as neighbours, and are not judged.
 
     Without a `surrogate`, T has no terms, and no defective eigenvalue passes. With `real`, the
-    basis is. `noise` is what T has beyond rounding, as a share of its size.
+    basis is.
     """
 
     def __init__(
@@ -93,7 +115,7 @@ class Judge:
         real: bool,
         surrogate: Surrogate | None = None,
         pencil: Pencil | None = None,
-        noise: float = 0.0,
+        noise: Noise = _NONE,
     ) -> None:
         self._meter, self._piece, self._tol, self._poles = meter, piece, tol, poles
         self._others, self._real, self._noise = others, real, noise
@@ -102,11 +124,26 @@ class Judge:
     def judge(self, groups: list[Array]) -> list[Judged]:
         """Judge each group of poles as one eigenvalue, and join those whose errors overlap."""
         judged = self._judge(groups)
+        while parted := {i: h for i, one in enumerate(judged) if (h := self._halves(one))}:
+            judged = [one for i, one in enumerate(judged) if i not in parted]
+            judged += self._judge([half for halves in parted.values() for half in halves])
         while couples := _nearest_overlaps(judged):
             joined = [np.append(judged[i].members, judged[j].members) for i, j in couples]
             judged = [one for i, one in enumerate(judged) if i not in np.ravel(couples)]
             judged += self._judge(joined)
         return judged
+
+    def _halves(self, one: Judged) -> list[Array]:
+        """The clusters on both sides of a wide gap in a group that T does not confirm as one."""
+        if one.is_final or len(one.members) < 3:
+            return []
+        values = self._poles.values[one.members]
+        first = values[np.abs(values - values.mean()).argmax()]
+        last = values[np.abs(values - first).argmax()]
+        sides = np.abs(values - first) < np.abs(values - last)
+        width = np.abs(values - np.where(sides, first, last)).max()
+        apart = OUTSIDE * width < abs(last - first)
+        return [one.members[sides], one.members[~sides]] if apart else []
 
     def _judge(self, groups: list[Array]) -> list[Judged]:
         trials = [self._trial(members) for members in groups]
@@ -171,7 +208,7 @@ class Judge:
         )
 
     def _noise_at(self, measured: Measured) -> float:
-        return float(np.hypot(measured.noise, self._noise * measured.size))
+        return float(np.hypot(measured.noise, self._noise.at(measured.size)))
 
     def _gap(self, members: Array, value: complex) -> float:
         neighbours = np.append(np.delete(self._poles.values, members), self._others)
@@ -197,13 +234,10 @@ class Judge:
         slopes = np.linalg.norm(found.slopes @ mix, axis=0)
         # On a stiff T the tolerance alone would let a generalised eigenvector pass.
         converged = np.minimum(self._tol * found.size, 1e-3 * gap * slopes)
-        null = (
-            sigma
-            <= converged
-            + ROUNDED * found.size
-            + ISOLATED * self._noise * found.size
-            + 3 * spread * slopes
-        )
+        allowed = converged + ROUNDED * found.size + ISOLATED * self._noise.at(found.size)
+        if not (null := sigma <= allowed + 3 * spread * slopes).all():
+            # The copies of a defective value scatter far more than their mean is off.
+            null = sigma <= allowed + NEAR * spread * slopes
         null[-1] = True
         mix = mix[:, null]
         _, sigma, vh = svd(found.unscaled @ mix)
@@ -226,10 +260,12 @@ class Judge:
             error, bound, excess, step = self._first_order(members, trial, measured, order)
         elif self._surrogate is not None:
             bound, backward = self._surrogate.enclose(value, spread, self._gap(members, value))
-            error, excess, step = bound, backward / noise, 0j
+            # T is singular to rounding error at the mean of true copies, however they scatter.
+            error, excess, step = bound, max(backward, measured.residuals.min()) / noise, 0j
         else:
             error, bound, excess, step = spread, spread, np.inf, 0j
-        if measured.unevenness > UNEVEN:
+        # A value that may be anywhere in the piece is no result, whatever the cause.
+        if measured.unevenness > UNEVEN or OUTSIDE * error > self._piece.radius:
             excess = np.inf
         accuracy = self._piece.accuracy(value, self._tol)
         if accuracy < error and abs(value) <= error and not excess <= UNAVOIDABLE:
@@ -281,7 +317,9 @@ class Judge:
         if measured.quotients is not None:
             rest = min(rest, bound**2 / gap)
         error = max(first, rest) + STANDARD_ERRORS * rounding
-        least = max(self._piece.accuracy(value, self._tol), 2 * rest, STANDARD_ERRORS * rounding)
+        # A fit's noise may be its own misfit, which a step on T itself takes out.
+        floor = STANDARD_ERRORS * np.hypot(condition * measured.seen, EPS * abs(value) ** order)
+        least = max(self._piece.accuracy(value, self._tol), 2 * rest, floor)
         if not least < abs(step):
             # Where T is steep, the last digits of λ can be all that the residual consists of.
             step = complex(measured.steps.mean())

@@ -16,7 +16,7 @@ import numpy as np
 from mri.check import disks, gate, inertia, kernels, probes
 from mri.check.answers import Answer, Disk, Evidence, Exclusion, Improve, Pairs
 from mri.check.measure import Meter
-from mri.check.pairs import Judge, Judged, Poles
+from mri.check.pairs import Judge, Judged, Noise, Poles
 from mri.check.probes import Prober, Surrogate, covered
 from mri.check.proposal import Proposal, analysed
 from mri.check.reasons import Cause, Stuck, Trouble, Unresolved
@@ -212,11 +212,12 @@ class Gate:
         kept = np.flatnonzero(proposed & ~hidden)
         others = np.append(values[~proposed & ~removed & ~hidden], self._model.functions.poles)
         others = np.append(others, [disk.center for disk in self.disks])
-        # Where T is small, the noise that a fit has met where it is large excuses nothing.
         usual = np.median(
             np.linalg.norm(self._model.functions(piece.candidates[::16]) * self._sizes, axis=1)
         )
-        noise = self._model.noise / np.sqrt(self._large.layout.dimension) / usual
+        # A fit may take its own misfit for noise, so that excuses only what nothing else has cured.
+        level = self._model.noise if proposal.exhausted else 0.0
+        noise = Noise(level / np.sqrt(self._large.layout.dimension), float(usual))
         real = self._system.real and proposal.small.real
         judge = Judge(
             self._meter,

@@ -225,7 +225,10 @@ class Mumps(System):
         given, found = self._right_hand_side(rhs), self._dense(solution)
         try:
             with self._threads(not transposed and self._is_heavy_solve(rhs.shape[1])):
-                (self._solve_transposed if transposed else self._factor.matSolve)(given, found)
+                if transposed or self._package == "superlu_dist":
+                    self._solve_by_columns(given, found, transposed)
+                else:
+                    self._factor.matSolve(given, found)
         except PETSc.Error as error:
             raise SolverError(f"{self._package} failed in a solve: {error}") from error
         finally:
@@ -243,12 +246,13 @@ class Mumps(System):
             return False
         return self.work()[0] >= _HEAVY_FACTORS * self._comm.size
 
-    def _solve_transposed(self, given: Any, found: Any) -> None:
-        """petsc4py has this for vectors only."""
+    def _solve_by_columns(self, given: Any, found: Any, transposed: bool) -> None:
+        """petsc4py transposes for vectors only, and SuperLU_DIST crashes if blocks change width."""
+        solve = self._factor.solveTranspose if transposed else self._factor.solve
         for j in range(given.getSize()[1]):
             columns = given.getDenseColumnVec(j, "r"), found.getDenseColumnVec(j, "w")
             try:
-                self._factor.solveTranspose(*columns)
+                solve(*columns)
             finally:
                 given.restoreDenseColumnVec(j, "r")
                 found.restoreDenseColumnVec(j, "w")

@@ -80,8 +80,8 @@ def _false_pair(case, result):
         slack = np.linalg.norm(rounding @ np.abs(vectors), axis=0)
         if isinstance(case.problem, mri.Solver):  # A solve is only stable in norm.
             slack = slack + np.linalg.norm(rounding.data)
-            if not case.problem.applies:  # Then it is known only through solves, and their noise.
-                slack = slack + actual / 2
+            if not case.problem.applies:  # Solves give only an estimate, which may be too large.
+                slack = slack + np.maximum(actual / 2, stated - actual)
         if not (agree := np.abs(actual - stated) <= 0.01 * actual + slack).all():
             k = np.argmin(agree)
             return f"the residual of {value} is {actual[k]:.1e}, but stated as {stated[k]:.1e}"

@@ -151,18 +151,18 @@ def test_count_is_that_of_the_inertia_for_any_seed_and_wavenumber(wavenumber, se
 @needs_dolfinx
 @pytest.mark.filterwarnings("ignore::mri.IncompleteWarning")
 @pytest.mark.slow
-def test_small_budget_exits_3_with_the_verified_pairs(tmp_path):
+def test_a_budget_is_kept_and_too_small_a_one_exits_3(tmp_path):
     from helmholtz_resonator import Resonator
 
     search = partial(
         mri.solve, Resonator(mesh_size=0.2).problem, mri.Interval(1, 3), count="inertia"
     )
     whole = search()
-    some = next(n for n in range(2, whole.factorizations) if len(search(budget=n).eigenvalues))
-    for budget in (1, some):
-        resonator(tmp_path, "--mesh-size", 0.2, "--budget", budget, code=3)
+    # The count takes two factorizations, and the second can then serve the whole search.
+    for budget, code in [(1, 3), (2, 0)]:
+        resonator(tmp_path, "--mesh-size", 0.2, "--budget", budget, code=code)
         record, found = results(tmp_path)
-        assert record["completeness"] == "incomplete"
+        assert (record["completeness"] == "incomplete") == bool(code)
         assert record["factorizations"] <= budget
     assert np.abs(whole.eigenvalues[:, None] - found["re"]).min(axis=0).max() < 1e-8
 

@@ -232,8 +232,11 @@ class _Search:
         """Grow until the sketch shows nothing that the gate would refuse."""
         model, growth, judge = self._model, self._growth, self._gate
         for _ in range(_PASSES):
-            self._points = [z for z in self._points if not covered(judge.disks, z)]
             if self._points:
+                clear = [z for z in self._points if not covered(judge.disks, z)]
+                self._points = clear or edge_points(self._piece, judge.disks, 0)
+                if not self._points:
+                    raise Stuck(Cause.POLE.at(self._piece.center))
                 # Locating the eigenvalues must leave room to converge them.
                 growth.most = (150 + 15 * model.loads.shape[1]) * (1 if judge.count is None else 4)
                 growth.most = max(

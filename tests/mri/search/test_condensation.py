@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, eigs, splu
 
 import mri
+from mri.check.reasons import Cause, OutOfBudget
 from mri.linalg import condensation
 from tests.gallery import mismatch, tridiagonal
 from tests.support import needs_dolfinx, python
@@ -81,6 +82,10 @@ def search(kind, black_box=False, **options):
     with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings(action="ignore"):
         patch.setattr(condensation.Condenser, "condense", watched)
         result = mri.solve(T, region, count=count, comm=comm, **options)
+    summary = {"verdict": result.completeness, "solves": result.solves}
+    summary["kept"] = max(c.layout.size for c in kept)
+    if not result.surrogate.patches:
+        return summary
     vectors, rhs, response = (
         np.concatenate(comm.allgather(rows))
         for rows in (result.eigenvectors, result.surrogate.rhs, result.surrogate(0.123))
@@ -91,20 +96,25 @@ def search(kind, black_box=False, **options):
         "residual": max([np.linalg.norm(T(z) @ w) for z, w in pairs], default=0),
         "surrogate": np.linalg.norm(T(0.123) @ response - rhs) / np.linalg.norm(rhs),
         "norm": result.surrogate.norm(0.123) / np.linalg.norm(response),
-        "verdict": result.completeness,
-        "solves": result.solves,
-        "kept": max(c.layout.size for c in kept),
+        **summary,
     }
+
+
+def out_of_budget(*arguments):
+    raise OutOfBudget(Cause.BUDGET.at(budget="the test"))
 
 
 def work(task, *arguments):
     if task == "all":
         cases = [(kind, box) for kind in CASES for box in (False, True)]
         return {f"{kind} {box}": search(kind, box) for kind, box in cases}
-    folder, budget, style = arguments
+    folder, stop, style = arguments
     if style == "whole":
         condensation.SUPERLU_LIMIT = np.inf
-    return search("indefinite", True, budget=int(budget), checkpoint=folder)
+    with pytest.MonkeyPatch.context() as patch:
+        if stop == "early":  # As when a budget runs out with the basis all but grown.
+            patch.setattr("mri.check.projected.Gate.judge", out_of_budget)
+        return search("indefinite", True, checkpoint=folder)
 
 
 @functools.cache
@@ -123,7 +133,7 @@ def check(outcome, kind):
     assert outcome["verdict"] != "incomplete"
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_condensed_problems_have_the_whole_ones_eigenpairs(ranks):
     for name, outcome in run(ranks, "all").items():
         kind = name.split()[0]
@@ -141,8 +151,8 @@ def test_condensed_problems_have_the_whole_ones_eigenpairs(ranks):
 )
 @pytest.mark.slow
 def test_snapshots_serve_whatever_was_condensed(tmp_path, before, style, after):
-    first = run(before, "resume", tmp_path, 1, style)
-    second = run(after, "resume", tmp_path, 99, "condensed")
+    first = run(before, "resume", tmp_path, "early", style)
+    second = run(after, "resume", tmp_path, "never", "condensed")
     assert first["kept"] != second["kept"] < WIDE * LONG / 2
     check(second, "indefinite")
     assert first["verdict"] == "incomplete"

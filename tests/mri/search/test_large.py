@@ -91,3 +91,10 @@ def test_a_null_vector_that_all_terms_share_is_set_aside(n, region):
 def test_a_tie_of_all_eigenvalues_is_a_kernel():
     result = mri.solve(mri.Polynomial([sp.eye_array(N), -sp.eye_array(N)]), mri.Nearest(0, 3))
     assert result.completeness == "counted" and [z for z, _ in result.kernels] == [pytest.approx(1)]
+
+
+def test_two_defective_eigenvalues_that_are_near_are_not_joined():
+    blocks = [z * np.eye(3) + np.eye(3, k=1) for z in (0.3, 0.301)]
+    jordan = sp.block_diag([*blocks, [[0.3]], sp.diags_array(FAR[7:])])
+    result = with_true_residuals(mri.Polynomial(mixed(jordan, -sp.eye_array(N))), mri.Disk(0, 1))
+    assert result.eigenvalues == pytest.approx([0.3] * 4 + [0.301] * 3, abs=5e-5)

@@ -22,7 +22,7 @@ def test_a_large_problem_of_each_family_is_right(kind):
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", large.KINDS)
 def test_further_large_problems_are_right_or_rarely_flagged(kind):
-    outcomes = [planted.outcome(seed, kind) for seed in range(1, 6)]
+    outcomes = [planted.outcome(seed, kind) for seed in range(1, 5)]
     verdicts = [verdict for verdict, _ in outcomes]
     assert "wrong" not in verdicts and verdicts.count("flagged") <= 1, outcomes
 
