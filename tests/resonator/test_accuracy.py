@@ -104,6 +104,7 @@ def test_budget_covers_all_levels_and_another_number_of_ranks_resumes(tmp_path, 
 
 
 @needs_dolfinx
+@pytest.mark.slow
 def test_ends_at_the_true_resonances_are_both_in_doubt(tmp_path, finer):
     flags = "--accuracy", 0.1, "--degree", 2, "--mesh-size", 0.2, "--range", finer[0], finer[-1]
     run = resonator(tmp_path, *LOW, *flags, ranks=2)

@@ -66,6 +66,7 @@ def test_default_run_finds_the_twenty_resonances(tmp_path, spectrum):
 
 
 @needs_dolfinx
+@pytest.mark.slow
 def test_the_papers_finder_agrees_with_the_default_one(tmp_path):
     from helmholtz_resonator import Resonator
 

@@ -39,6 +39,7 @@ def earlier(tmp_path):
     ("failing", "error", "code"),
     [([1], "bug", 1), ([0], "solver", 1), ([1, 2], "input", 2), ([0, 1, 2], "input", 2)],
 )
+@pytest.mark.slow
 def test_any_ranks_failing_end_all_with_one_message(earlier, failing, error, code):
     flags = "--out", earlier, "--error", error, "--ranks", *failing
     done = python(DRIVER, "fail", *flags, ranks=3, env=HASTE if len(failing) == 1 else {})

@@ -51,6 +51,7 @@ def assert_published(folder):
     ("command", "ranks"),
     [(resonator, None), pytest.param(matrices, None, marks=pytest.mark.slow), (matrices, 2)],
 )
+@pytest.mark.slow
 def test_head_loses_no_files(tmp_path, command, ranks):
     process = start(*command(tmp_path), ranks=ranks)
     assert "unknowns" in process.stdout.readline()

@@ -117,6 +117,7 @@ def test_a_bad_file_gets_one_line_and_exit_2(tmp_path, ranks):
 
 
 @pytest.mark.parametrize("ranks", ONE_AND_TWO)
+@pytest.mark.slow
 def test_waveguide(tmp_path, ranks):
     terms = [(reference_data("bfw62a.petsc"), "1"), (reference_data("bfw62b.petsc"), "-z")]
     write(tmp_path, 0, 10000, terms)
@@ -127,6 +128,7 @@ def test_waveguide(tmp_path, ranks):
 
 @needs_dolfinx
 @pytest.mark.parametrize("ranks", [None, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_gun(tmp_path, ranks):
     terms = {"K": "1", "M": "-z", "W1": "1i * sqrt(z)", "W2": "1i * sqrt(z - 108.8774^2)"}
     path = reference_data("gun.mat")

@@ -33,6 +33,7 @@ def test_every_kind_of_problem_is_the_same_on_any_ranks(ranks):
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.slow
 def test_mumps_gets_more_workspace_and_survives_a_singular_matrix(ranks):
     outcome = run("factors", ranks, "-mat_mumps_icntl_14 1")
     assert outcome["hollow"] < 1e-6

@@ -126,6 +126,7 @@ def test_options_for_a_direct_solve_change_nothing(options):
 @pytest.mark.parametrize(
     ("name", "given"), [("lowest", "-pc_type gamg"), ("damped", "-pc_precision single")]
 )
+@pytest.mark.slow
 def test_on_two_ranks(name, given):
     run = python(boxes.__file__, name, ranks=2, env={"PETSC_OPTIONS": given})
     outcome = json.loads(run.stdout)

@@ -52,6 +52,7 @@ def test_an_eigenvalue_close_to_a_kernel_is_found(count):
 
 
 @pytest.mark.parametrize("case", ["neighbour", "half lossy", "graded", "narrow"])
+@pytest.mark.slow
 def test_a_kernel_that_is_hard_to_set_apart(case):
     K, M, values = boxes.curl_curl(16)
     weights, region = np.ones(K.shape[0]), mri.Interval(0, 7)

@@ -19,7 +19,8 @@ def launch(*arguments, ranks):
 
 
 @needs_dolfinx
-@pytest.mark.parametrize("ranks", [2, pytest.param(4, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("ranks", [2, 4])
+@pytest.mark.slow
 def test_groups_give_whole_pairs_and_a_surrogate(ranks):
     outcome = launch(ranks=ranks)
     assert outcome["verdict"] != "incomplete"

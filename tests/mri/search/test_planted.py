@@ -29,6 +29,7 @@ def test_further_large_problems_are_right_or_rarely_flagged(kind):
 
 @pytest.mark.unshaken
 @pytest.mark.parametrize("kind", large.KINDS)
+@pytest.mark.slow
 def test_the_truth_is_that_of_dense_lapack(kind):
     for seed in range(3):
         assert disagreement(large.KINDS[kind](seed, n=100)) is None, seed

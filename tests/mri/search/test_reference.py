@@ -33,6 +33,7 @@ def test_planted_spectra_are_right(first):
 
 
 @pytest.mark.parametrize("kind", planted.special.KINDS)
+@pytest.mark.slow
 def test_each_special_kind_is_right(kind):
     outcomes = [planted.outcome(seed, kind) for seed in range(5)]
     assert [details for verdict, details in outcomes if verdict != "right"] == []

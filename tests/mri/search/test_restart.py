@@ -198,6 +198,7 @@ def test_a_killed_search_resumes_on_other_ranks(tmp_path, n, moment, nth, before
 
 @needs_dolfinx
 @pytest.mark.parametrize("name", ["SIGTERM", "SIGINT"])
+@pytest.mark.slow
 def test_a_signal_on_one_rank_saves_and_stops_all(tmp_path, name):
     assert launch(tmp_path, 900, 2, "search", 4, name) == {"signal": signal.Signals[name]}
     resumed = launch(tmp_path, 900, 1)

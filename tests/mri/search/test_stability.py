@@ -84,6 +84,7 @@ def test_bad_arguments_are_refused(arguments):
 
 
 @needs_dolfinx
+@pytest.mark.slow
 def test_on_two_ranks():
     ended = python("-m", "tests.mri.search.test_stability", ranks=2, timeout=90)
     assert ended.returncode == 0, ended.stderr
