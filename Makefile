@@ -20,8 +20,8 @@ test-slow: .venv/.ready
 	.venv/bin/python $(PYTEST) -m slow $(ARGS)
 
 # The tests that depend on PETSc's scalars.
-SCALARS := mri/problems mri/test_sensitivity.py test_examples.py resonator/test_fields.py \
-	$(patsubst %,mri/search/test_%.py,condensation inexact many)
+SCALARS := mri/problems mri/test_sensitivity.py mri/test_response.py test_examples.py \
+	resonator/test_fields.py $(patsubst %,mri/search/test_%.py,condensation inexact many)
 test-complex: .venv-complex/.ready
 	.venv-complex/bin/python $(PYTEST) -m "not slow" $(SCALARS:%=tests/%) \
 		tests/resonator/test_command.py::test_users_mesh_on_two_ranks $(ARGS)

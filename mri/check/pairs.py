@@ -20,7 +20,6 @@ from mri.check.perturbation import span
 from mri.check.probes import Surrogate
 from mri.check.tolerances import (
     ISOLATED,
-    NEAR,
     OUTSIDE,
     ROUNDED,
     STANDARD_ERRORS,
@@ -34,6 +33,8 @@ from mri.search.piece import EPS, Piece
 
 _REACH = 4
 """Errors of size e scatter the copies of a defective eigenvalue at most π(e + e′) apart."""
+_MEAN = 1e-5
+"""Empirical: the mean of such copies is off by less than this share of their scatter."""
 
 
 class Poles(NamedTuple):
@@ -234,10 +235,10 @@ class Judge:
         slopes = np.linalg.norm(found.slopes @ mix, axis=0)
         # On a stiff T the tolerance alone would let a generalised eigenvector pass.
         converged = np.minimum(self._tol * found.size, 1e-3 * gap * slopes)
-        allowed = converged + ROUNDED * found.size + ISOLATED * self._noise.at(found.size)
-        if not (null := sigma <= allowed + 3 * spread * slopes).all():
-            # The copies of a defective value scatter far more than their mean is off.
-            null = sigma <= allowed + NEAR * spread * slopes
+        allowed = ROUNDED * found.size + ISOLATED * self._noise.at(found.size)
+        if not (null := sigma <= converged + allowed + 3 * spread * slopes).all():
+            # Beside a defective value many vectors have small residuals, so only rounding counts.
+            null = sigma <= allowed + _MEAN * spread * slopes + UNAVOIDABLE * sigma[-1]
         null[-1] = True
         mix = mix[:, null]
         _, sigma, vh = svd(found.unscaled @ mix)
