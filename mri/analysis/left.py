@@ -131,7 +131,7 @@ def _left(
         if holds and layout.comm.bcast(layout.norms(scaled.adjoint(y)).max() <= allowed):
             return guess
 
-    start, extra = _regularised(layout, x) if defective else (x.conj(), 0)
+    start, extra = _regularised(layout, x) if defective or x.shape[1] > 1 else (x.conj(), 0)
 
     def iterate(near: complex) -> Array:
         rows = (
@@ -158,7 +158,7 @@ def _left(
 def _regularised(layout: Layout, right: Array) -> tuple[Array, sp.csr_array]:
     """Unit vectors E, and UEᵀ for a random U, such that (T + UEᵀ)⁻ᵀE has T's left null vectors.
 
-    Inverse iteration would lose those of the smaller Jordan blocks.
+    Inverse iteration would lose those on which rounding has left T least singular.
     """
     whole, count = layout.whole(right), right.shape[1]
     places = on_root(layout.comm, lambda: qr(whole.T, mode="r", pivoting=True)[1][:count])

@@ -33,8 +33,6 @@ from mri.search.piece import EPS, Piece
 
 _REACH = 4
 """Errors of size e scatter the copies of a defective eigenvalue at most π(e + e′) apart."""
-_MEAN = 1e-5
-"""Empirical: the mean of such copies is off by less than this share of their scatter."""
 
 
 class Poles(NamedTuple):
@@ -237,8 +235,8 @@ class Judge:
         converged = np.minimum(self._tol * found.size, 1e-3 * gap * slopes)
         allowed = ROUNDED * found.size + ISOLATED * self._noise.at(found.size)
         if not (null := sigma <= converged + allowed + 3 * spread * slopes).all():
-            # Beside a defective value many vectors have small residuals, so only rounding counts.
-            null = sigma <= allowed + _MEAN * spread * slopes + UNAVOIDABLE * sigma[-1]
+            # The mean of a defective value's copies is far more accurate than their scatter.
+            null = sigma <= allowed + np.minimum(converged, spread * slopes / ISOLATED)
         null[-1] = True
         mix = mix[:, null]
         _, sigma, vh = svd(found.unscaled @ mix)
@@ -283,7 +281,7 @@ class Judge:
             measured.key,
             rank,
             bound,
-            float(measured.residuals.max() / measured.size),
+            float((np.min if rank < copies else np.max)(measured.residuals) / measured.size),
             null and measured.independent and np.isfinite(error),
             # Too few vectors may only mean that they have not converged.
             bool(error <= accuracy and copies == order * rank),
