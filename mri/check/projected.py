@@ -112,7 +112,7 @@ class Gate:
     @property
     def top(self) -> float:
         """The end that is farther from 0. A definite pencil's spectrum runs out towards it."""
-        return max(self._ends(), key=abs)
+        return max(reversed(self._ends()), key=abs)  # Round 0, spectra mostly lie to the right.
 
     def oriented(self, z: float) -> Array:
         """The coefficients of ±T(z), with the sign that makes it fall towards the `top`."""

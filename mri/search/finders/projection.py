@@ -175,6 +175,8 @@ class _Search:
             return self._start_iteration()
         count = self._count()
         if count is None or not self._gate.definite:
+            if count is not None:  # Then a probe only grows the basis, and need prove nothing.
+                self._probe(1)
             self._points = edge_points(piece, self._gate.disks, 0)[:_STEERING]
             return
         self._probe(int(np.clip(count / 6, 2, 8)) + self._finder.terms.rescaled)
