@@ -256,7 +256,10 @@ def _null_vectors(
             )
     scale = min(max(abs(value), circle.gap), piece.region.size)
     offset = min(tol * scale, circle.error)
-    null = sigma <= ISOLATED * model.row_noise(z) + offset * np.abs(slope.diagonal())
+    # Where T′ vanishes, as at 0 in K − z²M, it is T″ that relates a copy's offset to its residual.
+    bend = (model(z + circle.error) + model(z - circle.error))[0] - 2 * matrix
+    bends = np.minimum(2 * np.linalg.norm(bend @ right, axis=0), tol * model.row_size(z))
+    null = sigma <= ISOLATED * model.row_noise(z) + offset * np.abs(slope.diagonal()) + bends
     rank = int(np.clip(np.sum(null), 1, circle.order - 1))
     return right[:, :rank], left[:, :rank]
 

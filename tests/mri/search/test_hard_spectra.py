@@ -299,3 +299,13 @@ def test_a_free_structure_is_searched_from_frequency_zero():
 def test_simple_roots_that_a_huge_interval_dwarfs_are_not_joined():
     result = mri.solve(lambda z: (z / 1e7) ** 3 + z / 1e7 - 10, mri.Interval(-1.34e16, 1.34e16))
     assert result.eigenvalues == pytest.approx([2e7])
+
+
+def test_rigid_motions_that_rounding_has_scattered_keep_all_their_vectors():
+    rng = np.random.default_rng(0)
+    Q = np.linalg.qr(rng.normal(size=(20, 20)))[0]
+    squares = np.concatenate([3e-15 * np.array([-3, -2, -1, 1, 2, 3]), np.linspace(0.1, 1, 14)])
+    T = mri.Polynomial([Q * squares @ Q.T, np.zeros((20, 20)), -np.eye(20)])
+    result = mri.solve(T, mri.Disk(0, 0.2))
+    assert len(result.eigenvalues) == 12
+    assert np.linalg.matrix_rank(result.eigenvectors, 1e-3) == 6
