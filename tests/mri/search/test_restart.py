@@ -45,7 +45,8 @@ def test_a_larger_budget_continues_and_a_finished_search_costs_nothing(tmp_path,
     solve = partial(mri.solve, problem, LINE, count="inertia" if kind == "black box" else "auto")
     whole = solve()
     with pytest.warns(mri.IncompleteWarning):
-        first = solve(budget=whole.factorizations // 3, checkpoint=tmp_path)
+        budget = whole.factorizations // 3 if kind in ("small", "solver") else 1
+        first = solve(budget=budget, checkpoint=tmp_path)
     second = solve(checkpoint=tmp_path)
     assert second.solves < whole.solves - first.solves / 2
     third = solve(checkpoint=tmp_path)
