@@ -222,8 +222,7 @@ class Examination:
         model, small, error, flaw = self._model, self._model.small, cluster.error, None
         right = cluster.right
         # The vectors that will be returned get their own products, as mixing magnifies rounding.
-        vectors = model.source.unknowns(model.right[:, None] * right)
-        returned = right @ orthonormalizer(vectors.conj().T @ vectors)
+        returned = self._orthonormal(right)
         point, products = self._images(cluster, np.hstack([right, returned]))
         images, products = np.hsplit(products, 2)
         z, offset = np.array([point]), point - cluster.value
@@ -245,6 +244,17 @@ class Examination:
         products = products / model.left[:, None] / model.factor(np.array(point))
         images = model.source.equations(products)
         return cluster._replace(error=error, flaw=flaw), Pair(eigenvalue, point, vectors, images)
+
+    def _orthonormal(self, block: Array) -> Array:
+        """In the user's units. Where those differ hugely from the model's, one pass is too few."""
+        model = self._model
+        for attempt in range(8):
+            vectors = model.source.unknowns(model.right[:, None] * block)
+            gramian = vectors.conj().T @ vectors
+            if attempt and np.allclose(gramian, np.eye(len(gramian)), atol=1e-9):
+                break
+            block = block @ orthonormalizer(gramian)
+        return block
 
     def _images(self, cluster: Cluster, block: Array) -> tuple[complex, Array]:
         piece = self._piece
