@@ -100,6 +100,7 @@ def test_greedy_stops_at_its_tolerance_or_warns():
         (np.ones(5), [1], "load has 5 rows, but the problem has 9"),
         (np.full(9, np.nan), [1], "load holds NaN"),
         (np.zeros(9), [1], "load is zero"),
+        (np.full(9, 1e-165), [1], "between 1e-140 and 1e140"),
         ("tip", [1], "load must be a vector"),
         (lambda z: np.ones((9, int(z))), [1, 2], "equally many columns"),
         (np.ones(9), [], "points is empty"),

@@ -147,7 +147,8 @@ def _summary(table: Table, has_residuals: bool, shortage: str) -> str:
     if table.singular.any():
         flaws.append(
             f"T is singular to within rounding errors, or not finite, at "
-            f"{_ranges(table.points, table.singular)}, as on an undamped resonance"
+            f"{_ranges(table.points, table.singular)}, as on an undamped resonance, or with "
+            "unknowns in very different units"
         )
     return f"{head}; not converged: {'; and '.join(flaws)}."
 

@@ -76,6 +76,9 @@ class Vectors:
             raise InputError(f"{name} must have equally many columns at all points, on all ranks")
         if comm.allreduce(int(not np.isfinite(block).all())):
             raise InputError(f"{name} holds NaN or infinity")
+        sizes = self._layout.safe_norms(block if block.ndim == 2 else block[:, None])
+        if np.any(np.abs(np.log10(sizes[sizes > 0])) > 140):  # Their squares would be lost.
+            raise InputError(f"{name} must have a length between 1e-140 and 1e140: rescale it")
         self._shape = block.shape[1:]
         block = common_type(comm, narrowed(block if block.ndim == 2 else block[:, None]))
         if self._are_outputs:
