@@ -46,6 +46,8 @@ class Measured(NamedTuple):
     residuals: Array
     slopes: Array
     """The lengths of the columns of T′X."""
+    by_rows: tuple[Array, Array]
+    """The same two lengths with each row divided by its own size at λ, after the best step in λ."""
     steps: Array
     """The changes in λ that would make each residual least."""
     size: float
@@ -167,8 +169,8 @@ class Meter:
         sums += [np.einsum("ij,ij->j", variances, a) for a in (variances, np.abs(block) ** 2)]
         rows, variance, concentrated, weighted = total(layout.comm, np.array(sums))
         residual_norms, slope_norms = layout.norms(residuals), layout.norms(slopes)
-        steps = -total(layout.comm, np.einsum("ij,ij->j", slopes.conj(), residuals))
-        steps /= slope_norms**2 + 1e-300
+        steps = self._steps(residuals, slopes)
+        relative_residuals, relative_slopes = self._by_rows(images.rows, residuals, slopes)
         measured = []
         cuts = np.cumsum([0, *(trial.coordinates.shape[1] for trial in trials)])
         for trial, part in zip(trials, (slice(*ends) for ends in pairwise(cuts)), strict=True):
@@ -181,8 +183,8 @@ class Meter:
                 seen = weighted[part]
                 quotients = layout.inner(y, slopes[:, part]), layout.inner(y, residuals[:, part])
             else:
-                sizes = images.rows[layout.free, part.start]
-                low, high = extremes(layout, sizes[sizes > 0])
+                squares = images.rows[layout.free, part.start]
+                low, high = extremes(layout, squares[squares > 0])
                 unevenness = float(np.sqrt(high / low))
             measured.append(
                 Measured(
@@ -190,6 +192,7 @@ class Meter:
                     lengths[part],
                     residual_norms[part],
                     slope_norms[part],
+                    (relative_residuals[part], relative_slopes[part]),
                     steps[part],
                     float(np.sqrt(rows[part.start] / layout.dimension)),
                     unevenness,
@@ -200,6 +203,18 @@ class Meter:
                 )
             )
         return measured
+
+    def _steps(self, residuals: Array, slopes: Array) -> Array:
+        """The multiple of each slope that makes its residual least."""
+        products = np.einsum("ij,ij->j", slopes.conj(), residuals)
+        return -total(self._layout.comm, products) / (self._layout.norms(slopes) ** 2 + 1e-300)
+
+    def _by_rows(self, squares: Array, residuals: Array, slopes: Array) -> tuple[Array, Array]:
+        """`Measured.by_rows`, given the squared sizes of T's rows."""
+        weights = np.where(squares > 0, squares, np.inf) ** -0.5
+        residuals, slopes = weights * residuals, weights * slopes
+        residuals = residuals + self._steps(residuals, slopes) * slopes
+        return self._layout.norms(residuals), self._layout.norms(slopes)
 
     def _left(self, z: complex, block: Array) -> Array | None:
         if self.symmetric:

@@ -31,7 +31,7 @@ from mri.problems.structure import Pencil
 from mri.rational.loewner import svd
 from mri.search.piece import EPS, Piece
 
-_REACH = 4
+_SCATTER = 4
 """Errors of size e scatter the copies of a defective eigenvalue at most π(e + e′) apart."""
 
 
@@ -68,6 +68,8 @@ class Judged(NamedTuple):
     key: int
     rank: int
     """The number of independent vectors."""
+    spread: float
+    """How far its poles are from their mean."""
     bound: float
     """The distance at which its error alone gives the probes a residual of about 1."""
     backward: float
@@ -82,10 +84,15 @@ class Judged(NamedTuple):
     def value(self) -> complex:
         return self.eigenvalue.value
 
-    @property
-    def reach(self) -> float:
-        """How far the true eigenvalue may be. A defective one's error is such a radius already."""
-        return self.eigenvalue.error * (1 if self.eigenvalue.defective else _REACH)
+    def reach(self, factor: float = 2) -> float:
+        """How far the true eigenvalue may be, if the estimate of its error is low by `factor`.
+
+        A defective one's error is a bound already.
+        """
+        error = self.eigenvalue.error
+        if self.eigenvalue.defective:
+            return error
+        return error + (factor - 1) * max(error - self.spread, 0)
 
     @property
     def is_final(self) -> bool:
@@ -94,7 +101,7 @@ class Judged(NamedTuple):
 
     def is_outside(self, piece: Piece, tol: float) -> bool:
         """Whether it is so far out that its accuracy does not matter."""
-        return not gate.belongs(piece, self.value, OUTSIDE / _REACH * self.reach, tol)
+        return not gate.belongs(piece, self.value, max(self.reach(OUTSIDE), 2.5 * self.reach(1)), tol)
 
 
 class Judge:
@@ -121,16 +128,31 @@ class Judge:
         self._surrogate, self._pencil = surrogate, pencil
 
     def judge(self, groups: list[Array]) -> list[Judged]:
-        """Judge each group of poles as one eigenvalue, and join those whose errors overlap."""
+        """Judge each group of poles as one eigenvalue, and regroup them as their errors demand."""
         judged = self._judge(groups)
         while parted := {i: h for i, one in enumerate(judged) if (h := self._halves(one))}:
             judged = [one for i, one in enumerate(judged) if i not in parted]
             judged += self._judge([half for halves in parted.values() for half in halves])
-        while couples := _nearest_overlaps(judged):
+        return [part for one in self._joined(judged, _SCATTER) for part in self._told_apart(one)]
+
+    def _joined(self, judged: list[Judged], factor: float) -> list[Judged]:
+        """Join the eigenvalues that are within this multiple of their errors of each other."""
+        while couples := _nearest_overlaps(judged, factor):
             joined = [np.append(judged[i].members, judged[j].members) for i, j in couples]
             judged = [one for i, one in enumerate(judged) if i not in np.ravel(couples)]
             judged += self._judge(joined)
         return judged
+
+    def _told_apart(self, one: Judged) -> list[Judged]:
+        """The distinct eigenvalues in a group that was joined in case it were defective."""
+        is_semisimple = one.passes and not one.eigenvalue.defective
+        if not is_semisimple or one.accurate or one.spread < one.eigenvalue.error / 2:
+            return [one]
+        parts = self._joined(self._judge(list(one.members[:, None])), 1)
+        if not all(part.passes and not part.eigenvalue.defective for part in parts):
+            return [one]
+        is_independent = self._meter.rank([part.key for part in parts]) == one.rank
+        return parts if is_independent and len(parts) > 1 else [one]
 
     def _halves(self, one: Judged) -> list[Array]:
         """The clusters on both sides of a wide gap in a group that T does not confirm as one."""
@@ -272,6 +294,10 @@ class Judge:
         shift = (spread**order + EPS * abs(value)) * measured.slopes
         allowed = ROUNDED * measured.size + ISOLATED * noise
         null = gate.is_null(measured.residuals, measured.size, allowed, shift, self._tol)
+        # In a norm, T's large rows would excuse any residual in its small ones.
+        residuals, slopes = measured.by_rows
+        shift = min(spread, error) ** order * slopes
+        null &= gate.is_null(residuals, 1.0, allowed / measured.size, shift, self._tol)
         error, bound, excess = np.nan_to_num(
             [error, bound, excess], nan=np.inf, posinf=np.inf
         ).tolist()
@@ -280,6 +306,7 @@ class Judge:
             Eigenvalue(complex(value), copies, error, rank < copies),
             measured.key,
             rank,
+            spread,
             bound,
             float((np.min if rank < copies else np.max)(measured.residuals) / measured.size),
             null and measured.independent and np.isfinite(error),
@@ -329,7 +356,7 @@ class Judge:
         return error ** (1 / order), bound ** (1 / order), error / rounding, step
 
 
-def _nearest_overlaps(judged: list[Judged]) -> list[tuple[int, int]]:
+def _nearest_overlaps(judged: list[Judged], factor: float) -> list[tuple[int, int]]:
     """The couples of eigenvalues whose errors overlap, and that are nearest to each other.
 
     Joining only those keeps the huge error of a scattered copy from swallowing its neighbours.
@@ -338,9 +365,8 @@ def _nearest_overlaps(judged: list[Judged]) -> list[tuple[int, int]]:
         return []
     values = np.array([one.value for one in judged])
     passes = np.array([one.passes for one in judged])
-    linked = gate.overlap(values, np.array([one.reach for one in judged])) & np.outer(
-        passes, passes
-    )
+    reaches = np.array([one.reach(factor) for one in judged])
+    linked = gate.overlap(values, reaches) & np.outer(passes, passes)
     np.fill_diagonal(linked, False)
     nearest = np.where(linked, np.abs(values[:, None] - values), np.inf).argmin(axis=1)
     return [

@@ -301,7 +301,7 @@ class Gate:
             self._windows = [d for d in self._windows if not covered([disk], d.center)] + [disk]
             return
         # Its piece is as small as it can be, so that no other scales or fit would do better.
-        small = one.reach < NEAR * self._piece.radius or one.excess <= AVOIDABLE
+        small = one.reach() < NEAR * self._piece.radius or one.excess <= AVOIDABLE
         if not (one.passes and one.backward <= ISOLATED * ROUNDED and small):
             raise Unresolved(Cause.NOT_CONVERGED.at(one.value))
 
@@ -316,7 +316,7 @@ class Gate:
 
     def _passed(self, judged: list[Judged], nearby: Array) -> Pairs:
         piece = self._piece
-        inside = [gate.belongs(piece, one.value, one.reach, self._tol) for one in judged]
+        inside = [gate.belongs(piece, one.value, one.reach(), self._tol) for one in judged]
         found = [
             (one.eigenvalue, one.key) for one, ours in zip(judged, inside, strict=True) if ours
         ]
@@ -339,7 +339,7 @@ class Gate:
         functions, index, keys = self._model.functions, self.pencil.index, []
         near, top = functions(np.array([min(self._ends(), key=abs), self.top]))[:, index]
         for one in judged:
-            if abs(one.value - self.top) <= one.reach:
+            if abs(one.value - self.top) <= one.reach():
                 return None
             if one.passes and ((functions(one.value)[index] - top) / (near - top)).real > 0:
                 keys.append(one.key)

@@ -14,11 +14,12 @@ from collections.abc import Iterator
 
 import numpy as np
 import scipy.linalg as la
+from numpy.linalg import norm
 
 from mri.check.perturbation import Candidates, Estimates, estimate, groups
 from mri.parallel import Array
 from mri.rational.dense import Inverse
-from mri.rational.loewner import loewner
+from mri.rational.loewner import Realization, loewner
 from mri.search.finders.linearization import ShiftInvert, pencil
 from mri.search.model.small import SmallModel
 from mri.search.piece import EPS, Piece
@@ -30,6 +31,9 @@ _CHEAP, _AFFORDABLE = 160, 800
 """The sizes up to which a linearisation is tried first, and at all."""
 _WIDTHS, _SAMPLES, _WIDEST_PENCIL = (6, 24, 128), (22, 36, 56, 90), 1000
 """The probes and samples of a Loewner fit, and the most of their product."""
+_BESIDE, _CLOSER, _DEEPEST = 0.02j, 7, 3
+"""A fit is tested at this offset from its poles, as a share of the piece. Where it fails, it is
+made again on a window that is this many times smaller, up to this many times."""
 _ROUNDS = 5
 _WIDEST, _LARGEST = 0.2, 64
 """A group that is wider, as a share of the piece, or larger is no cluster but spurious poles."""
@@ -90,7 +94,7 @@ def _well_shifted(model: SmallModel, piece: Piece, rng: np.random.Generator) -> 
     operators = [ShiftInvert(model, shift) for shift in shifts.tolist()]
     start = rng.standard_normal((*operators[0].shape, 1))
     with np.errstate(all="ignore"):
-        gains = [np.linalg.norm(operator(operator(start))) for operator in operators]
+        gains = [norm(operator(operator(start))) for operator in operators]
     return operators[np.argmin(np.nan_to_num(gains, nan=np.inf))]
 
 
@@ -114,34 +118,54 @@ def _by_qz(model: SmallModel, piece: Piece) -> Candidates:
 def _by_loewner(
     model: SmallModel, piece: Piece, rhs: Array, width: int, rng: np.random.Generator
 ) -> tuple[Candidates, Patch] | None:
-    """None unless a fit predicts two more samples."""
+    """None unless a fit predicts further samples."""
     (reference,) = piece.generic(1, rng)
     matrix = model(reference)
-    scale = np.linalg.norm(matrix, axis=1, keepdims=True)
+    scale = norm(matrix, axis=1, keepdims=True)
     probes = np.column_stack([rhs, scale * rng.standard_normal((model.size, width))])
-    probes[:, 0] *= (share := np.linalg.norm(scale) / np.linalg.norm(rhs))
+    probes[:, 0] *= (share := norm(scale) / norm(rhs))
     # Preconditioned by T at a reference point, no residue is small merely for T's scaling.
     views = rng.standard_normal((width + 1, model.size)) @ (matrix / scale)
     points = np.array([reference, *piece.spread(_SAMPLES[-1] + 1, [reference])])
     # On the edge a sample could be on an eigenvalue, as users like round numbers.
     points += np.pi / 1e3 * (reference - points)
     responses: list[Array] = []
+
+    def predicts(fit: Realization, z: complex, response: Array, accuracy: float) -> bool:
+        value = views @ response
+        return bool(norm(fit(piece.scaled(z)) - value) < accuracy * norm(value))
+
     for count in [n for n in _SAMPLES if n * width <= _WIDEST_PENCIL or n == _SAMPLES[0]]:
         responses += [Inverse(model(z))(probes) for z in points[len(responses) : count + 2]]
         values, x = views @ np.array(responses), piece.scaled(points[: len(responses)])
-        sizes = np.linalg.norm(values, axis=(1, 2))
+        sizes = norm(values, axis=(1, 2))
         if not np.isfinite(sizes).all():
             return None
         noise = 10 * EPS * np.maximum(sizes, np.median(sizes)) ** 2 / np.median(sizes)
         fit = loewner(x[:-2], values[:-2], noise[:-2], x[np.argsort(sizes)[len(sizes) // 2]])
-        if all(la.norm(fit(x[j]) - values[j]) < 1e-5 * sizes[j] for j in (-2, -1)):
-            poles = piece.center + piece.unit * fit.poles
-            outputs = np.hstack([responses[j] for j in fit.support]) @ fit.mix
-            anchor, inputs = piece.center + piece.unit * fit.anchor, fit.inputs[:, 0] / share
-            dynamics, basis = fit.dynamics / piece.unit, np.eye(model.size)
-            patch = Patch(_corners(piece), anchor, dynamics, inputs, outputs, basis)
-            return _bare(model, poles[_within(piece, poles, REACH * piece.radius)]), patch
-    return None
+        if all(predicts(fit, points[j], responses[j], 1e-5) for j in (count, count + 1)):
+            break
+    else:
+        return None
+    poles = piece.center + piece.unit * fit.poles
+    poles = poles[_within(piece, poles, REACH * piece.radius)]
+    # In a generous region all samples may be far from a crowd of eigenvalues, and blur it.
+    doubted = poles[_within(piece, poles, REACH / 10 * piece.radius)]
+    while len(doubted) and piece.zooms < _DEEPEST and not piece.flat:
+        z, doubted = doubted[0] + _BESIDE * piece.radius, doubted[1:]
+        if np.abs(poles - z).min() < abs(_BESIDE) * piece.radius / 10:
+            continue
+        if not predicts(fit, z, Inverse(model(z))(probes), 1e-3):
+            window = piece.window(z, piece.radius / _CLOSER)
+            if closer := _by_loewner(model, window, rhs, width, rng):
+                inner = closer[0].values
+                inside = window.box.contains
+                poles = np.append(poles[~inside(poles)], inner[inside(inner)])
+                doubted = doubted[~inside(doubted)]
+    outputs = np.hstack([responses[j] for j in fit.support]) @ fit.mix
+    anchor, inputs = piece.center + piece.unit * fit.anchor, fit.inputs[:, 0] / share
+    dynamics, basis = fit.dynamics / piece.unit, np.eye(model.size)
+    return _bare(model, poles), Patch(_corners(piece), anchor, dynamics, inputs, outputs, basis)
 
 
 @np.errstate(all="ignore")
@@ -190,7 +214,7 @@ def _are_poor(
     """Whether each is short of a tenth of the tolerance, and `slack` times worse than the noise."""
     values = candidates.values
     floor = slack * model.row_noise(values)
-    slopes = np.abs(model.functions.slopes(values)) @ np.linalg.norm(model.matrices, axis=(1, 2))
+    slopes = np.abs(model.functions.slopes(values)) @ norm(model.matrices, axis=(1, 2))
     floor += 4 * EPS * np.abs(values) * slopes / np.sqrt(model.size)
     loose = np.where(found.isolated, tol / 10 * model.row_size(values), 0)
     sharp = found.errors <= np.maximum(piece.accuracy(values, tol) / 10, slack * found.noise)
@@ -275,13 +299,13 @@ def _within(piece: Piece, values: Array, reach: float) -> Array:
 
 
 def _largest_block(blocks: Array) -> Array:
-    best = np.linalg.norm(blocks, axis=1).argmax(axis=0)
+    best = norm(blocks, axis=1).argmax(axis=0)
     return _unit(blocks[best, :, np.arange(len(best))].T)
 
 
 def _unit(vectors: Array) -> Array:
     vectors = vectors / np.abs(vectors).max(axis=0, initial=0)
-    return vectors / np.linalg.norm(vectors, axis=0)
+    return vectors / norm(vectors, axis=0)
 
 
 def _corners(piece: Piece) -> Array:
