@@ -59,7 +59,8 @@ class Ritz:
         # Under a value that is this near, rounding errors alone would spoil a probe's residual.
         blur = 10 * EPS * self.sizes * self.conditions / CERTIFICATE
         # One that has not begun to converge may stand for a crowd, and is left to a probe.
-        doubt = OUTSIDE * self.bounds * (self.residuals <= _WILD * self.sizes)
+        converging = (self.residuals <= _WILD * self.sizes) & (self.bounds < self.gaps())
+        doubt = np.where(converging, OUTSIDE * self.bounds, 0)
         reach = np.fmax(doubt, blur) + 1e-6 * self._piece.radius
         return self.distances <= np.minimum(reach, REACH * self._piece.radius)
 
