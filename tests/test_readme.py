@@ -7,8 +7,11 @@ import re
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
+from scipy.sparse.linalg import spsolve
 
 import mri
+from mri.check.reasons import Cause
 from mri.problems.fem.jit import COMPILE_FLAGS
 from tests.support import ROOT, needs_dolfinx, python
 
@@ -20,13 +23,54 @@ def test_the_example_runs_as_written(tmp_path):
     assert re.search(r"Found \d+ eigenvalues; counted", done.stdout), done.stderr
 
 
-@needs_dolfinx
-def test_the_tutorial_prints_what_it_says(tmp_path):
-    page = (ROOT / "docs/tutorial.md").read_text()
-    (tmp_path / "tutorial.py").write_text("\n".join(re.findall(r"```python\n(.*?)```", page, re.S)))
-    done = python(tmp_path / "tutorial.py")
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param("tutorial", marks=needs_dolfinx),
+        "stability",
+        "sweeps",
+        "gradients",
+        "verify",
+        "greedy",
+    ],
+)
+def test_a_page_prints_what_it_says(name, tmp_path):
+    page = (ROOT / f"docs/{name}.md").read_text()
+    (tmp_path / "page.py").write_text("\n".join(re.findall(r"```python\n(.*?)```", page, re.S)))
+    done = python(tmp_path / "page.py")
     promised = "".join(re.findall(r"```text\n(.*?)```", page, re.DOTALL))
     assert (done.stdout.split(), done.returncode) == (promised.split(), 0), done.stderr
+
+
+def translated_calls():
+    page = (ROOT / "docs/from-scipy-and-slepc.md").read_text()
+    return re.findall(r"^\| .* \| `(.*)` \|$", page, re.MULTILINE)
+
+
+@pytest.mark.parametrize("arguments", translated_calls())
+def test_a_call_translated_from_scipy_or_slepc_runs(arguments):
+    n = 20
+    K = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n), format="csc")
+    M = sp.eye_array(n, format="csc")
+    names = {"mri": mri, "K": K, "C": 0.1 * M, "M": M, "n": n, "s": 1.1, "r": 0.5, "a": 0, "b": 1}
+    names["pencil"] = mri.Polynomial([K, -M])
+    names["solve"] = lambda z, rhs: spsolve(K - z * M, rhs).reshape(rhs.shape)
+    names["f"], names["g"] = lambda z: np.exp(-z / 10), lambda z: -z
+    result = eval(f"mri.solve({arguments})", names)
+    assert len(result.eigenvalues) > 0
+    assert result.completeness != "incomplete"
+
+
+def test_every_cause_of_an_incomplete_result_is_listed_under_its_code():
+    page = (ROOT / "docs/incomplete.md").read_text()
+    cells = re.findall(r"^\| (`.*?`) \|", page, re.MULTILINE)
+    listed = re.findall(r"`(\w+)`", " ".join(cells))
+    assert {name.lower() for name in Cause.__members__} <= set(listed)
+
+
+def test_the_reference_has_every_public_name():
+    page = (ROOT / "docs/api.md").read_text()
+    assert set(mri.__all__) - {"__version__"} <= set(re.findall(r"`mri\.(\w+)", page))
 
 
 @pytest.mark.parametrize("name", [name for name in mri.__all__ if name != "__version__"])

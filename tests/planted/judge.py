@@ -1,4 +1,4 @@
-"""Whether a result keeps the promises of docs/search.md. Nothing that it states is believed."""
+"""Whether a result keeps the promises of docs/guarantees.md. Nothing that it states is believed."""
 
 import re
 
