@@ -40,6 +40,7 @@ class Exclusion(Enum):
 
     KERNEL = "kernel"
     POLE = "pole"
+    BRANCH_POINT = "branch point"
     WINDOW = "window"
     """The disk is searched afterwards, as a small piece of its own."""
 

@@ -101,7 +101,9 @@ class Judged(NamedTuple):
 
     def is_outside(self, piece: Piece, tol: float) -> bool:
         """Whether it is so far out that its accuracy does not matter."""
-        return not gate.belongs(piece, self.value, max(self.reach(OUTSIDE), 2.5 * self.reach(1)), tol)
+        return not gate.belongs(
+            piece, self.value, max(self.reach(OUTSIDE), 2.5 * self.reach(1)), tol
+        )
 
 
 class Judge:

@@ -15,6 +15,7 @@ class Cause(Enum):
         "no rational function fits {what} near z = {z:.6g}, as at a branch cut, a kink or "
         "infinitely many eigenvalues; keep that point out of the region"
     )
+    CUT = "T jumps at z = {z:.6g}, as across a branch cut; keep that cut out of the region"
     NOT_ANALYTIC = (
         "T is not analytic at z = {z:.6g}: does it use abs(z), z.real, z.imag or a conjugate?"
     )

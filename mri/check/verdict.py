@@ -1,6 +1,5 @@
 """From the pieces' answers to the eigenvalues that are reported, and the verdict on them."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -37,11 +36,11 @@ class Counters(NamedTuple):
 def conclude(
     whole: Piece,
     flaw: Reason | None,
-    branch_points: list[Piece],
+    branch_points: list[Disk],
     counters: Counters,
     ledger: Ledger,
 ) -> Conclusion:
-    """`branch_points` are the tiny pieces on the region's edge that were left out."""
+    """`branch_points` are the disks on the region's edge that were left out."""
     findings, region = ledger.findings, whole.region
     chosen = _choose(findings, flaw is None)
     disks = [disk for disk in ledger.facts.kernels if region.distance(disk.center) < disk.radius]
@@ -55,10 +54,11 @@ def conclude(
     answers = [f.answer for f in findings.values() if isinstance(f.answer, Accepted)]
     disks += [disk for answer in answers for disk in answer.disks if disk.why is Exclusion.POLE]
     eigenvalues = [findings[path].eigenvalues[index] for path, index in chosen]
-    if disks or branch_points:
+    disks += branch_points
+    if disks:
         counters = counters._replace(inertia=None, determinant=None)
     verdict = _strongest(whole, eigenvalues, answers, counters, ledger)
-    if verdict.completeness != "incomplete" and (left_out := _left_out(branch_points, disks)):
+    if verdict.completeness != "incomplete" and (left_out := _left_out(disks)):
         verdict = verdict._replace(reason=f"{verdict.reason}, leaving out {left_out}")
     if verdict.completeness != "incomplete":
         remarks = _remarks(region, answers, ledger.facts.reach)
@@ -67,7 +67,7 @@ def conclude(
 
 
 def incomplete(reason: Reason) -> Verdict:
-    return Verdict("incomplete", str(reason))
+    return Verdict("incomplete", f"{reason} [{reason.cause.name.lower()}]")
 
 
 def reported(region: Region, eigenvalues: list[Eigenvalue]) -> tuple[Array, Array]:
@@ -187,22 +187,12 @@ def _remarks(region: Region, answers: list[Accepted], reach: Reach | None) -> li
     return remarks
 
 
-def _left_out(branch_points: list[Piece], disks: list[Disk]) -> str:
-    places: dict[complex, float] = {}
-    for piece in branch_points:
-        near = [z for z in places if abs(z - piece.center) < 20 * piece.radius]
-        z = near[0] if near else piece.point(piece.center)
-        places[z] = max(places.get(z, 0), 1.5 * (abs(z - piece.center) + piece.radius))
-    parts = list(map(partial(_disk_in_words, "T is not analytic"), places, places.values()))
+def _left_out(disks: list[Disk]) -> str:
+    parts = []
     for i, (center, radius, why, nullity) in enumerate(disks):
-        cause = (
-            f"T has at least {nullity} null vectors" if why is Exclusion.KERNEL else "T has a pole"
-        )
-        if not any(abs(center - other.center) < other.radius for other in disks[:i]):
-            parts.append(_disk_in_words(cause, center, radius))
+        if any(abs(center - other.center) < other.radius for other in disks[:i]):
+            continue
+        place = center if abs(center.imag) > radius / 10 else center.real
+        cause = f"at least {nullity} null vectors" if why is Exclusion.KERNEL else f"a {why.value}"
+        parts.append(f"the points within {radius:.1e} of z = {place:.10g}, where T has {cause}")
     return " and ".join(parts)
-
-
-def _disk_in_words(cause: str, center: complex, radius: float) -> str:
-    place = center if abs(center.imag) > radius / 10 else center.real
-    return f"the points within {radius:.1e} of z = {place:.10g}, where {cause}"

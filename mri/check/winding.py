@@ -163,9 +163,7 @@ def _first_nodes(piece: Piece, poles: Array) -> Array:
         t = ((poles[piece.distance(poles) < 0.1 * piece.radius] - piece.center) / piece.unit).real
         t = np.unique(np.append(np.linspace(-1, 1, 13) * (1 + 1e-8), t[np.abs(t) < 1].round(9)))
         return piece.center + piece.unit * t
-    steps = np.roll(outline, -1) - outline
-    marks = np.cumsum(np.abs(steps)) // (np.abs(steps).sum() / 16)
-    kept = (marks != np.roll(marks, 1)) | (np.abs(np.angle(steps / np.roll(steps, 1))) > 0.2)
+    kept = piece.thinning(16)
     distances = np.abs(outline[:, None] - poles)
     kept[distances.argmin(axis=0)[distances.min(axis=0) < 0.1 * piece.radius]] = True
     return outline[kept]

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mri.check import verdict
+from mri.check.branch import NeumannSeries
 from mri.check.determinant import Determinant
 from mri.check.inertia import Inertia
 from mri.check.reasons import Reason
@@ -24,6 +25,7 @@ from mri.result import Result
 from mri.search import halfplane, loop, teams
 from mri.search.finders.rings import ProjectedRings
 from mri.search.ledger import Ledger, log
+from mri.search.model.entries import Entries
 from mri.search.options import Options
 from mri.search.piece import Piece
 from mri.search.state import Reach
@@ -89,14 +91,14 @@ class Driver:
         near = Piece.sampling(region)
         structure = Structure.of(problem, near.spread(12))
 
-        def decide(determinant: Determinant, entries: halfplane.Entries, *workers: Any) -> Reach:
+        def decide(determinant: Determinant, entries: Entries, *workers: Any) -> Reach:
             rings: halfplane.Rings = halfplane.DeterminantRings(determinant, region)
             if workers:
                 setting = Setting(workers[0], options, structure, 0, None)
                 rings = ProjectedRings(self._team.finder(setting, *workers[1:]), region)
             return halfplane.reach(region, rings, determinant, entries)
 
-        workers: tuple[Any, ...] = Determinant(problem, ledger), halfplane.Entries(problem, ledger)
+        workers: tuple[Any, ...] = Determinant(problem, ledger), Entries(problem, ledger)
         if projected:
             workers += ledger, *self._team_for(near).workers
         reach = lead(problem.layout.comm, workers, decide)
@@ -104,22 +106,24 @@ class Driver:
         return reach
 
     def lead(self, whole: Piece, decide: Callable[..., T]) -> T:
-        """Run `decide(finder, setting, determinant)` on rank 0, with mirrors of the workers."""
+        """Run `decide(finder, setting, determinant, entries, series)` on rank 0, with mirrors."""
         problem, ledger = self._problem, self.ledger
         team = self._team_for(whole)
         structure = Structure.of(problem, whole.spread(12) + whole.generic(3, whole.rng(0)))
-        counters = (
-            (self._workshop.inertia(problem, ledger), Determinant(problem, ledger))
-            if problem.has_matrix
-            else (None, None)
-        )
+        tools: tuple[Any, ...] = None, None, None, None
+        if problem.has_matrix:
+            series = NeumannSeries(problem, ledger, self._options.seed)
+            counter = self._workshop.inertia(problem, ledger)
+            tools = counter, Determinant(problem, ledger), Entries(problem, ledger), series
+            self._stack.callback(series.close)
 
-        def on_root(ledger: Ledger, counter: Inertia | None, determinant: Any, *workers: Any) -> T:
+        def on_root(ledger: Ledger, *mirrors: Any) -> T:
+            counter, determinant, entries, series, *workers = mirrors
             slope = 0 if counter is None else self._slope(whole, structure, counter)
             setting = Setting(ledger, self._options, structure, slope, counter)
-            return decide(team.finder(setting, *workers), setting, determinant)
+            return decide(team.finder(setting, *workers), setting, determinant, entries, series)
 
-        return lead(problem.layout.comm, (ledger, *counters, *team.workers), on_root)
+        return lead(problem.layout.comm, (ledger, *tools, *team.workers), on_root)
 
     def _cover(
         self,
@@ -128,11 +132,15 @@ class Driver:
         finder: teams.Finder,
         setting: Setting,
         determinant: Determinant | None,
+        entries: Entries | None,
+        series: NeumannSeries,
     ) -> Conclusion:
         problem, options = self._problem, self._options
-        outcome = loop.cover(whole, finder.search, setting.ledger)
+        small, scanner = teams.is_small(problem, options), None
+        if entries is not None and setting.structure.polynomial is None:
+            scanner = loop.Scanner(entries, series, bool(problem.terms), not small)
+        outcome = loop.Cover(whole, finder.search, setting.ledger, scanner).run()
         # The pieces of a small problem in an old checkpoint have no evidence of their own.
-        small = teams.is_small(problem, options)
         winds = options.count == "winding" or (options.count == "auto" and small)
         counts = setting.slope and not teams.is_projected(problem, options)
         counters = Counters(

@@ -10,18 +10,15 @@ from functools import cache
 from typing import Protocol
 
 import numpy as np
-import scipy.sparse as sp
 
 from mri.check import rings
 from mri.check.determinant import Determinant
 from mri.check.gate import FAILURES, reason_of
 from mri.check.reasons import Cause
 from mri.errors import NotFiniteError, SingularError
-from mri.linalg.rows import RowMatrix
-from mri.parallel import Array, together, total
-from mri.problems.protocol import Problem
+from mri.parallel import Array
 from mri.regions import Disk, HalfPlane
-from mri.search.ledger import Ledger
+from mri.search.model.entries import Entries
 from mri.search.model.fit import first_points, fit_functions
 from mri.search.model.noise import polynomial_misfits
 from mri.search.piece import Piece
@@ -64,29 +61,6 @@ class DeterminantRings:
         except SingularError as error:
             return not isinstance(error, NotFiniteError)
         return bool(np.abs(np.diff(sizes, 2)).max() > 1e-2)
-
-
-class Entries:
-    """A few functions that have all of T's poles. Collective."""
-
-    def __init__(self, problem: Problem, ledger: Ledger) -> None:
-        self._problem, self._ledger, self.polynomial = problem, ledger, problem.degree is not None
-
-    def weigh(self, z: complex) -> None:
-        """Take each row relative to its size at z, so that a small equation's pole shows too."""
-        if not self._problem.terms:
-            sizes = abs(sp.csr_array(self._problem.rows(z))).sum(axis=1)
-            self._sizes = np.where(sizes > 0, sizes, 1)
-
-    def at(self, z: complex) -> Array:
-        """A `Split`'s own functions, or else random linear functions of the entries."""
-        self._ledger.pause()
-        problem, layout = self._problem, self._problem.layout
-        if problem.terms:
-            return together(layout.comm, lambda: problem.coefficients(z))
-        left, right = np.hsplit(layout.gaussian(0, 4, range(3)), [2])
-        image = RowMatrix(layout, sp.csr_array(problem.rows(z))) @ right[:, 0]
-        return total(layout.comm, image / self._sizes @ left)
 
 
 def reach(region: HalfPlane, halves: Rings, determinant: Determinant, entries: Entries) -> Reach:

@@ -1,125 +1,207 @@
 """Split the region until the gate has accepted each piece.
 
-Pieces are taken depth first, so that a singularity is reached long before its neighbourhood is
-covered. A branch point on the boundary ends as a tiny piece that is left out, and stated. Any other
-piece that fails however small it is makes the result incomplete; the larger pieces are then still
-searched, for as long as that yields eigenvalues.
+A branch point on the region's boundary is cut out in a small box, and the rest is searched first.
+That box is cut likewise, until the gate shows it to be empty or it is left out and stated.
+
+A piece that a branch cut crosses, or that fails however small it is, makes the result incomplete.
+The largest pieces are then still searched, for as long as that yields eigenvalues.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
-from mri.check.answers import Accepted, Exclusion, GiveUp, Split
-from mri.check.reasons import Cause, Reason
+from mri.check import branch
+from mri.check.answers import Accepted, Answer, Disk, Exclusion, GiveUp, Split
+from mri.check.reasons import Cause, OutOfBudget, Reason
+from mri.errors import SingularError
+from mri.search import singularities
 from mri.search.ledger import Ledger, log
+from mri.search.model.entries import Entries
 from mri.search.piece import EPS, Piece
-from mri.search.state import Findings
+from mri.search.singularities import Singularity
 
 _MOST_PIECES = 4000
 _INSIDE, _ON_BOUNDARY = 1e-5, 1e-9
 """A piece is given up at these shares of the region, or of 1 + |z| if that is less."""
 _MOST_LEFT_OUT = 8
-"""A few branch points need no more pieces. A cut along the boundary would."""
+"""A few branch points need no more disks. A cut along the boundary would."""
 _PATIENCE = 30
 """Empirical: once the result is incomplete, so many failed fits in a row end the search."""
-_SKIP = 8
-"""A piece round a persistent rough point is shrunk by this factor before the next try."""
+_STEP = 30
+"""Empirical: one fit can reach a branch point that is this many times nearer than it is wide."""
 
 
 class Outcome(NamedTuple):
     flaw: Reason | None
-    branch_points: list[Piece]
+    branch_points: list[Disk]
 
 
-def cover(whole: Piece, search: Callable[[Piece], None], ledger: Ledger) -> Outcome:
-    """Have `search` record findings for pieces that cover `whole`."""
-    # Each has its share of the region, and the larger pieces round it that were rough, and where.
-    pending: list[tuple[Piece, float, list[tuple[Piece, complex]]]] = [(whole, 1.0, [])]
-    left_out: list[Piece] = []
-    flaw: Reason | None = None
-    # A tiny rough piece on the boundary, which is left out whole if T cancels to noise in it.
-    speck: Piece | None = None
-    done, pieces, failures = 0.0, 0, 0.0
-    while pending and failures <= _PATIENCE:
-        if flaw:
-            pending.sort(key=lambda item: item[1])
-        piece, share, rough = pending.pop()
-        if _is_doomed(piece, rough) and not _is_finest(piece, whole, True):
-            pending += [(half, share / 2, rough) for half in reversed(piece.halves())]
-            continue
+class Scanner(NamedTuple):
+    """What finds a matrix problem's branch points, and deals with their neighbourhoods."""
+
+    entries: Entries
+    series: branch.NeumannSeries
+    is_free: bool
+    """Whether T is a sum, whose functions cost so little that they are scanned before any fit."""
+    is_large: bool
+
+
+class _Task(NamedTuple):
+    piece: Piece
+    share: float
+    """Its share of the region, by which progress is told."""
+    rough_radius: float = 0.0
+    """That of the largest piece round it from which on no fit has succeeded."""
+    branch_point: Singularity | None = None
+
+
+class Cover:
+    """Has `search` record findings for pieces that cover `whole`. Rank 0's side."""
+
+    def __init__(
+        self, whole: Piece, search: Callable[[Piece], None], ledger: Ledger, scanner: Scanner | None
+    ) -> None:
+        self._whole, self._search, self._ledger, self._scanner = whole, search, ledger, scanner
+        self._scans = bool(scanner and scanner.is_free)
+        self._pending = [_Task(whole, 1.0)]
+        self._left_out: list[Disk] = []
+        self._flaw: Reason | None = None
+        self._done = self._failures = 0.0
+
+    def run(self) -> Outcome:
+        for _ in range(_MOST_PIECES):
+            if not self._pending or self._failures > _PATIENCE:
+                return Outcome(self._flaw, self._left_out)
+            if self._flaw:
+                self._pending.sort(key=lambda task: task.share)
+            task = self._pending.pop()
+            try:
+                if task.branch_point:
+                    self._close_in(task, task.branch_point)
+                elif not self._avoids_singularity(task):
+                    self._follow(task, self._answer(task))
+            except OutOfBudget as error:
+                return Outcome(error.reason, self._left_out)
+        return Outcome(self._flaw or Cause.TOO_MANY.at(task.piece.center), self._left_out)
+
+    def _answer(self, task: _Task) -> Answer:
+        piece, ledger = task.piece, self._ledger
         if piece.path not in ledger.findings:
-            ledger.enter(piece.path, done, share)
-            search(piece)
-        findings, pieces = ledger.findings[piece.path], pieces + 1
-        _log(piece, findings, ledger)
-        if isinstance(answer := findings.answer, Accepted):
+            ledger.enter(piece.path, self._done, task.share)
+            self._search(piece)
+        _log(piece, ledger)
+        return ledger.findings[piece.path].answer
+
+    def _follow(self, task: _Task, answer: Answer) -> None:
+        """Act on the gate's answer for a piece."""
+        piece = task.piece
+        if isinstance(answer, Accepted):
             windows = [disk for disk in answer.disks if disk.why is Exclusion.WINDOW]
             for i, (center, radius, *_) in enumerate(windows):
                 reach = radius + float(piece.region.distance(center))
-                pending.append((piece.window(center, reach, f"w{i}."), 0.0, []))
-            done += share
-            if findings.eigenvalues:
-                failures = max(0, failures - 1.5)
-            continue
-        reason, place = answer.reason, answer.reason.place
-        is_rough = reason.cause is Cause.ROUGH
+                self._pending.append(_Task(piece.window(center, reach, f"w{i}."), 0.0))
+            self._done += task.share
+            if answer.pairs.eigenvalues:
+                self._failures = max(0, self._failures - 1.5)
+            return
         if isinstance(answer, GiveUp) and answer.final:
-            return Outcome(reason, left_out)
-        if pieces >= _MOST_PIECES:
-            return Outcome(flaw or reason, left_out)
-        tiny = piece.radius < 10 * _INSIDE * whole.radius and _is_on_boundary(piece)
-        if is_rough and tiny and not (speck and piece.path.startswith(speck.path)):
-            speck = piece
-        if flaw:
-            failures += 1 if is_rough else 0.3  # Other failures are cheap.
-        if isinstance(answer, Split) and not _is_finest(piece, whole, is_rough):
-            rough = [*rough, (piece, place)] if is_rough and place is not None else []
-            # A cut shows soonest inside, where it cannot be taken for a branch point on the edge.
-            halves = sorted(piece.halves(), key=lambda half: is_rough and _is_on_boundary(half))
-            pending += [(half, share / len(halves), rough) for half in reversed(halves)]
-        elif is_rough and _is_branch_point(piece, rough) and len(left_out) < _MOST_LEFT_OUT:
-            left_out.append(piece)
-        elif len(left_out) < _MOST_LEFT_OUT and speck and piece.path.startswith(speck.path):
-            left_out = [p for p in left_out if not p.path.startswith(speck.path)] + [speck]
-            pending = [item for item in pending if not item[0].path.startswith(speck.path)]
+            self._flaw, self._pending = answer.reason, []
+            return
+        is_rough = answer.reason.cause is Cause.ROUGH
+        if is_rough and self._scanner and not self._scans:
+            with suppress(SingularError):
+                self._scanner.entries.weigh(piece.generic(1, piece.rng(0))[0])
+                self._scans = True
+        if is_rough and self._scans and self._avoids_singularity(task):
+            return
+        if self._flaw:
+            self._failures += 1 if is_rough else 0.3  # Other failures are cheap.
+        is_on_boundary = piece.reaches_boundary(4 * piece.radius)
+        # Unlike noise, a branch point spoils the fits at every scale.
+        is_persistent = is_on_boundary and task.rough_radius > 1e3 * piece.radius
+        if isinstance(answer, Split) and not self._is_finest(piece, is_rough):
+            self._halve(task, max(task.rough_radius, piece.radius) if is_rough else 0.0)
+        elif is_persistent and len(self._left_out) < _MOST_LEFT_OUT:
+            self._leave_out(piece.point(piece.center), 8 * piece.radius)
         else:
-            flaw, done = flaw or reason, done + share
-    return Outcome(flaw, left_out)
+            self._flaw = self._flaw or answer.reason
+            self._done += task.share
 
+    def _halve(self, task: _Task, rough_radius: float) -> None:
+        halves = task.piece.halves()
+        if rough_radius:  # A cut shows soonest inside, where it is not taken for a branch point.
+            halves.sort(key=lambda half: half.reaches_boundary(4 * half.radius))
+        share = task.share / len(halves)
+        self._pending += [_Task(half, share, rough_radius) for half in reversed(halves)]
 
-def _is_doomed(piece: Piece, rough: list[tuple[Piece, complex]]) -> bool:
-    """Whether the piece holds a point at which several larger ones in a row were rough."""
-    if len(rough) < 3:
+    def _avoids_singularity(self, task: _Task) -> bool:
+        """Split the piece without a search, if its edge meets a cut or a branch point."""
+        piece, findings = task.piece, self._ledger.findings
+        earlier = findings.get(piece.path)
+        is_settled = earlier is not None and not earlier.was_split
+        is_halved = any(half.path in findings for half in piece.halves())
+        if not (self._scans and self._scanner) or piece.zooms or is_settled:
+            return False
+        found = singularities.on_edge(self._scanner.entries, piece)
+        if cuts := [point for point in found if point.is_cut]:
+            reason = Cause.CUT.at(cuts[0].place)
+            if self._flaw is None:
+                log.warning("%s; only the parts that are clear of it are searched", reason)
+            self._flaw = self._flaw or reason
+            self._failures += 1
+            self._halve(task, 0.0)
+            return True
+        if found and not is_halved:  # A checkpoint's halves are kept.
+            log.info("T has a branch point at z = %s", found[0].place)
+            self._cut_out(task, found[0])
+            return True
         return False
-    last, place = rough[-1]
-    steady = all(abs(z - place) < larger.radius / 20 for larger, z in rough[-3:])
-    return (
-        steady
-        and float(piece.box.distance(place)) < piece.radius / 50
-        and _SKIP * piece.radius > last.radius
-    )
+
+    def _cut_out(self, task: _Task, point: Singularity) -> None:
+        """Queue the parts round a branch point, and after them the box that holds it."""
+        box, *others = task.piece.round(point.place, task.piece.radius / _STEP)
+        self._pending.append(_Task(box, 0.0, branch_point=point))
+        self._pending += [_Task(part, task.share / len(others)) for part in reversed(others)]
+
+    def _close_in(self, task: _Task, point: Singularity) -> None:
+        """Finish the box round a branch point, or else cut a smaller one out of it."""
+        assert self._scanner is not None
+        entries, series, _, is_large = self._scanner
+        piece, place = task.piece, point.place
+        gap = max(_ON_BOUNDARY * self._scale(place), 30 * point.error)
+        self._ledger.report("looking beside a branch point")
+        try:
+            if piece.radius > gap and branch.is_empty(series, entries, piece, place, gap):
+                return self._leave_out(place, gap)
+            is_last = piece.radius < _STEP * gap
+            if is_large and piece.radius < self._whole.radius / _STEP**1.5:
+                # If T is singular at the point itself, no smaller box will be shown empty.
+                smallest = piece.round(place, 3 * gap)[0]
+                is_last = is_last or not branch.is_regular(series, smallest, place, gap)
+        finally:
+            series.close()
+        if is_last:
+            return self._leave_out(place, float(abs(piece.outline - place).max()))
+        return self._cut_out(task, point)
+
+    def _leave_out(self, place: complex, radius: float) -> None:
+        self._left_out.append(Disk(place, radius, Exclusion.BRANCH_POINT))
+
+    def _is_finest(self, piece: Piece, is_rough: bool) -> bool:
+        if piece.radius < 1e5 * EPS * abs(piece.center):  # Its points would hardly differ.
+            return True
+        # The pieces that close in on a branch point may need a few cuts of their own.
+        is_inside = is_rough and not piece.reaches_boundary(64 * piece.radius)
+        return piece.radius < (_INSIDE if is_inside else _ON_BOUNDARY) * self._scale(piece.center)
+
+    def _scale(self, place: complex) -> float:
+        return min(self._whole.radius, 1 + abs(place))
 
 
-def _is_finest(piece: Piece, whole: Piece, rough: bool) -> bool:
-    if piece.radius < 1e5 * EPS * abs(piece.center):  # Its points would hardly differ.
-        return True
-    # The pieces that close in on a branch point may need a few cuts of their own.
-    share = _INSIDE if rough and not piece.reaches_boundary(64 * piece.radius) else _ON_BOUNDARY
-    return piece.radius < share * min(whole.radius, 1 + abs(piece.center))
-
-
-def _is_branch_point(piece: Piece, rough: list[tuple[Piece, complex]]) -> bool:
-    """Unlike noise, a branch point spoils the fits at every scale."""
-    return _is_on_boundary(piece) and bool(rough) and rough[0][0].radius > 1e3 * piece.radius
-
-
-def _is_on_boundary(piece: Piece) -> bool:
-    return piece.reaches_boundary(4 * piece.radius)
-
-
-def _log(piece: Piece, findings: Findings, ledger: Ledger) -> None:
-    answer = findings.answer
-    if isinstance(answer, Accepted):
+def _log(piece: Piece, ledger: Ledger) -> None:
+    findings = ledger.findings[piece.path]
+    if isinstance(answer := findings.answer, Accepted):
         fate = f"complete by {answer.evidence.value}"
     else:
         fate = f"{'split' if findings.was_split else 'given up'}: {answer.reason}"

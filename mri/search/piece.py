@@ -113,6 +113,12 @@ class Piece:
         points = points[self.box.distance(points) <= 0.1 * self.radius]
         return points[np.abs(points - np.roll(points, 1)) > 1e-13 * self.radius]
 
+    def thinning(self, count: int) -> Array:
+        """Which points of the outline are corners, or mark one of so many equal arcs."""
+        steps = np.roll(self.outline, -1) - self.outline
+        marks = np.cumsum(np.abs(steps)) // (np.abs(steps).sum() / count)
+        return (marks != np.roll(marks, 1)) | (np.abs(np.angle(steps / np.roll(steps, 1))) > 0.2)
+
     def between(self, a: Array, b: Array) -> Array:
         """Points of the outline between those at `a` and the next ones at `b`."""
         middle = a + (np.sqrt(2) - 1) * (b - a)  # No regular oscillation hides from this ratio.
@@ -139,13 +145,44 @@ class Piece:
         second = replace(self, lower=seam, path=self.path + "1")
         return [p for p in (first, second) if self.region.distance(p.center) <= p.radius]
 
+    def round(self, center: complex, radius: float) -> list["Piece"]:
+        """The box that reaches `radius` from a point, and then the parts that make up the rest."""
+        a, b = self.lower, self.upper
+        half = radius * (self.unit / self.radius if self.flat else 1 + 1j)
+        low, high = self.box.nearest([center - half, center + half]).tolist()
+        corners = [(low, high), (a, low), (high, b)]
+        if not self.flat:
+            corners[1:] = [
+                (a, complex(low.real, b.imag)),
+                (complex(high.real, a.imag), b),
+                (complex(low.real, a.imag), complex(high.real, low.imag)),
+                (complex(low.real, high.imag), complex(high.real, b.imag)),
+            ]
+        parts = [
+            replace(self, lower=lower, upper=upper, path=self.path + name)
+            for (lower, upper), name in zip(corners, "clrbt", strict=False)
+        ]
+        return parts[:1] + [part for part in parts[1:] if part._is_wider_than(1e-7 * radius)]
+
+    def _is_wider_than(self, width: float) -> bool:
+        """Whether it holds a part of the region, and not just a line or a point of its boundary."""
+        span = self.upper - self.lower
+        if self.flat or min(span.real, span.imag) <= width:
+            return self.flat and abs(span) > width
+        return bool(np.any(self.box.distance(self.outline) <= width))
+
+    def ray(self, start: complex, distances: Array) -> Array:
+        """The points at about these distances from a point of the boundary, going inwards."""
+        ring = self.around(start, self.radius / 100, 8)
+        return self.region.nearest(start + distances * np.sign(np.mean(ring) - start))
+
     def landmarks(self, count: int) -> list[complex]:
         """Where to take T's scales anew, if this is a half.
 
         Tiny halves share them, since there T may be small only for being near an eigenvalue.
-        A window is made for the sake of its own.
+        Windows, and the parts round a branch point, always take their own.
         """
-        if self.zooms:
+        if self.path.strip("01"):
             return self.generic(count, self.rng(0))
         piece = Piece.whole(self.region)
         for depth in range(1, min(len(self.path), SCALED_DEPTH) + 1):

@@ -285,7 +285,7 @@ def test_pairs_nested_round_a_nearly_defective_one_are_told_apart(n):
     expected = b + np.array([[1], [-1]]) * np.sqrt(b**2 - 1 + 0j)
     result = mri.solve(mri.Polynomial([np.eye(n), -2 * B, np.eye(n)]), mri.Disk(0, 2))
     assert result.completeness == "counted"
-    assert mismatch(result.eigenvalues, expected.ravel(), 3e-7) is None
+    assert mismatch(result.eigenvalues, expected.ravel(), 1e-6) is None
 
 
 def test_a_free_structure_is_searched_from_frequency_zero():

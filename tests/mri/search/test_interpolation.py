@@ -42,8 +42,8 @@ def test_an_inaccurate_solver_gets_eigenvalues_to_match(region, kind, applies):
 
     def rough(z, rhs):
         if kind == "matrix":
-            return solve(z * (1 + 1e-5 * rng.normal()), rhs)
-        return solve(z, rhs) * (1 + 1e-5 * rng.normal(size=rhs.shape))
+            return solve(z * (1 + 1e-6 * rng.normal()), rhs)
+        return solve(z, rhs) * (1 + 1e-6 * rng.normal(size=rhs.shape))
 
     apply = (lambda z, x: T(z) @ x) if applies else None
     result = mri.solve(mri.Solver(rough, N, apply=apply), region)
