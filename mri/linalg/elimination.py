@@ -9,9 +9,9 @@ from mri.errors import SingularError, SolverError
 from mri.linalg.rows import multiply, narrowed, same_pattern
 from mri.parallel import Array
 
-_GROWTH = 100
-"""A is too near singular if it magnifies vectors or rounding errors by more than this."""
-_FILL = 4
+_MAX_GROWTH = 100
+"""A is too adjacent singular if it magnifies vectors or rounding errors by more than this."""
+_MAX_FILL = 4
 """C A⁻¹ B is dense, and may have this many times the entries of A."""
 
 
@@ -24,24 +24,31 @@ class Block(NamedTuple):
 
     @classmethod
     def of(cls, square: sp.csr_array, chosen: Array) -> "Block":
+        """Take the `chosen` unknowns of a square matrix as the inner ones."""
         magnitudes = abs(square)
-        near = magnitudes @ (1.0 * chosen) + magnitudes.T @ (1.0 * chosen) > 0
-        inner, border = np.flatnonzero(chosen), np.flatnonzero(near & ~chosen)
+        adjacent = magnitudes @ (1.0 * chosen) + magnitudes.T @ (1.0 * chosen) > 0
+        inner, border = np.flatnonzero(chosen), np.flatnonzero(adjacent & ~chosen)
         order = np.append(inner, border)
         matrix = square[order][:, order]
         matrix.sort_indices()
         last = slice(matrix.indptr[len(inner)], None)
-        matrix.data[last] *= matrix.indices[last] < len(inner)
+        matrix.data[last] *= matrix.indices[last] < len(inner)  # This sets D to zero.
         return cls(narrowed(matrix), inner, border)
 
     def equals(self, other: "Block") -> bool:
-        return same_pattern(self.matrix, other.matrix) and all(
-            map(np.array_equal, (self.matrix.data, *self[1:]), (other.matrix.data, *other[1:]))
+        return (
+            same_pattern(self.matrix, other.matrix)
+            and np.array_equal(self.matrix.data, other.matrix.data)
+            and np.array_equal(self.inner, other.inner)
+            and np.array_equal(self.border, other.border)
         )
 
 
 class Elimination:
-    """`complement` is −C A⁻¹ B. The owner must close `factors`."""
+    """The factors of A, and `complement`, which is −C A⁻¹ B.
+
+    Raises `SingularError` if A is nearly singular. Otherwise the owner must close `factors`.
+    """
 
     def __init__(self, block: Block, symmetric: bool) -> None:
         from mri.linalg.schur import Interior
@@ -57,34 +64,35 @@ class Elimination:
             raise
 
     def load(self, rhs: Array) -> tuple[Array, Array]:
-        """C A⁻¹ v and A⁻¹ v, where v is the inner rows of `rhs`."""
+        """Return C A⁻¹ v and A⁻¹ v, where v is the inner rows of `rhs`."""
         solution = self.factors.solve(rhs[np.append(self.block.inner, self.block.border)])
         return multiply(self._lower, solution), solution[: self._size]
 
     def extend(self, border: Array) -> Array:
-        """−A⁻¹ B x."""
+        """Return the inner unknowns −A⁻¹ B x that go with the values x on the border."""
         return self.factors.solve(multiply(self._upper, -border))[: self._size]
 
     @np.errstate(all="ignore")
     def _check(self) -> None:
+        """Test the growth and the residuals on random vectors, since A may be near resonance."""
         matrix, size, norm = self.block.matrix, self._size, np.linalg.norm
         x, v = np.random.default_rng(0).standard_normal((2, matrix.shape[0]))
         x[:size] = v[size:] = 0
-        pull = matrix @ x
-        extended, solved = self.factors.solve(np.column_stack([-pull, v])).T
-        defect = matrix @ (x + extended) - np.append(np.zeros(size), self.complement @ x[size:])
+        image = matrix @ x
+        extended, solved = self.factors.solve(np.column_stack([-image, v])).T
+        residual = matrix @ (x + extended) - np.append(np.zeros(size), self.complement @ x[size:])
         if not (
-            norm(extended) <= _GROWTH * norm(x)
-            and np.abs(self.complement).max() <= _GROWTH * np.abs(matrix.data).max()
-            and norm(defect) <= 1e-14 * _GROWTH * norm(pull)
+            norm(extended) <= _MAX_GROWTH * norm(x)
+            and np.abs(self.complement).max() <= _MAX_GROWTH * np.abs(matrix.data).max()
+            and norm(residual) <= 1e-14 * _MAX_GROWTH * norm(image)
             and norm((matrix @ solved - v)[:size]) <= 1e-8 * norm(v)
         ):
             raise SingularError("A is nearly singular")
 
 
 def eliminate(block: Block, symmetric: bool) -> Elimination | None:
-    """The elimination, if it is cheap and safe."""
-    if not 0 < len(block.border) ** 2 <= _FILL * block.matrix.nnz:
+    """Eliminate the inner unknowns, or return None if that is too costly or unstable."""
+    if not 0 < len(block.border) ** 2 <= _MAX_FILL * block.matrix.nnz:
         return None
     try:
         return Elimination(block, symmetric)

@@ -1,4 +1,8 @@
-"""Checked solves with one matrix at a time, by the best solver at hand or the one asked for."""
+"""The choice of a linear solver, and a check of the backward error of its solutions.
+
+Small or dense serial matrices go to SciPy, and the others to MUMPS, unless PETSc's options ask for
+another solver.
+"""
 
 import sys
 import warnings
@@ -21,14 +25,18 @@ from mri.startup import PETSC_LOCK, may_have_option, start_petsc
 
 SUPERLU_LIMIT = 5000
 """Up to this size a serial SuperLU is done before PETSc has been imported."""
-_POOR = 1e-11
+_UNSTABLE_ERROR = 1e-11
 """A solve with a larger backward error shows that the pivots were unstable."""
-_HEAVY_DENSE = 1000
-"""The factorization of a dense matrix gets threads from so many rows."""
+_THREADED_ROWS = 1000
+"""The factorization of a dense matrix is threaded if it has at least this many rows."""
 
 
 class Backend(Protocol):
-    """A linear solver. All is collective."""
+    """What `Factor` needs of a linear solver. All methods are collective.
+
+    The methods mean what those of `Factor` do. `pivot_more` asks for stricter pivoting in the next
+    factorization, and returns whether there is any stricter.
+    """
 
     def factorize(self, rows: sp.csr_array, symmetric: bool, inexact: bool = False) -> None: ...
     def precondition(self, rhs: Array) -> Array: ...
@@ -52,35 +60,45 @@ class Factor:
     def factorize(
         self, rows: sp.csr_array, symmetric: bool | None = None, inexact: bool = False
     ) -> None:
-        """Raises `SingularError` if the matrix is singular. `inexact` solves are not checked."""
+        """Factorize the matrix, or raise `SingularError`.
+
+        Symmetry is tested if it is not given. `inexact` allows cheaper, approximate factors, whose
+        solves are not checked.
+        """
         self._matrix, self._checked = RowMatrix(self._layout, rows), inexact
-        self._backend = self._backend or _choose(self._layout, rows, self._small)
+        if self._backend is None:
+            self._backend = _choose_backend(self._layout, rows, self._small)
         self._symmetric = self._matrix.symmetries()[0] if symmetric is None else symmetric
         self._backend.factorize(rows, self._symmetric, inexact)
 
     def contraction(self) -> float:
-        """The share of a solution that a step of iterative refinement changes."""
+        """Estimate the contraction factor of iterative refinement, from one step of it."""
         rhs = self._layout.gaussian(0, 0, range(1))
         with np.errstate(all="ignore"):
             solution = self.solve(rhs)
             change = self.solve(rhs - self._matrix @ solution)
-            return float(np.divide(*self._layout.norms(np.hstack([change, solution]))))
+            change_norm, solution_norm = self._layout.norms(np.hstack([change, solution]))
+            return float(change_norm / solution_norm)
 
     def precondition(self, rhs: Array) -> Array:
-        """A solve that is exactly linear, however inaccurate."""
+        """Apply an approximate inverse that, unlike an iterative solve, is a linear map."""
         assert self._backend is not None
         return self._backend.precondition(rhs)
 
     def solve(self, rhs: Array) -> Array:
-        """The first solve with new factors is checked, and poor factors are made again."""
+        """Solve for a block of right-hand sides.
+
+        The first solve with new factors is checked. If its backward error is large, the matrix is
+        factorized again with stricter pivoting.
+        """
         assert self._backend is not None
         solution = self._backend.solve(rhs)
         while not self._checked:
             error = self._backward_error(solution[:, :1], rhs[:, :1])
-            if error > _POOR and self._backend.pivot_more():
+            if error > _UNSTABLE_ERROR and self._backend.pivot_more():
                 self._backend.factorize(self._matrix.rows, self._symmetric)
                 solution = self._backend.solve(rhs)
-            elif error > 1e-8 * self._layout.size**0.5:  # That is, beside the Frobenius norm.
+            elif error > 1e-8 * self._layout.size**0.5:  # 1e-8 relative to the Frobenius norm.
                 raise SingularError("the factors do not solve the system")
             else:
                 self._checked = True
@@ -99,7 +117,7 @@ class Factor:
         return negative
 
     def work(self) -> tuple[float, float]:
-        """The entries in the factors, and about how many operations made them."""
+        """Return the number of entries in the factors, and about how many flops they took."""
         assert self._backend is not None
         return self._backend.work()
 
@@ -108,13 +126,16 @@ class Factor:
             self._backend.close()
 
     def _backward_error(self, x: Array, b: Array) -> float:
-        """Relative to the size of a typical row; infinite if x is not finite."""
+        """Return ‖Ax − b‖ / (α‖x‖ + ‖b‖), or infinity if x is not finite.
+
+        α is the root mean square of the norms of A's rows.
+        """
         layout, matrix = self._layout, self._matrix
         with np.errstate(all="ignore"):
-            defect, size, given = layout.norms(np.hstack([matrix @ x - b, x, b]))
+            residual, x_norm, b_norm = layout.norms(np.hstack([matrix @ x - b, x, b]))
             square = total(layout.comm, np.vdot(matrix.rows.data, matrix.rows.data).real)
-            error = defect / (np.sqrt(square / layout.size) * size + given + 1e-300)
-        return layout.comm.bcast(float(error) if np.isfinite(size + error) else np.inf)
+            error = residual / (np.sqrt(square / layout.size) * x_norm + b_norm + 1e-300)
+        return layout.comm.bcast(float(error) if np.isfinite(x_norm + error) else np.inf)
 
 
 class LU:
@@ -143,21 +164,27 @@ class LU:
         return self._getrs(self._lu, self._pivots, rhs, int(transposed))[0]
 
     def inverse(self) -> Array:
-        """Of a dense matrix."""
+        """Return the inverse. The factors must be dense ones."""
         getri = la.get_lapack_funcs("getri", (self._lu,))
         return getri(self._lu, self._pivots, lwork=64 * len(self._lu))[0]
 
     def log_determinant(self) -> complex:
+        """Return a logarithm of the determinant, which itself could overflow."""
         if self._sparse is None:
-            pivots, swaps = self._lu.diagonal(), np.sum(self._pivots != np.arange(len(self._lu)))
+            pivots = self._lu.diagonal()
+            swaps = np.sum(self._pivots != np.arange(len(self._lu)))
         else:
             pivots = self._sparse.U.diagonal()
-            swaps = _swaps(self._sparse.perm_r) + _swaps(self._sparse.perm_c)
+            swaps = _transpositions(self._sparse.perm_r) + _transpositions(self._sparse.perm_c)
         return complex(np.sum(np.log(pivots.astype(complex))) + 1j * np.pi * swaps)
 
 
 def serial_inertia(matrix: Rows) -> int | None:
-    """The number of negative eigenvalues of a whole Hermitian matrix, if it can be trusted."""
+    """Count the negative eigenvalues of a whole Hermitian matrix.
+
+    A sparse one's are those of D in LDLᴴ, by Sylvester's law of inertia. Returns None if rounding
+    errors may have changed the count.
+    """
     if not sp.issparse(matrix) or _is_dense(matrix):
         values = la.eigvalsh(dense(matrix))
         clear = np.abs(values).min() > 16 * np.finfo(float).eps * np.abs(values).max()
@@ -180,12 +207,16 @@ class _OnRoot:
 
     def factorize(self, rows: sp.csr_array, symmetric: bool, inexact: bool = False) -> None:
         blocks = unlimited(self._comm).gather(rows)
-        self._lu: Any = together(self._comm, lambda: blocks and LU(sp.vstack(blocks, "csr")))
+        self._lu: Any = together(
+            self._comm, lambda: None if blocks is None else LU(sp.vstack(blocks, "csr"))
+        )
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
         blocks = unlimited(self._comm).gather(rhs)
-        cuts = self._layout.offsets[1:-1]
-        parts = blocks and np.split(self._lu.solve(np.concatenate(blocks), transposed), cuts)
+        parts = None
+        if blocks is not None:
+            solution = self._lu.solve(np.concatenate(blocks), transposed)
+            parts = np.split(solution, self._layout.offsets[1:-1])
         return common_type(self._comm, unlimited(self._comm).scatter(parts))
 
     precondition = solve
@@ -214,7 +245,7 @@ def has_mumps(comm: Comm) -> bool:
 
 
 def option(comm: Comm, name: str) -> str:
-    """One of PETSc's options, or nothing. It starts PETSc only if need be. Collective."""
+    """Read a PETSc option; it is empty if unset. It starts PETSc only if needed. Collective."""
     if not (comm.allreduce(int(may_have_option(name))) and start_petsc(comm)):
         return ""
     with PETSC_LOCK:
@@ -224,23 +255,25 @@ def option(comm: Comm, name: str) -> str:
 
 def wants_iteration(comm: Comm) -> bool:
     """Whether PETSc's options ask for anything but a direct solve. Collective."""
-    kind, method = option(comm, "pc_type"), option(comm, "ksp_type")
-    return kind not in ("lu", "cholesky") and bool(kind or method not in ("", "preonly", "none"))
+    preconditioner, method = option(comm, "pc_type"), option(comm, "ksp_type")
+    if preconditioner:
+        return preconditioner not in ("lu", "cholesky")
+    return method not in ("", "preonly", "none")
 
 
 def wants_inexact(comm: Comm) -> bool | None:
-    """Whether they ask for inexact solves, or for exact ones. None if they do not say."""
+    """Whether PETSc's options ask for inexact solves. None if they do not say. Collective."""
     precision = option(comm, "pc_precision").lower()
     if (
         wants_iteration(comm)
         or precision == "single"
-        or option(comm, "mat_mumps_icntl_35").strip("0")
+        or option(comm, "mat_mumps_icntl_35").strip("0")  # Block low-rank compression.
     ):
         return True
     return False if precision else None
 
 
-def _choose(layout: Layout, rows: sp.csr_array, small: int) -> Backend:
+def _choose_backend(layout: Layout, rows: sp.csr_array, small: int) -> Backend:
     if wants_iteration(layout.comm):
         from mri.linalg.iterative import Iterative
 
@@ -257,15 +290,16 @@ def _choose(layout: Layout, rows: sp.csr_array, small: int) -> Backend:
 
 
 def _threads_for(array: Array) -> AbstractContextManager[None]:
-    """Small matrices come by the thousand, so they are spared the cost of asking."""
-    return threads.sized(True) if len(array) >= _HEAVY_DENSE else nullcontext()
+    """Give a large matrix threads. Small ones are too many to pay for resizing the pools."""
+    return threads.sized(True) if len(array) >= _THREADED_ROWS else nullcontext()
 
 
 def _is_dense(matrix: Any) -> bool:
     return matrix.shape[0] <= 100 or matrix.nnz > 0.2 * matrix.shape[0] ** 2
 
 
-def _swaps(permutation: Array) -> int:
+def _transpositions(permutation: Array) -> int:
+    """Count the swaps that make up a permutation: its length less its number of cycles."""
     size = len(permutation)
     graph = sp.csr_array((np.ones(size), permutation, np.arange(size + 1)), shape=(size, size))
     return size - connected_components(graph)[0]

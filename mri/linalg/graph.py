@@ -1,4 +1,9 @@
-"""What the sparsity graph says of the cost of factorizing."""
+"""An estimate, from the sparsity graph, of whether a factorization is cheap.
+
+Under nested dissection the work is dominated by the dense block of the largest separator, and so
+grows as the cube of its size (George, SIAM J. Numer. Anal. 10, 1973). Each level of a breadth-first
+search is a separator, so the mean size of a level stands in for it.
+"""
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,16 +13,17 @@ from mri.parallel import Comm
 
 
 def is_thin(comm: Comm, rows: sp.csr_array, cost: float = 1) -> bool:
-    """Whether the graph has small separators, as a 2D mesh does. Collective.
+    """Tell whether the graph has small separators, as that of a 2D mesh does. Collective.
 
-    It is judged by the width of a breadth-first search of the first rank's part. `cost` is
-    that of an operation, compared with one on real numbers.
+    Only the first rank's diagonal block is examined. `cost` is the cost of one operation, relative
+    to one on real numbers.
     """
     block = rows[:, : rows.shape[0]] if comm.size > 1 and comm.rank == 0 else rows
-    return bool(comm.bcast(comm.rank == 0 and _is_thin(block, cost * comm.size**0.5)))
+    answer = _has_small_separators(block, cost * comm.size**0.5) if comm.rank == 0 else None
+    return bool(comm.bcast(answer))
 
 
-def _is_thin(block: sp.csr_array, weight: float) -> bool:
+def _has_small_separators(block: sp.csr_array, weight: float) -> bool:
     if not block.nnz:
         return False
     graph = sp.csr_array((np.ones(block.nnz), block.indices, block.indptr), shape=block.shape)
@@ -26,4 +32,5 @@ def _is_thin(block: sp.csr_array, weight: float) -> bool:
     while parents[node] >= 0:
         levels, node = levels + 1, parents[node]
     separator_work = (len(order) / levels) ** 3 * weight
+    # The search reaches one connected component, so compare with that share of the entries.
     return bool(separator_work < 400 * block.nnz * len(order) / block.shape[0])

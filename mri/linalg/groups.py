@@ -14,19 +14,22 @@ from mri.startup import start_petsc
 
 
 class Groups:
-    """One `Factor` per group, fed with rows that are spread over all ranks. All is collective.
+    """One `Factor` for each of `count` groups of ranks. All methods are collective.
 
-    Rank r belongs to group r % count. The `count` neighbouring ranks form a team, and each of
-    them holds all the team's rows in its own group, so data moves only within teams.
-    Lists have an entry per group, which is None if the group has nothing to do. `small` is as for
-    `Factor`.
+    Rank r belongs to group r % count. Matrices and vectors arrive spread over all ranks, and must
+    be moved to the ranks of one group. For that, each run of `count` consecutive ranks forms a
+    team, with one member in every group. A member holds all its team's rows of its group's matrix,
+    so data moves only within teams.
+
+    Lists have an entry for each group, which is None if that group has nothing to do. `small` is as
+    for `Factor`.
     """
 
     def __init__(self, layout: Layout, count: int, small: int = SUPERLU_LIMIT) -> None:
         self.count, self._comm = count, layout.comm
         if count > 1:
             if layout.size > small or count < layout.comm.size:
-                # Now, while all ranks are here, so that PETSc reports once for all groups.
+                # Start PETSc before the ranks are split, so that it reports once for all groups.
                 start_petsc(layout.comm)
             rank = layout.comm.rank
             self._team = unlimited(layout.comm.Split(rank // count, rank))
@@ -34,16 +37,16 @@ class Groups:
             ids, free = zip(*self._team.allgather((layout.ids, layout.free)), strict=True)
             cuts = np.cumsum([0, *map(len, ids)])
             self.members = [slice(*ends) for ends in pairwise(cuts)]
-            """Which of this rank's rows in its group are those of each rank of its team."""
+            """For each rank of the team, where its rows lie among those held here."""
             layout = Layout.of(self._group, cuts[-1], np.concatenate(ids), np.concatenate(free))
         self.layout = layout
-        """That of this rank's group."""
+        """The layout of the rows within this rank's group."""
         self.factor = Factor(layout, small)
 
     def factorize(
         self, matrices: Sequence[sp.csr_array | None], symmetric: bool, inexact: bool = False
     ) -> None:
-        """Raises `SingularError` if any of the matrices is singular."""
+        """Factorize each group's matrix. Raises `SingularError` if any of them is singular."""
         mine = self._receive(matrices, lambda parts: sp.vstack(parts, "csr"))
         together(
             self._comm,
@@ -51,7 +54,7 @@ class Groups:
         )
 
     def solve(self, blocks: Sequence[Array | None]) -> Array:
-        """The groups' solutions, side by side."""
+        """Solve each group's system, and return the solutions side by side on all ranks' rows."""
         mine = self._receive(blocks, np.concatenate)
         solution = together(self._comm, lambda: None if mine is None else self.factor.solve(mine))
         if self.count == 1:
@@ -66,11 +69,11 @@ class Groups:
         return self._comm.allgather(mine)[:active]
 
     def work(self) -> tuple[float, float]:
-        """See `Factor.work`; of the first group."""
+        """Return `Factor.work` of the first group."""
         return self._comm.bcast(self.factor.work() if self._comm.rank % self.count == 0 else None)
 
     def release(self) -> None:
-        """Free the factors; more may be made."""
+        """Free the factors, but keep the groups for further factorizations."""
         self.factor.close()
 
     def close(self) -> None:
@@ -80,6 +83,7 @@ class Groups:
             self._group.Free()
 
     def _receive(self, items: Sequence[Any], join: Callable[[list[Any]], Any]) -> Any:
+        """Send each item to its group, and join the parts that this rank's team has sent."""
         if self.count == 1:
             return items[0]
         parts = self._team.alltoall(list(items))
@@ -87,14 +91,14 @@ class Groups:
 
 
 class Lender:
-    """Keeps one set of `Groups`, so that like problems share the analysis of their factors."""
+    """A cache of one `Groups`, so that similar problems share a symbolic factorization."""
 
     def __init__(self) -> None:
         self._groups: Groups | None = None
         self._key: tuple[Any, ...] = ()
 
     def groups(self, layout: Layout, count: int) -> Groups:
-        """The last ones, if they fit. Collective."""
+        """Return the cached groups, or new ones if the layout or count differs. Collective."""
         key = layout.comm, layout.offsets.tolist(), count
         if self._groups is None or key != self._key:
             self.close()

@@ -12,7 +12,7 @@ from mri.linalg.layout import Layout
 from mri.linalg.petsc import System
 from mri.parallel import Array
 
-_ROUGH, _ACCURATE = 1e-2, 1e-11
+_INEXACT_RTOL, _EXACT_RTOL = 1e-2, 1e-11
 """The relative tolerances of an inexact solve and of any other, unless -ksp_rtol is given."""
 _MOST_ITERATIONS = 500
 _REASONS = {v: k for k, v in vars(PETSc.KSP.ConvergedReason).items() if k.startswith("DIVERGED")}
@@ -30,16 +30,18 @@ class Iterative(System):
         self._load(rows, symmetric)
         self._ksp = PETSc.KSP().create(self._comm)
         self._ksp.setOperators(self._matrix)
-        self._ksp.setTolerances(_ROUGH if inexact else _ACCURATE, 0, max_it=_MOST_ITERATIONS)
+        self._ksp.setTolerances(
+            _INEXACT_RTOL if inexact else _EXACT_RTOL, 0, max_it=_MOST_ITERATIONS
+        )
         try:
             self._ksp.setFromOptions()
         except PETSc.Error as error:
-            raise InputError(f"PETSc does not accept the options {_named()}") from error
+            raise InputError(f"PETSc does not accept the options {_chosen_options()}") from error
         self._attempt(self._ksp.setUp)
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
-        def iterate(given: Any, found: Any) -> None:
-            (self._ksp.solveTranspose if transposed else self._ksp.solve)(given, found)
+        def iterate(b: Any, x: Any) -> None:
+            (self._ksp.solveTranspose if transposed else self._ksp.solve)(b, x)
             if (reason := self._ksp.getConvergedReason()) < 0:
                 steps = self._ksp.getIterationNumber()
                 raise failure(f"ended with {_REASONS.get(reason)} after {steps} iterations")
@@ -57,7 +59,7 @@ class Iterative(System):
         return None
 
     def work(self) -> tuple[float, float]:
-        """As for factors that cost a few solves to make."""
+        """Return a nominal cost, as a preconditioner has no count of entries or flops."""
         entries = 10.0 * self._comm.allreduce(self._analysed.nnz)
         return entries, 0.0
 
@@ -69,15 +71,15 @@ class Iterative(System):
 
     def _by_column(self, apply: Callable[[Any, Any], None], block: Array) -> Array:
         result = np.empty(block.shape, PETSc.ScalarType, "F")
-        found, given = self._matrix.createVecs()
+        x, b = self._matrix.createVecs()
         try:
             for j in range(block.shape[1]):
-                given.array_w[:] = block[:, j]
-                self._attempt(apply, given, found)
-                result[:, j] = found.array_r
+                b.array_w[:] = block[:, j]
+                self._attempt(apply, b, x)
+                result[:, j] = x.array_r
         finally:
-            given.destroy()
-            found.destroy()
+            b.destroy()
+            x.destroy()
         if self._comm.allreduce(int(not np.isfinite(result.sum()))):
             raise failure("gave NaN or infinity")
         return result
@@ -95,12 +97,13 @@ def has_method() -> bool:
 
 
 def failure(what: str) -> IterationError:
+    """Make the error for a failed iteration, which names the options and the remedy."""
     return IterationError(
-        f"the preconditioner fails: the iteration with {_named()} {what}; choose another, or "
-        "leave those options out to factorize T"
+        f"the preconditioner fails: the iteration with {_chosen_options()} {what}; "
+        "choose another, or leave those options out to factorize T"
     )
 
 
-def _named() -> str:
+def _chosen_options() -> str:
     options = PETSc.Options()
     return " ".join(f"-{k} {options.getString(k)}" for k in ("ksp_type", "pc_type") if k in options)

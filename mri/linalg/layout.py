@@ -1,4 +1,9 @@
-"""Which rows of a vector each rank holds."""
+"""Which rows of a vector each rank holds, and the basic operations on such vectors.
+
+The QR factorization is Cholesky QR where that is accurate, and otherwise TSQR (Demmel, Grigori,
+Hoemmen and Langou, SIAM J. Sci. Comput. 34, 2012). Random numbers come from SplitMix64 (Steele, Lea
+and Flood, OOPSLA 2014).
+"""
 
 from dataclasses import dataclass
 
@@ -49,7 +54,11 @@ class Layout:
         return slice(int(self.offsets[self.comm.rank]), int(self.offsets[self.comm.rank + 1]))
 
     def uniform(self, seed: int, stream: int, columns: range) -> Array:
-        """Numbers in (0, 1) that depend on the row's id alone, so on no partition."""
+        """Return random columns with entries in (0, 1).
+
+        An entry depends on its row's id and not on its rank, so results do not change with the
+        partition. Different values of `stream` give independent numbers for the same seed.
+        """
         keys = [
             np.random.SeedSequence([seed, stream, c]).generate_state(1, "u8")[0] for c in columns
         ]
@@ -64,13 +73,17 @@ class Layout:
         return ndtri(self.uniform(seed, stream, columns)) * self.free[:, None]
 
     def probes(self, seed: int, stream: int, count: int) -> Array:
-        """Gaussian columns. The first is the surrogate's, so it leaves out a border's rows."""
+        """Return Gaussian right-hand sides.
+
+        The first defines the surrogate of the user's T, so it is zero on the rows that were added
+        to T for a low-rank term. Those have negative ids.
+        """
         probes = self.gaussian(seed, stream, range(count))
         probes[self.ids < 0, :1] = 0
         return probes
 
     def inner(self, left: Array, right: Array) -> Array:
-        """leftᴴ right. Collective."""
+        """Return leftᴴ right. Collective."""
         return total(self.comm, left.conj().T @ right)
 
     def norms(self, block: Array) -> Array:
@@ -84,19 +97,21 @@ class Layout:
         return peaks * self.norms(block / np.where(peaks > 0, peaks, 1))
 
     def qr(self, block: Array, loss: float = 1e2, overwrite: bool = False) -> tuple[Array, Array]:
-        """The tall and skinny QR factorization, in which only triangles travel. Collective.
+        """Return the thin QR factorization of a tall block. Collective.
 
-        Q is orthonormal to within `loss` rounding errors. `overwrite` may spoil the block.
+        Only small square matrices are communicated. Q is orthonormal to within `loss` rounding
+        errors. With `overwrite` the block may be destroyed.
         """
-        gram = total(self.comm, _gramian(block))
-        if (r := on_root(self.comm, lambda: _safe_cholesky(gram, loss))) is not None:
-            return _divided(block, r, overwrite), r
+        gramian = total(self.comm, _gramian(block))
+        if (r := on_root(self.comm, lambda: _safe_cholesky(gramian, loss))) is not None:
+            return _times_inverse(block, r, overwrite), r
         q, r = np.linalg.qr(block)
         if self.comm.size == 1:
             return q, r
         parts = self.comm.allgather(r)
         outer, r = on_root(self.comm, lambda: np.linalg.qr(np.vstack(parts)))
-        return q @ np.split(outer, np.cumsum([len(p) for p in parts]))[self.comm.rank], r
+        outer_blocks = np.split(outer, np.cumsum([len(p) for p in parts]))
+        return q @ outer_blocks[self.comm.rank], r
 
     def whole(self, rows: Array) -> Array:
         """All ranks' rows on every rank; for small problems only. Collective."""
@@ -104,23 +119,23 @@ class Layout:
 
 
 def _gramian(block: Array) -> Array:
-    """blockᴴ block. NumPy would conjugate a copy of it, and then compute both triangles."""
+    """Return blockᴴ block, without the conjugated copy and second triangle that NumPy makes."""
     if not (np.iscomplexobj(block) and block.size):
         return block.T @ block
     upper = zherk(1, block, trans=2)
     return upper + np.triu(upper, 1).conj().T
 
 
-def _divided(block: Array, triangle: Array, overwrite: bool) -> Array:
-    """block triangle⁻¹."""
+def _times_inverse(block: Array, triangle: Array, overwrite: bool) -> Array:
+    """Return block @ triangle⁻¹, for an upper triangular matrix."""
     if not block.size:
         return block
     trmm = get_blas_funcs("trmm", (block, triangle))
     return trmm(1, np.linalg.inv(triangle), block, side=1, overwrite_b=overwrite)
 
 
-def _safe_cholesky(gram: Array, loss: float) -> Array | None:
-    """The triangular factor, if the columns are so independent that it is as good as QR's."""
-    values = np.linalg.eigvalsh(gram)
-    safe = len(values) and loss * values[0] > values[-1]
-    return np.linalg.cholesky(gram).conj().T if safe else None
+def _safe_cholesky(gramian: Array, loss: float) -> Array | None:
+    """Return the Cholesky factor R, or None if the Gramian's condition number exceeds `loss`."""
+    values = np.linalg.eigvalsh(gramian)
+    safe = len(values) > 0 and loss * values[0] > values[-1]
+    return np.linalg.cholesky(gramian).conj().T if safe else None

@@ -1,4 +1,9 @@
-"""Sparse factorizations through PETSc: by MUMPS, unless PETSc's own are quicker."""
+"""Sparse factorizations through PETSc: by MUMPS, unless PETSc's own LDLᵀ is quicker.
+
+MUMPS is a multifrontal solver (Amestoy, Duff, L'Excellent and Koster, SIAM J. Matrix Anal. Appl.
+23, 2001). Its users' guide explains the controls ICNTL and CNTL and the outputs INFOG and RINFOG.
+PETSc's own LDLᵀ does not pivot, so MUMPS takes over if it fails or proves unstable.
+"""
 
 import warnings
 from contextlib import AbstractContextManager, suppress
@@ -26,16 +31,18 @@ _WORKSPACE = {-8, -9, -11, -12, -14, -15, -17, -20}
 _SINGULAR = {-6, -10}
 _MEMORY = {-5, -7, -13, -19}
 _AMF, _METIS = 2, 5
-_SPARSEST = 16
+"""Values of ICNTL(7), the ordering: approximate minimum fill, and nested dissection."""
+_FEW_ENTRIES_PER_ROW = 16
 """Empirical: with so few entries in a row of a 2D mesh, MUMPS's fronts are too small to pay.
 PETSc's own LDLᵀ then solves twice as fast."""
 _COMPRESSION = 1e-6
 """The accuracy of block low-rank factors, which is about that of single precision."""
 _SINGLE = "single"
 _HEAVY_MATRIX = 2_000_000
-"""A factorization gets threads from so many entries on a rank, unless the graph is thin."""
+"""A factorization is threaded if a rank has this many entries, and the separators are large."""
 _HEAVY_FACTORS, _HEAVY_COLUMNS = 10_000_000, 8
-"""A solve gets them from so many entries of the factors on a rank, and so many columns."""
+"""A solve is threaded if the factors have this many entries per rank, and it has this many
+columns."""
 
 
 class Mumps(System):
@@ -60,11 +67,13 @@ class Mumps(System):
         self.analyses = 0
 
     def factorize(self, rows: sp.csr_array, symmetric: bool, inexact: bool = False) -> None:
-        """`inexact` factors are compressed, and in single precision if MUMPS has that."""
+        """Factorize. `inexact` factors are block low-rank, in single precision if MUMPS has it."""
         if inexact != self._inexact:
             self.close()
         self._inexact = inexact
-        if self._load(rows, symmetric and (self._package == "mumps" or self._unpivoted)):
+        has_ldlt = self._package == "mumps" or self._unpivoted
+        is_new_pattern = self._load(rows, symmetric and has_ldlt)
+        if is_new_pattern:
             self._prepare()
         try:
             with self._threads(self._heavy):
@@ -74,8 +83,9 @@ class Mumps(System):
             raise
         except SolverError:
             self.close()
-            if not (self._unpivoted and self.pivot_more()):
+            if not self._unpivoted:
                 raise
+            self.pivot_more()
             self.factorize(rows, symmetric, inexact)
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
@@ -84,14 +94,15 @@ class Mumps(System):
     precondition = solve
 
     def pivot_more(self) -> bool:
-        """Free the factors and choose stabler pivots from now on, if there are any."""
+        """Free the factors and pivot more strictly from now on. Returns False if it cannot."""
         if self._unpivoted:
             self._may_skip_pivoting = False
             self.close()
             return True
         if self._package != "mumps":
             return False
-        if (threshold := self._threshold or self._factor.getMumpsCntl(1)) >= 0.5:
+        threshold = self._threshold or self._factor.getMumpsCntl(1)
+        if threshold >= 0.5:
             return False
         self._threshold = 0.1 if threshold < 0.1 else 0.5
         self.close()
@@ -103,11 +114,12 @@ class Mumps(System):
             return self._factor.getInertia()[0]
         if not (REAL_BUILD and self._symmetric) or self._doubled or self._inexact:
             return None
+        # INFOG(12) counts negative pivots, but not those of a root that ScaLAPACK factorizes.
         exact = self._comm.size == 1 or self._factor.getMumpsIcntl(13) > 0
         return self._factor.getMumpsInfog(12) if exact else None
 
     def work(self) -> tuple[float, float]:
-        """The entries in the factors, and the operations that made them."""
+        """Return the entries in the factors and the flops. Other packages' are estimates."""
         if self._unpivoted:
             entries = self._factor.getInfo()["nz_used"]
             return entries, 3 * entries**2 / self._analysed.shape[0]
@@ -125,13 +137,15 @@ class Mumps(System):
         super().close()
 
     def _prepare(self) -> None:
+        """Choose the package and the ordering for a new sparsity pattern."""
         self.analyses += 1
         self._pc = PETSc.PC().create(self._comm)
         self._pc.setOperators(self._matrix)
         self._pc.setType("cholesky" if self._symmetric else "lu")
         if self._may_skip_pivoting or self._unpivoted:
             rows = self._analysed
-            suits = self._symmetric and not self._inexact and rows.nnz <= _SPARSEST * rows.shape[0]
+            very_sparse = rows.nnz <= _FEW_ENTRIES_PER_ROW * rows.shape[0]
+            suits = self._symmetric and not self._inexact and very_sparse
             self._unpivoted = self._may_skip_pivoting and suits and is_thin(self._comm, rows, 8)
             self._package = "petsc" if self._unpivoted else "mumps"
         self._pc.setFactorSolverType(self._package)
@@ -154,7 +168,7 @@ class Mumps(System):
         # Threads over the tree would bind every later call to the analysis's number of threads.
         with suppress(PETSc.Error):  # An older PETSc does not know this control.
             self._factor.setMumpsIcntl(48, 0)
-        # On a thin graph, minimum fill is as good as nested dissection and far quicker to find.
+        # With small separators, minimum fill is as good as nested dissection and far quicker.
         if is_thin(self._comm, self._analysed, 1 if REAL_BUILD else 3):
             self._factor.setMumpsIcntl(7, _AMF)
             self._heavy = False
@@ -162,7 +176,8 @@ class Mumps(System):
             self._factor.setMumpsIcntl(7, _METIS)
 
     def _set_up(self) -> None:
-        enough = self._workspace
+        """Factorize numerically, tripling the spare workspace each time that MUMPS runs short."""
+        initial_workspace = self._workspace
         for _ in range(8):
             with overridden(
                 mat_mumps_icntl_14=self._workspace,
@@ -191,7 +206,8 @@ class Mumps(System):
                 "of groups, use more nodes, or keep the factors on disk with -mat_mumps_icntl_22 1"
             )
         if code in _SINGULAR or (code == 0 and self._pc.getFailedReason()):
-            self._workspace = enough  # Only a singular matrix delays so many pivots.
+            # The extra workspace went on this matrix's delayed pivots; the next will not need it.
+            self._workspace = initial_workspace
             raise SingularError("the matrix is singular")
         if code < 0:
             raise SolverError(
@@ -199,7 +215,11 @@ class Mumps(System):
             )
 
     def _accuracy(self) -> dict[str, Any]:
-        """Options for inexact factors where the user has set none, or against them if exact."""
+        """Return the PETSc options that set the accuracy of the factors.
+
+        Exact factors override the user's options for compression and precision. Inexact ones follow
+        those options, and have defaults for the rest.
+        """
         with PETSC_LOCK:
             given = PETSc.Options()
             if not self._inexact:
@@ -210,52 +230,56 @@ class Mumps(System):
             return unset | {"pc_precision": self._precision(given.getString("pc_precision", ""))}
 
     def _precision(self, asked: str) -> str:
-        """That of inexact factors, given the user's -pc_precision, which may be empty."""
+        """Choose the precision of inexact factors. `asked` is -pc_precision, or empty."""
         precision = asked.lower() or _SINGLE
-        if self._package != "mumps" or (refusal := _refusal(precision)) is None:
+        if self._package != "mumps" or (reason := _why_unsupported(precision)) is None:
             return precision
         if precision != _SINGLE:
-            raise InputError(f"-pc_precision must be single or double: {refusal}")
+            raise InputError(f"-pc_precision must be single or double: {reason}")
         if asked and self._comm.rank == 0:
             warnings.warn("this MUMPS has no single precision, so it uses double", stacklevel=2)
         return "double"
 
     def _solve(self, rhs: Array, transposed: bool) -> Array:
         solution = np.empty(rhs.shape, PETSc.ScalarType, "F")
-        given, found = self._right_hand_side(rhs), self._dense(solution)
+        b, x = self._right_hand_side(rhs), self._dense(solution)
         try:
             with self._threads(not transposed and self._is_heavy_solve(rhs.shape[1])):
                 if transposed or self._package == "superlu_dist":
-                    self._solve_by_columns(given, found, transposed)
+                    self._solve_by_columns(b, x, transposed)
                 else:
-                    self._factor.matSolve(given, found)
+                    self._factor.matSolve(b, x)
         except PETSc.Error as error:
             raise SolverError(f"{self._package} failed in a solve: {error}") from error
         finally:
-            given.destroy()
-            found.destroy()
+            b.destroy()
+            x.destroy()
         return solution
 
     def _threads(self, heavy: bool) -> AbstractContextManager[None]:
-        """If the user has asked for threads over the tree, their number must not change."""
+        """Size the thread pools, unless ICNTL(48) is on: then their size must not change."""
         return threads.sized(None if self._tree_threads else heavy)
 
     def _is_heavy_solve(self, columns: int) -> bool:
-        """Not collective, since ranks may differ in `_heavy`."""
+        """Whether a solve is worth threading. It must stay local, as ranks differ in `_heavy`."""
         if not self._heavy or columns < _HEAVY_COLUMNS or self._package != "mumps":
             return False
         return self.work()[0] >= _HEAVY_FACTORS * self._comm.size
 
-    def _solve_by_columns(self, given: Any, found: Any, transposed: bool) -> None:
-        """petsc4py transposes for vectors only, and SuperLU_DIST crashes if blocks change width."""
+    def _solve_by_columns(self, b: Any, x: Any, transposed: bool) -> None:
+        """Solve for one column at a time.
+
+        petsc4py has transposed solves only for vectors, and SuperLU_DIST crashes if the number of
+        columns changes between solves.
+        """
         solve = self._factor.solveTranspose if transposed else self._factor.solve
-        for j in range(given.getSize()[1]):
-            columns = given.getDenseColumnVec(j, "r"), found.getDenseColumnVec(j, "w")
+        for j in range(b.getSize()[1]):
+            columns = b.getDenseColumnVec(j, "r"), x.getDenseColumnVec(j, "w")
             try:
                 solve(*columns)
             finally:
-                given.restoreDenseColumnVec(j, "r")
-                found.restoreDenseColumnVec(j, "w")
+                b.restoreDenseColumnVec(j, "r")
+                x.restoreDenseColumnVec(j, "w")
 
     def _right_hand_side(self, rhs: Array) -> Any:
         return self._dense(np.array(rhs, PETSc.ScalarType, order="F"))
@@ -266,7 +290,7 @@ class Mumps(System):
 
 
 @cache
-def _refusal(precision: str) -> str | None:
+def _why_unsupported(precision: str) -> str | None:
     """Why MUMPS cannot work in this precision, if so. It is tried on a 1 × 1 matrix of one rank.
 
     PETSc has no way to ask, and crashes when it destroys factors whose precision it has refused.

@@ -19,9 +19,10 @@ REAL_BUILD = not np.issubdtype(PETSc.ScalarType, np.complexfloating)
 
 
 class System:
-    """One matrix at a time, as PETSc's. All is collective; the owner must call `close`.
+    """Holds one matrix at a time as a PETSc matrix. All is collective; the owner must `close` it.
 
-    On a real PETSc build a complex matrix is solved as a real one of twice the size.
+    On a real PETSc build a complex system is solved in an equivalent real form of twice the size
+    (Day and Heroux, SIAM J. Sci. Comput. 23, 2001).
     """
 
     def __init__(self, layout: Layout) -> None:
@@ -41,7 +42,7 @@ class System:
         self._matrix = None
 
     def _load(self, rows: sp.csr_array, symmetric: bool) -> bool:
-        """Take a matrix. Returns whether its pattern is new, in which case all was closed."""
+        """Copy a matrix to PETSc. Returns whether its pattern is new; if so, `close` was called."""
         self._complex = np.iscomplexobj(rows)
         if symmetric and self._comm.size > 1:
             rows = _with_diagonal(rows, self._first)
@@ -51,8 +52,8 @@ class System:
             rows.indices.astype(PETSc.IntType, copy=False),
             rows.data.astype(PETSc.ScalarType, copy=False),
         )
-        known = self._matrix is not None and symmetric == self._symmetric
-        if self._comm.allreduce(known and same_pattern(rows, self._analysed), MPI.LAND):
+        reusable = self._matrix is not None and symmetric == self._symmetric
+        if self._comm.allreduce(reusable and same_pattern(rows, self._analysed), MPI.LAND):
             self._matrix.setValuesCSR(*csr)
             self._matrix.assemble()
             return False
@@ -70,7 +71,9 @@ class System:
             solution = solve(np.stack([rhs.real, rhs.imag], axis=1).reshape(-1, rhs.shape[1]))
             return solution[0::2] - 1j * solution[1::2]
         if REAL_BUILD and np.iscomplexobj(rhs):
-            return np.ascontiguousarray(solve(np.ascontiguousarray(rhs).view(float))).view(complex)
+            # The matrix is real, so real and imaginary parts are solved for as separate columns.
+            parts = np.ascontiguousarray(rhs).view(float)
+            return np.ascontiguousarray(solve(parts)).view(complex)
         solution = solve(rhs)
         return solution if self._complex or np.iscomplexobj(rhs) else solution.real
 
@@ -82,7 +85,7 @@ def cause(error: Any) -> str:
 
 @contextmanager
 def overridden(**values: float | str | None) -> Iterator[None]:
-    """Set those PETSc options that are not None for a while, even ones that the user set."""
+    """Set PETSc options within the block, even over the user's. Values of None are skipped."""
     options = PETSc.Options()
     with PETSC_LOCK, ExitStack() as stack:
         for name, value in values.items():
@@ -97,9 +100,10 @@ def overridden(**values: float | str | None) -> Iterator[None]:
 
 
 def _with_diagonal(rows: sp.csr_array, first: int) -> sp.csr_array:
-    """With every diagonal entry stored, for rows that start at row `first`.
+    """Store every diagonal entry, even a zero. The rows start at the global row `first`.
 
-    For a distributed triangle PETSc takes each row from that entry on, and nothing if it is absent.
+    To extract the upper triangle of a distributed matrix, PETSc takes each row from its diagonal
+    entry on, and drops the row if that entry is absent.
     """
     if with_values(rows, np.ones(rows.nnz, dtype=bool)).diagonal(first).all():
         return rows
@@ -107,7 +111,7 @@ def _with_diagonal(rows: sp.csr_array, first: int) -> sp.csr_array:
 
 
 def _real_form(rows: sp.csr_array) -> sp.csr_array:
-    """Each entry a + ib as [[a, b], [b, -a]], which acts on (Re x, -Im x) and keeps symmetry."""
+    """Replace each a + ib by [[a, b], [b, -a]], which acts on (Re x, -Im x) and keeps symmetry."""
     real, imag = rows.data.real, rows.data.imag
     blocks = np.stack([real, imag, imag, -real], axis=1).reshape(-1, 2, 2)
     shape = (2 * rows.shape[0], 2 * rows.shape[1])

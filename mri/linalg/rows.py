@@ -12,14 +12,17 @@ from mri.parallel import Array, Comm, total
 
 Rows = Any
 """A rank's rows of a matrix, with global columns: a NumPy array or a CSR array."""
-_NARROW = 3
-"""SciPy multiplies so few columns faster one by one."""
-_RUN = 2**15
-"""So many entries at a time stay in the cache, and need no temporary of a matrix's size."""
+_FEW_COLUMNS = 3
+"""Up to this many columns, SciPy multiplies them faster one by one."""
+_CHUNK = 2**15
+"""Sums take this many entries at a time, which fit in the cache and need no large temporary."""
 
 
 class Halo:
-    """The plan for reading the given rows of other ranks. Collective, as are its methods."""
+    """A halo exchange: it fetches the ghost rows, those in `columns` that other ranks own.
+
+    Building it is collective, as are its methods.
+    """
 
     def __init__(self, layout: Layout, columns: Array) -> None:
         self._layout, owned = layout, layout.owned
@@ -32,21 +35,21 @@ class Halo:
         self._send_counts, self._receive_counts = np.array([len(a) for a in asked]), np.diff(cuts)
 
     def renumber(self, columns: Array) -> Array:
-        """Global indices as indices into the result of `extend`. Local."""
+        """Convert global indices to indices into the result of `extend`. Local."""
         if self._layout.comm.size == 1:
             return columns
         local = columns - self._layout.owned.start
-        far = (local < 0) | (local >= self._layout.local)
-        local[far] = self._layout.local + np.searchsorted(self.ghosts, columns[far])
+        is_ghost = (local < 0) | (local >= self._layout.local)
+        local[is_ghost] = self._layout.local + np.searchsorted(self.ghosts, columns[is_ghost])
         return local
 
     def extend(self, block: Array) -> Array:
-        """This rank's rows followed by the ghost rows."""
+        """Return this rank's rows followed by the ghost rows."""
         if self._layout.comm.size == 1:
             return block
         extended = np.empty((len(block) + len(self.ghosts), *block.shape[1:]), block.dtype)
         extended[: len(block)] = block
-        extended[len(block) :] = self._swap(
+        extended[len(block) :] = self._exchange(
             block[self._sent], self._send_counts, self._receive_counts
         )
         return extended
@@ -55,12 +58,11 @@ class Halo:
         """The adjoint of `extend`: ghost rows are combined into their owners' rows."""
         block, ghosts = extended[: self._layout.local], extended[self._layout.local :]
         if self._layout.comm.size > 1:
-            combine.at(
-                block, self._sent, self._swap(ghosts, self._receive_counts, self._send_counts)
-            )
+            received = self._exchange(ghosts, self._receive_counts, self._send_counts)
+            combine.at(block, self._sent, received)
         return block
 
-    def _swap(self, rows: Array, send_counts: Array, receive_counts: Array) -> Array:
+    def _exchange(self, rows: Array, send_counts: Array, receive_counts: Array) -> Array:
         width = int(np.prod(rows.shape[1:]))
         received = np.empty((receive_counts.sum(), *rows.shape[1:]), rows.dtype)
         self._layout.comm.Alltoallv(
@@ -84,6 +86,7 @@ class RowMatrix:
             (rows.data, self.columns, rows.indptr),
             shape=(layout.local, layout.local + len(self.halo.ghosts)),
         )
+        # A dense product is quicker once the matrix is about a third full.
         self._local = local.toarray() if local.nnz > 0.3 * np.prod(local.shape) else local
 
     def times_extended(self, extended: Array) -> Array:
@@ -94,31 +97,33 @@ class RowMatrix:
         return self.times_extended(self.halo.extend(block))
 
     def transposed(self, block: Array) -> Array:
-        """Aᵀ block."""
+        """Return Aᵀ block."""
         return self.halo.collect(multiply(self._local.T, block))
 
     def adjoint(self, block: Array) -> Array:
-        """Aᴴ block."""
+        """Return Aᴴ block."""
         return self.transposed(block.conj()).conj()
 
     def symmetries(self) -> tuple[bool, bool]:
-        """Whether the matrix is symmetric, and whether Hermitian, to rounding error."""
-        # Large rows are scaled down, or a penalty would excuse all the others.
+        """Test on a random vector whether A is symmetric, and whether it is Hermitian."""
+        # Large rows, such as a penalty's, are scaled down, or they would hide asymmetry elsewhere.
         sums = with_values(self.rows, np.abs(self.rows.data)).sum(axis=1)
         logarithm, count = total(
             self.layout.comm, np.array([np.log(sums[sums > 0]).sum(), np.sum(sums > 0)])
         )
-        usual = np.exp(logarithm / (count or 1))
-        scales = np.sqrt(usual / np.maximum(sums, usual))[:, None]
+        typical = np.exp(logarithm / (count or 1))  # The geometric mean of the row sums.
+        scales = np.sqrt(typical / np.maximum(sums, typical))[:, None]
         probe = scales * self.layout.gaussian(0, 0, range(1))
-        image, mirrored = scales * (self @ probe), scales * self.transposed(probe)
-        size, *gaps = self.layout.norms(
-            np.hstack([image, image - mirrored, image - mirrored.conj()])
+        image, transposed = scales * (self @ probe), scales * self.transposed(probe)
+        size, *differences = self.layout.norms(
+            np.hstack([image, image - transposed, image - transposed.conj()])
         )
-        return self.layout.comm.bcast(tuple(bool(gap <= 1e-13 * size) for gap in gaps))
+        return self.layout.comm.bcast(
+            tuple(bool(difference <= 1e-13 * size) for difference in differences)
+        )
 
     def scaled(self, left: Array, right: Array) -> "RowMatrix":
-        """diag(left) A diag(right)."""
+        """Return diag(left) A diag(right)."""
         rows = self.rows
         factor = np.repeat(left, np.diff(rows.indptr))
         factor *= self.halo.extend(right)[self.columns]
@@ -146,7 +151,10 @@ class Pattern:
                 self._places.append(_places(matrix, union))
 
     def sum(self, values: Sequence[Array], start: Array | None = None) -> sp.csr_array:
-        """The sum of the first matrices with these stored values, and of the union with `start`."""
+        """Add matrices with the first `len(values)` patterns and these stored values.
+
+        `start`, if given, holds the values of one more matrix, whose pattern is the union.
+        """
         start = np.zeros(self.union.nnz) if start is None else start
         data = start.astype(np.result_type(start, *values))
         for places, part in zip(self._places, values, strict=False):
@@ -157,25 +165,26 @@ class Pattern:
         """The sum of the matrices whose stored values are `factors[i] @ values[i]`."""
         data = np.zeros(self.union.nnz, np.result_type(*factors, *values))
         for places, f, stack in zip(self._places, factors, values, strict=True):
-            for start in range(0, stack.shape[1], _RUN):
-                run = slice(start, start + _RUN)
-                data[run if isinstance(places, slice) else places[run]] += np.dot(f, stack[:, run])
+            for start in range(0, stack.shape[1], _CHUNK):
+                chunk = slice(start, start + _CHUNK)
+                target = chunk if isinstance(places, slice) else places[chunk]
+                data[target] += np.dot(f, stack[:, chunk])
         return with_values(self.union, data)
 
 
 def _places(matrix: sp.csr_array, union: sp.csr_array) -> Array:
     """Where each of the matrix's entries is stored in a pattern that has them all."""
-    marks = with_values(union, np.ones(union.nnz, np.int8)) + with_values(
-        matrix, np.ones(matrix.nnz, np.int8)
-    )
+    marks = with_values(union, np.ones(union.nnz, np.int8))
+    marks = marks + with_values(matrix, np.ones(matrix.nnz, np.int8))
     return np.flatnonzero(marks.data == 2).astype(union.indptr.dtype)
 
 
 def multiply(matrix: Array | sp.csr_array, block: Array) -> Array:
-    """matrix @ block, without making a complex copy of a real matrix."""
+    """Return matrix @ block, without making a complex copy of a real matrix."""
     if block.ndim == 2 and np.iscomplexobj(block) and not np.iscomplexobj(matrix):
-        return np.ascontiguousarray(matrix @ np.ascontiguousarray(block).view(float)).view(complex)
-    if sp.issparse(matrix) and block.ndim == 2 and 1 < block.shape[1] <= _NARROW:
+        parts = np.ascontiguousarray(block).view(float)
+        return np.ascontiguousarray(matrix @ parts).view(complex)
+    if sp.issparse(matrix) and block.ndim == 2 and 1 < block.shape[1] <= _FEW_COLUMNS:
         return np.array([matrix @ column for column in block.T]).T
     return matrix @ block
 
@@ -185,7 +194,7 @@ def with_values(pattern: sp.csr_array, data: Array) -> sp.csr_array:
 
 
 def masked(layout: Layout, rows: sp.csr_array) -> sp.csr_array:
-    """Without the rows and columns that are not free. Collective."""
+    """Drop the entries in rows and columns that are not free. Collective."""
     rows = RowMatrix(layout, rows).scaled(layout.free, layout.free).rows.copy()
     rows.eliminate_zeros()
     return rows
@@ -196,13 +205,13 @@ def same_pattern(a: sp.csr_array, b: sp.csr_array) -> bool:
 
 
 def entry_keys(matrix: sp.csr_array) -> Array:
-    """One increasing integer for each stored entry."""
+    """Return the row-major position of each stored entry, by which entries can be looked up."""
     starts = np.arange(matrix.shape[0], dtype=np.int64) * matrix.shape[1]
     return np.repeat(starts, np.diff(matrix.indptr)) + matrix.indices
 
 
 def narrowed(rows: Rows) -> Rows:
-    """In double precision, and real if no entry has an imaginary part."""
+    """Convert to double precision, and to real if no entry has an imaginary part."""
     if sp.issparse(rows):
         return with_values(rows, narrowed(rows.data))
     if not np.iscomplexobj(rows):
@@ -211,7 +220,7 @@ def narrowed(rows: Rows) -> Rows:
 
 
 def common_type(comm: Comm, rows: Rows) -> Rows:
-    """Complex on every rank if it is on any. Collective."""
+    """Make the rows complex on every rank if they are complex on any. Collective."""
     if comm.size > 1 and comm.allreduce(int(np.iscomplexobj(rows))):
         return rows.astype(complex, copy=False)
     return rows
@@ -222,4 +231,5 @@ def dense(rows: Rows) -> Array:
 
 
 def stored(rows: Any) -> Array:
+    """Return the stored entries of a sparse or dense matrix."""
     return rows.data if sp.issparse(rows) else rows

@@ -1,4 +1,8 @@
-"""Row and column scales that make the units of T's equations and unknowns irrelevant."""
+"""Equilibration: row and column scales that make the units of T irrelevant.
+
+The method is Ruiz's iteration in the 1-norm (Knight, Ruiz and Uçar, SIAM J. Matrix Anal. Appl. 35,
+2014). For a nonsymmetric T it is followed by a heuristic that equilibrates the inverse too.
+"""
 
 from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
@@ -14,7 +18,7 @@ from mri.linalg.layout import Layout
 from mri.linalg.rows import RowMatrix
 from mri.parallel import SERIAL, Array, Comm, total
 
-_WORTH = 30
+_MIN_GAIN = 30
 """Scales that differ, or improve the condition number, by less than this are not worth having."""
 
 
@@ -25,19 +29,22 @@ class Scales(NamedTuple):
     right: Array
 
     def matter(self, layout: Layout) -> bool:
-        """Collective."""
-        low, high = extremes(layout, np.append(*self))
-        return high > _WORTH * low
+        """Whether the scales differ enough from one another to be worth applying. Collective."""
+        low, high = extremes(layout, np.append(self.left, self.right))
+        return high > _MIN_GAIN * low
 
     def or_better(self, layout: Layout, local: "Scales", always: bool = False) -> "Scales":
-        """These scales, or the `local` ones if they differ much, or `always`. Collective.
+        """Switch to the `local` scales if they differ much from these, or if `always`. Collective.
 
-        A right-hand side that suits these scales has no larger entries in the others.
+        The new left scales are normalized to be nowhere larger than the old, so that no entry of a
+        scaled right-hand side grows.
         """
-        (low, high), (least, most) = (extremes(layout, r) for r in np.divide(local, self))
-        if not always and high < _WORTH**2 * low and most < _WORTH**2 * least:
+        left_low, left_high = extremes(layout, local.left / self.left)
+        right_low, right_high = extremes(layout, local.right / self.right)
+        similar = left_high < _MIN_GAIN**2 * left_low and right_high < _MIN_GAIN**2 * right_low
+        if similar and not always:
             return self
-        return Scales(local.left / high, local.right)
+        return Scales(local.left / left_high, local.right)
 
 
 def extremes(layout: Layout, values: Array) -> tuple[float, float]:
@@ -47,12 +54,13 @@ def extremes(layout: Layout, values: Array) -> tuple[float, float]:
 
 
 def balance(weights: RowMatrix, start: Scales | None = None) -> Scales:
-    """Give a matrix of magnitudes rows and columns that sum to about 1. Collective.
+    """Find scales with which the rows and columns of a nonnegative matrix sum to about 1.
 
-    This is Ruiz's iteration, which keeps a symmetric matrix symmetric.
+    This is Ruiz's iteration, which keeps a symmetric matrix symmetric. Collective.
     """
     layout = weights.layout
-    start = start or Scales(*np.ones((2, layout.local)))
+    if start is None:
+        start = Scales(np.ones(layout.local), np.ones(layout.local))
     return _ruiz(layout.comm, weights.__matmul__, weights.transposed, start)
 
 
@@ -67,7 +75,10 @@ def _ruiz(
 ) -> Scales:
     left, right = start
     for _ in range(20):
-        rows, columns = _positive(left * times(right)), _positive(right * transposed(left))
+        rows, columns = (
+            _positive_or_one(left * times(right)),
+            _positive_or_one(right * transposed(left)),
+        )
         left, right = left / np.sqrt(rows), right / np.sqrt(columns)
         if not total(comm, np.count_nonzero(np.abs(np.log2([rows, columns])) > 1)):
             break
@@ -77,35 +88,39 @@ def _ruiz(
 def condition(
     layout: Layout, samples: Sequence[sp.csr_array], invert: bool | None
 ) -> tuple[Scales, bool | None]:
-    """`balance` on the first two samples, improved by a look at each one's inverse. Collective.
+    """Find scales that make T well conditioned, from its values at a few points. Collective.
 
-    Rows and columns of norm 1 leave a similarity free. Mixed units or convection can set that so
-    badly that T is singular to rounding error. `invert` says whether to look at the inverses. If
-    it is None that is decided here, and the decision is returned with the scales.
+    The first two `samples` are equilibrated together. That does not determine the scales: a
+    diagonal similarity can leave the row and column sums near 1 and yet, with mixed units or
+    convection, make T singular to rounding error. So if `invert` is true, each sample is factorized
+    and its inverse is equilibrated too. If `invert` is None that is decided here, and the decision
+    is returned with the scales.
     """
     magnitudes = abs(samples[0]) if len(samples) == 1 else (abs(samples[0]) + abs(samples[1])) / 2
     weights = RowMatrix(layout, magnitudes)
     scales = balance(weights)
     if weights.symmetries()[0] or wants_iteration(layout.comm):
         return scales, invert
-    if invert is None:  # A costly factorization needs a sign of mixed units.
+    if invert is None:  # Factorize if that is cheap, or if the scales suggest mixed units.
         invert = (
             layout.size <= SUPERLU_LIMIT
             or scales.matter(layout)
             or is_thin(layout.comm, samples[0])
         )
-    matrices = [RowMatrix(layout, sample) for sample in samples if invert]
+    matrices = [RowMatrix(layout, sample) for sample in samples] if invert else []
     with closing(Factor(layout)) as factor:
         for i, matrix in enumerate(matrices):
             # A singular sample says nothing, and the search will find out why it is so.
             with suppress(SingularError, SolverError), np.errstate(all="ignore"):
                 factor.factorize(matrix.scaled(*scales).rows, symmetric=False)
-                scales = _even_out(factor, scales, weights, matrices[i - 1])
+                scales = _equilibrate_inverse(factor, scales, weights, matrices[i - 1])
     return scales, invert
 
 
-def _even_out(factor: Factor, start: Scales, weights: RowMatrix, other: RowMatrix) -> Scales:
-    """Scales that even out the inverse's rows and columns, if that helps much.
+def _equilibrate_inverse(
+    factor: Factor, start: Scales, weights: RowMatrix, other: RowMatrix
+) -> Scales:
+    """Rescale so that the inverse's rows and columns have similar norms, while that helps much.
 
     `factor` holds a sample with the scales `start`, and `other` is another sample.
     """
@@ -119,23 +134,24 @@ def _even_out(factor: Factor, start: Scales, weights: RowMatrix, other: RowMatri
         size, change = (np.linalg.norm(layout.norms(block)) for block in blocks)
         return np.linalg.norm(solution, axis=1), layout.comm.bcast(size * change)
 
-    unknowns, gain = response(scales)
+    unknowns, amplification = response(scales)
     for _ in range(6):
         left, right = scales
-        dual = factor.solve_transposed(probes * (start.right / right)[:, None])
-        equations = start.left * np.linalg.norm(dual, axis=1)
-        # Averaging over neighbours fills the nodal lines of a mode that is near.
+        adjoint = factor.solve_transposed(probes * (start.right / right)[:, None])
+        equations = start.left * np.linalg.norm(adjoint, axis=1)
+        # Near an eigenvalue the solution vanishes on the mode's nodal lines, so average over
+        # neighbouring unknowns.
         left, right = (
-            left * _positive(right * weights.transposed(equations)),
-            right * _positive(left * (weights @ unknowns)),
+            left * _positive_or_one(right * weights.transposed(equations)),
+            right * _positive_or_one(left * (weights @ unknowns)),
         )
-        better = balance(weights, Scales(left, right))
-        unknowns, lower = response(better)
-        if not 0 < _WORTH * lower < gain:
+        candidate = balance(weights, Scales(left, right))
+        unknowns, new_amplification = response(candidate)
+        if not 0 < _MIN_GAIN * new_amplification < amplification:
             break
-        scales, gain = better, lower
+        scales, amplification = candidate, new_amplification
     return scales
 
 
-def _positive(values: Array) -> Array:
+def _positive_or_one(values: Array) -> Array:
     return np.where(values > 0, values, 1.0)

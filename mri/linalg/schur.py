@@ -39,9 +39,10 @@ class Interior(Mumps):
         self._factor.setMumpsIcntl(26, 0)  # Solve with A alone.
 
     def complement(self) -> Array:
-        """D − C A⁻¹ B."""
-        size, schur, data = self._size(), ctypes.c_void_p(), ctypes.POINTER(ctypes.c_char)()
-        status = ctypes.c_int()
+        """Return the Schur complement D − C A⁻¹ B as a dense array."""
+        size = self._schur_size()
+        schur, status = ctypes.c_void_p(), ctypes.c_int()
+        data = ctypes.POINTER(ctypes.c_char)()
         _call(
             "MatFactorGetSchurComplement", self._factor, ctypes.byref(schur), ctypes.byref(status)
         )
@@ -63,7 +64,7 @@ class Interior(Mumps):
         return negative
 
     def _right_hand_side(self, rhs: Array) -> Any:
-        """MUMPS skips most of the forward solve if it is told that few rows are not zero."""
+        """Pass a mostly zero block as sparse, so that MUMPS skips most of the forward solve."""
         rows, width = np.flatnonzero(rhs.any(axis=1)).astype(PETSc.IntType), rhs.shape[1]
         if not 0 < len(rows) < len(rhs) / 4:
             return super()._right_hand_side(rhs)
@@ -75,13 +76,13 @@ class Interior(Mumps):
         finally:
             transposed.destroy()
 
-    def _size(self) -> int:
-        return self._border * (1 + self._doubled)
+    def _schur_size(self) -> int:
+        return 2 * self._border if self._doubled else self._border
 
     def _prepare(self) -> None:
         super()._prepare()
-        first = self._analysed.shape[0] - self._size()
-        border = PETSc.IS().createStride(self._size(), first, 1, MPI.COMM_SELF)
+        first = self._analysed.shape[0] - self._schur_size()
+        border = PETSc.IS().createStride(self._schur_size(), first, 1, MPI.COMM_SELF)
         try:
             _call("MatFactorSetSchurIS", self._factor, border)
         finally:
@@ -89,6 +90,7 @@ class Interior(Mumps):
 
 
 def _call(name: str, *arguments: Any) -> None:
+    """Call a function of PETSc's C interface, and raise `SolverError` if it fails."""
     try:
         function = getattr(ctypes.CDLL(PETSc.__file__), name)
     except (OSError, AttributeError) as error:

@@ -11,7 +11,7 @@ from mri.parallel import Array
 
 
 class Stack(NamedTuple):
-    """Matrices of one pattern, with a row of `values` for each."""
+    """Several matrices with one sparsity pattern. Each row of `values` holds the entries of one."""
 
     pattern: sp.csr_array
     values: Array
@@ -22,7 +22,7 @@ class Stack(NamedTuple):
 
     @property
     def matrices(self) -> list[sp.csr_array]:
-        # SciPy copies a small view of a large array, unless it cannot see that array.
+        # SciPy would copy a small view of a large array; going through the buffer prevents that.
         return [with_values(self.pattern, np.asarray(row.data)) for row in self.values]
 
 
@@ -38,7 +38,7 @@ class Subset:
         self._numbers[self.rows] = np.arange(self.layout.owned.start, self.layout.owned.stop)
 
     def restrict(self, stack: Stack) -> Stack:
-        """The rows and columns of the subset. Collective."""
+        """Keep only the subset's rows and columns, and renumber them. Collective."""
         pattern, halo = stack.pattern, Halo(self._whole, stack.pattern.indices)
         columns = halo.extend(self._numbers)[halo.renumber(pattern.indices)]
         kept = np.flatnonzero(
@@ -54,15 +54,17 @@ class Subset:
 def touched(layout: Layout, pattern: sp.csr_array) -> Array:
     """Whether each of this rank's unknowns has an entry in its row or column. Collective."""
     halo = Halo(layout, pattern.indices)
-    read = np.bincount(halo.renumber(pattern.indices), minlength=layout.local + len(halo.ghosts))
-    return halo.collect(read) + np.diff(pattern.indptr) > 0
+    per_column = np.bincount(
+        halo.renumber(pattern.indices), minlength=layout.local + len(halo.ghosts)
+    )
+    return halo.collect(per_column) + np.diff(pattern.indptr) > 0
 
 
 def shared(layout: Layout, pattern: sp.csr_array) -> Array:
     """Whether each of this rank's unknowns is coupled to another rank's. Collective."""
     if layout.comm.size == 1:
         return np.zeros(layout.local, dtype=bool)
-    far = (pattern.indices < layout.owned.start) | (pattern.indices >= layout.owned.stop)
-    crossing = with_values(pattern, far).copy()
+    is_ghost = (pattern.indices < layout.owned.start) | (pattern.indices >= layout.owned.stop)
+    crossing = with_values(pattern, is_ghost).copy()
     crossing.eliminate_zeros()
     return touched(layout, crossing)

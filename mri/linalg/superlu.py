@@ -13,15 +13,18 @@ from scipy.sparse.linalg import splu
 
 from mri.errors import SingularError
 
-_STABLE = 1e-12
+_STABLE_ERROR = 1e-12
 """Empirical: stable factors leave a backward error below a tenth of this."""
-_THRESHOLD = 0.1
+_PIVOT_THRESHOLD = 0.1
 """A diagonal pivot may be this share of its column's largest entry. Empirical: MUMPS's 0.01
 costs a digit on indefinite matrices."""
 
 
 def stable_factors(matrix: Any) -> Any:
-    """The first stable factors, or else the least unstable. Raises `SingularError`."""
+    """Try orderings until one is stable, or else return the factors with the least error.
+
+    Raises `SingularError` if every ordering meets a zero pivot.
+    """
     matrix = sp.csc_array(matrix)
     best, least = None, np.inf
     for options in _strategies(matrix):
@@ -30,7 +33,7 @@ def stable_factors(matrix: Any) -> Any:
         except RuntimeError:  # A zero pivot, which growth can also cause.
             continue
         error = _backward_error(matrix, factors)
-        if error <= _STABLE:
+        if error <= _STABLE_ERROR:
             return factors
         if best is None or error < least:
             best, least = factors, error
@@ -44,7 +47,7 @@ def _strategies(matrix: sp.csc_array) -> Iterator[dict[str, Any]]:
     if _suits_diagonal_pivots(matrix):
         yield {
             "permc_spec": "MMD_AT_PLUS_A",
-            "diag_pivot_thresh": _THRESHOLD,
+            "diag_pivot_thresh": _PIVOT_THRESHOLD,
             "options": {"SymmetricMode": True},
         }
     yield {"permc_spec": "COLAMD"}
@@ -63,17 +66,17 @@ def _suits_diagonal_pivots(matrix: sp.csc_array) -> bool:
     if not symmetric or _has_dense_row(matrix):
         return False
     largest = abs(matrix).max(axis=0).toarray().ravel()
-    return bool(np.all(np.abs(matrix.diagonal()) > _THRESHOLD * largest))
+    return bool(np.all(np.abs(matrix.diagonal()) > _PIVOT_THRESHOLD * largest))
 
 
 def _has_dense_row(matrix: sp.csc_array) -> bool:
-    """By COLAMD's rule."""
+    """Whether a row has over 10√n entries, which is COLAMD's definition of a dense one."""
     return np.bincount(matrix.indices, minlength=1).max() > 10 * np.sqrt(matrix.shape[0])
 
 
 @np.errstate(all="ignore")
 def _backward_error(matrix: sp.csc_array, factors: Any) -> float:
-    """That of one solve, in the maximum norm. It is infinite if the solution is not finite."""
+    """Return a trial solve's backward error in the maximum norm, or infinity if it overflows."""
     rhs = matrix @ np.random.default_rng(0).standard_normal(matrix.shape[0])
     solution = factors.solve(rhs)
     norm = np.bincount(matrix.indices, np.abs(matrix.data)).max()

@@ -26,14 +26,14 @@ class _Call(threading.local):
         self.width = 0
         """The number of threads now; 0 outside `managed`."""
         self.before: dict[str, int] = {}
-        """The counts to give back to those pools of which each Python thread has its own."""
+        """The thread counts to restore in OpenMP pools, which are per Python thread."""
 
 
 _lock = threading.RLock()
 _call = _Call()
 _callers = 0
 _before: dict[str, int] = {}
-"""The counts that the last caller to leave gives back to the other pools."""
+"""The thread counts of process-wide pools, which the last caller to leave restores."""
 _pools: list[Any] = []
 _modules = 0, False
 _defaults: dict[str, str] = {}
@@ -60,7 +60,7 @@ def managed() -> Iterator[None]:
         with _lock:
             _callers += 1
             _find_pools()
-            _resize(_chosen() or 1)
+            _resize(_user_count() or 1)
         yield
     finally:
         with _lock:
@@ -85,8 +85,10 @@ def sized(heavy: bool | None) -> Iterator[None]:
             _find_pools()
             if heavy is None:
                 _resize(outer)
+            elif heavy:
+                _resize(_user_count() or _spare_count())
             else:
-                _resize((_chosen() or _spare()) if heavy else 1)
+                _resize(1)
         yield
     finally:
         with _lock:
@@ -94,7 +96,7 @@ def sized(heavy: bool | None) -> Iterator[None]:
 
 
 def _find_pools() -> None:
-    """The search takes milliseconds, so it is repeated only after an import, such as PETSc's."""
+    """List the loaded thread pools. That takes milliseconds, so it is redone only after imports."""
     global _pools, _modules
     # A module is listed before its libraries are loaded, and another thread may be loading PETSc.
     state = len(sys.modules), hasattr(sys.modules.get("petsc4py.PETSc"), "Sys")
@@ -115,20 +117,22 @@ def _layer(pool: Any) -> str:
 
 
 def _variable(name: str) -> int:
-    """The user's number, or 0. OpenMP's may be a list, with an entry for each level."""
+    """Read the user's thread count from a variable, or 0. Of an OpenMP list, the first counts."""
     text = os.environ.get(name, "")
     first = text.split(",")[0].strip()
     return int(first) if first.isdecimal() and text != _defaults.get(name) else 0
 
 
-def _chosen() -> int:
+def _user_count() -> int:
     """The number that the user has set for a loaded BLAS, or else for OpenMP, or else 0."""
     names = [name for pool in _pools for name in _OWN_VARIABLES.get(pool.internal_api, ())]
-    number = next(filter(None, map(_variable, [*names, "OMP_NUM_THREADS"])), 0)
-    return number and min(number, len(cores.allowed()))
+    for name in [*names, "OMP_NUM_THREADS"]:
+        if number := _variable(name):
+            return min(number, len(cores.allowed()))
+    return 0
 
 
-def _spare() -> int:
+def _spare_count() -> int:
     """The number for heavy work, where the user has set none."""
     # Python threads that solve at once may share one pool. BLIS's threads spin under MUMPS.
     if _callers > 1 or not _pools or any(pool.internal_api == "blis" for pool in _pools):
@@ -137,7 +141,10 @@ def _spare() -> int:
 
 
 def _resize(width: int) -> None:
-    """MUMPS calls BLAS from OpenMP's threads, so only one kind of pool may be wide."""
+    """Give `width` threads either to OpenMP or to the BLAS's own pools, and one to the rest.
+
+    MUMPS calls BLAS from OpenMP's threads, so widening both would oversubscribe the cores.
+    """
     _call.width = width
     own = [pool for pool in _pools if _layer(pool) != "openmp"]
     if width > 1 and not _variable("BLIS_NUM_THREADS"):
@@ -146,9 +153,11 @@ def _resize(width: int) -> None:
     counts = [pool.get_num_threads() or 1 for pool in _pools]
     for pool, count in zip(_pools, counts, strict=True):
         on_openmp = _layer(pool) == "openmp"
-        (_call.before if on_openmp else _before).setdefault(pool.filepath, count)
+        saved = _call.before if on_openmp else _before
+        saved.setdefault(pool.filepath, count)
         wide = on_openmp if by_openmp else pool in own
-        if count != (wanted := width if wide else 1):
+        wanted = width if wide else 1
+        if count != wanted:
             _set(pool, wanted)
 
 
