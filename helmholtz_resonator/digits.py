@@ -34,9 +34,10 @@ def remarks(found: Solution, region: mri.Interval, hint: bool) -> list[str]:
     table, lines = columns(found, region), []
     if table["digits"]:
         least, most = min(table["digits"]), max(table["digits"])
+        reliable = f"{least} to {most}" if most > least else str(least)
         domain = "" if found.resonator.built_in else " on the domain that the cells cover"
         lines.append(
-            f"The ten digits are those of this mesh. About {least}{f' to {most}' * (most > least)} "
+            f"The ten digits are those of this mesh. About {reliable} "
             f"hold for the continuous problem{domain}: mesh_error estimates the distance to it."
         )
     if hint:

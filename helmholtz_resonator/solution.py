@@ -41,11 +41,10 @@ class Solution:
 
 def solve(run: Run, resonator: Resonator, region: mri.Interval, **options: Any) -> Solution:
     """Search, and estimate the errors. `options` override the flags. Collective."""
-    size = run.comm.size
+    ranks = "1 rank" if run.comm.size == 1 else f"{run.comm.size} ranks"
     run.say(
         f"Neck widths from {region.a:g} to {region.b:g} at wavenumber {resonator.wavenumber:g}: "
-        f"{resonator.problem.unknowns:,} unknowns of degree {resonator.degree} on {size} "
-        f"rank{'s' * (size > 1)}"
+        f"{resonator.problem.unknowns:,} unknowns of degree {resonator.degree} on {ranks}"
     )
     result = find(run, resonator, region, **options)
     modes = [fields.real_mode(vector, run.comm) for vector in result.eigenvectors.T]

@@ -10,6 +10,7 @@ from mri.parallel import Array
 from mri.regions import Disk, HalfPlane, Interval, Polygon, Rectangle, Region
 
 _SIDES = 16
+"""A disk that has to be clipped is replaced by the circumscribed polygon with so many sides."""
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,10 @@ class Nearest:
         return self.region(radius, False) == self.within
 
     def region(self, radius: float, real: bool) -> Region:
-        """One with all points within `radius` that may be searched; if `real`, the real ones."""
+        """Return a region that holds all searchable points within `radius` of the target.
+
+        With `real`, it need hold only the real ones.
+        """
         within, target = self.within, self.target
         if isinstance(within, Interval):
             along = (target - within.a) / (within.b - within.a)
@@ -164,10 +168,11 @@ def _require_count(name: str, count: object) -> None:
 
 
 def _cut(polygon: Array, point: complex, normal: complex) -> Array:
-    """The part of a convex polygon on the side of a line into which `normal` points."""
+    """Clip a convex polygon to the side of a line into which `normal` points."""
     depths, kept = ((polygon - point) / normal).real, []
     for a, b, u, v in zip(polygon, np.roll(polygon, -1), depths, np.roll(depths, -1), strict=True):
-        kept += [a] * bool(u >= 0)
+        if u >= 0:
+            kept.append(a)
         if u * v < 0:
             # Exactly on the line, beyond which T may not be defined.
             crossing = a + (b - a) * u / (u - v)

@@ -27,7 +27,8 @@ def overview(result: Any) -> Figure:
         _response_on_area(response, result, region)
         response.set(xlim=plane.get_xlim(), ylim=plane.get_ylim())
     number = len(result.eigenvalues)
-    figure.suptitle(f"{number} eigenvalue{'s' * (number != 1)} ({result.completeness})")
+    noun = "eigenvalue" if number == 1 else "eigenvalues"
+    figure.suptitle(f"{number} {noun} ({result.completeness})")
     figure.legend(
         *plane.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
     )
@@ -40,17 +41,17 @@ def branches(curves: Any) -> Figure:
     along = "parameter" if curves.parameters.ndim == 1 else "distance along the path"
     parts = {"Re λ": values.real, "Im λ": values.imag} if np.iscomplexobj(values) else {"λ": values}
     figure = Figure(figsize=(5 * len(parts) + 1, 4.4), layout="constrained", dpi=110)
-    flawed = parameters[[result.completeness == "incomplete" for result in curves.results]]
+    incomplete = parameters[[result.completeness == "incomplete" for result in curves.results]]
     for axes, (name, part) in zip(
         figure.subplots(1, len(parts), squeeze=False)[0], parts.items(), strict=True
     ):
         axes.plot(
             parameters, np.where(np.isnan(values), np.nan, part), ".-", linewidth=1, markersize=3
         )
-        for index, p in enumerate(flawed):
+        for index, p in enumerate(incomplete):
             axes.axvline(p, color=_RED, linestyle=":", label=None if index else "incomplete")
         axes.set(xlabel=along, ylabel=name)
-    if len(flawed):
+    if len(incomplete):
         figure.axes[0].legend()
     return figure
 
@@ -69,8 +70,8 @@ def bode(points: Array, values: Array, flagged: Array, variable: str) -> Figure:
         magnitude.plot(x, np.abs(curve), label=f"output {output + 1}, load {load + 1}", **style)
         phase.plot(x, np.degrees(np.angle(curve)), **style)
     if flagged.any():
-        foot = magnitude.get_xaxis_transform()
-        marks = {"color": _RED, "transform": foot, "label": "not converged"}
+        along_bottom = magnitude.get_xaxis_transform()
+        marks = {"color": _RED, "transform": along_bottom, "label": "not converged"}
         magnitude.plot(x[flagged], np.full(flagged.sum(), 0.03), "x", **marks)
     if len(pairs) > 1 or flagged.any():
         figure.legend(loc="outside lower center", ncols=4, frameon=False)
@@ -78,8 +79,10 @@ def bode(points: Array, values: Array, flagged: Array, variable: str) -> Figure:
         magnitude.set_yscale("log", nonpositive="mask")
     if len(x) > 2 and x[0] > 0 and np.median(x) < x[-1] / 4:
         phase.set_xscale("log")
-    shown = f" (the first {_MOST_CURVES} of {len(pairs)} curves)" * (len(pairs) > _MOST_CURVES)
-    magnitude.set(ylabel="magnitude", title=f"Frequency response{shown}")
+    title = "Frequency response"
+    if len(pairs) > _MOST_CURVES:
+        title += f" (the first {_MOST_CURVES} of {len(pairs)} curves)"
+    magnitude.set(ylabel="magnitude", title=title)
     phase.set(xlabel=name, ylabel="phase (degrees)", yticks=range(-180, 181, 90), ylim=(-195, 195))
     for axes in (magnitude, phase):
         axes.grid(alpha=0.3)

@@ -301,9 +301,11 @@ class Polygon(Region):
         start = np.array(self.vertices)
         end = np.roll(start, -1)
         inside = np.angle((end - z) * (start - z).conj()).sum(axis=-1, keepdims=True) > np.pi
-        feet = _on_segment(z, start, end)
-        foot = np.take_along_axis(feet, np.abs(feet - z).argmin(axis=-1, keepdims=True), axis=-1)
-        return np.where(inside, z, foot)[..., 0]
+        on_edges = _on_segment(z, start, end)
+        closest = np.take_along_axis(
+            on_edges, np.abs(on_edges - z).argmin(axis=-1, keepdims=True), axis=-1
+        )
+        return np.where(inside, z, closest)[..., 0]
 
     def boundary(self, t: ArrayLike) -> Array:
         return _along(np.array(self.vertices), t)

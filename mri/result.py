@@ -91,14 +91,14 @@ class Result:
     def summary(self) -> str:
         """How many eigenvalues were found, and whether that is all."""
         number = len(self.eigenvalues)
-        found = f"{number or 'no'} eigenvalue{'s' * (number != 1)}"
+        found = _counted(number, "eigenvalue") if number else "no eigenvalues"
         if self.kernels:
-            found += f" and {len(self.kernels)} kernel{'s' * (len(self.kernels) > 1)}"
+            found += f" and {_counted(len(self.kernels), 'kernel')}"
         stop = "" if self.reason.endswith("?") else "."
         return f"Found {found}; {self.completeness}: {self.reason}{stop}{self._near_misses()}"
 
     def _near_misses(self) -> str:
-        """A damped model has its eigenvalues beside an interval, and none on it."""
+        """Advice for a damped model, whose eigenvalues lie beside an interval and not on it."""
         region, poles = self.region, np.array([pole.value for pole in self.rejected], complex)
         if not isinstance(region, Interval) or "inertia" in self.reason:
             return ""
@@ -108,13 +108,17 @@ class Result:
         poles = poles[beside][first]
         if len(poles) <= len(self.eigenvalues) or not region.distance(poles).all():
             return ""
-        feet = region.nearest(poles)
-        points = np.concatenate([[region.a, region.b], feet + 2 * (poles - feet), 2 * feet - poles])
+        closest = region.nearest(poles)
+        offsets = poles - closest
+        points = np.concatenate([[region.a, region.b], closest + 2 * offsets, closest - offsets])
         lower, upper = (complex(end(points.real), end(points.imag)) for end in (np.min, np.max))
         listed = ", ".join(f"{z.real:.4g}{z.imag:+.2g}i" for z in poles[:3])
+        if len(poles) > 3:
+            listed += ", …"
+        seem = "seems" if len(poles) == 1 else "seem"
         return (
-            f" But {len(poles)} seem{'s' * (len(poles) == 1)} to lie just off the interval, as "
-            f"with damping ({listed}{', …' * (len(poles) > 3)}): search a rectangle, such as that "
+            f" But {len(poles)} {seem} to lie just off the interval, as "
+            f"with damping ({listed}): search a rectangle, such as that "
             f"from {lower.real:.4g}{lower.imag:+.4g}i to {upper.real:.4g}{upper.imag:+.4g}i."
         )
 
@@ -147,7 +151,8 @@ class Result:
             "<tr>" + "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in row) + "</tr>"
             for tag, row in rows
         )
-        return f"<table>{table}</table>" * (len(rows) > 1) + f"<p>{html.escape(self.summary)}</p>"
+        summary = f"<p>{html.escape(self.summary)}</p>"
+        return f"<table>{table}</table>{summary}" if len(self.eigenvalues) else summary
 
     def _cells(self, columns: dict[str, Sequence[Any]]) -> dict[str, list[str]]:
         cells = {
@@ -181,6 +186,10 @@ class Result:
                 'use form.write(result, "modes.vtu") with the mri.Form that has the mesh'
             )
         results.save(self, Path(path))
+
+
+def _counted(number: int, noun: str) -> str:
+    return f"1 {noun}" if number == 1 else f"{number} {noun}s"
 
 
 def _digits(z: complex, error: float) -> str:

@@ -61,7 +61,8 @@ class Combination(Problem):
 
     def coefficients(self, z: complex) -> Array:
         values = [function(z) for function in self._functions]
-        values += [np.ones(1)] * bool(self.border and self.terms and self.degree is None)
+        if self.border and self.terms and self.degree is None:
+            values.append(np.ones(1))
         return values[0] if len(values) == 1 else np.concatenate([[], *values])
 
     def rows(self, z: complex) -> sp.csr_array:
@@ -171,7 +172,7 @@ def _is_costly(layout: Layout, factors: Entries) -> bool:
 
 
 def _bordered(layout: Layout, rank: int) -> Layout:
-    extra = rank * (layout.comm.rank == layout.comm.size - 1)
+    extra = rank if layout.comm.rank == layout.comm.size - 1 else 0
     ids = np.append(layout.ids, -1 - np.arange(extra))
     return Layout.of(layout.comm, len(ids), ids, np.append(layout.free, np.ones(extra, bool)))
 

@@ -151,10 +151,8 @@ def layout_of(matrix: Any, comm: Comm | None, name: str) -> Layout:
             shape, local = (shape[1], shape[1]), shape[0]
     if shape[0] != shape[1] or shape[0] == 0:
         rows = sp.issparse(matrix) and comm is SERIAL and 0 < shape[0] < shape[1]
-        raise InputError(
-            f"{name} must be square and not empty, but has shape {shape}"
-            + "; if these are one rank's rows, pass comm" * rows
-        )
+        hint = "; if these are one rank's rows, pass comm" if rows else ""
+        raise InputError(f"{name} must be square and not empty, but has shape {shape}{hint}")
     return Layout.of(comm, local)
 
 

@@ -9,10 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from mri.errors import InputError
-from mri.linalg.layout import Layout
-from mri.linalg.rows import Pattern
-from mri.parallel import Array, together
-from mri.problems.protocol import Problem, as_complex, call, require_finite
+from mri.parallel import Array
+from mri.problems.protocol import as_complex, call, require_finite
 from mri.problems.summand import Summand
 
 
@@ -83,28 +81,6 @@ class Polynomial(Split):
         listed = _listed(matrices, "matrices")
         super().__init__(listed, [partial(pow, exp=k) for k in range(len(listed))])
         self.degree = len(listed) - 1
-
-
-class TermRows(Problem):
-    """Σ `functions(z)[k]` `terms[k]`, given this rank's rows of the terms. All is collective."""
-
-    def __init__(
-        self,
-        layout: Layout,
-        terms: list[sp.csr_array],
-        functions: Callable[[complex], Array],
-        degree: int | None,
-    ) -> None:
-        self.layout, self._functions, self.degree = layout, functions, degree
-        self.terms = self._terms = terms
-        self.pattern = Pattern(terms)
-
-    def coefficients(self, z: complex) -> Array:
-        return self._functions(z)
-
-    def rows(self, z: complex) -> sp.csr_array:
-        values = together(self.layout.comm, lambda: self.coefficients(z))
-        return self.pattern.combine(values[:, None], [term.data[None] for term in self._terms])
 
 
 def _listed(items: Iterable[Any], name: str) -> tuple[Any, ...]:

@@ -54,9 +54,9 @@ def spaces_of(blocks: list[Block]) -> list[Any]:
         for index, argument in zip(place, form.arguments(), strict=True):
             space = argument.ufl_function_space()
             if found.setdefault(index, space) != space:
+                where = f", in row and column {index} of its blocks" if len(blocks) > 1 else ""
                 raise InputError(
-                    "the form's trial and test functions must come from the same space"
-                    + f", in row and column {index} of its blocks" * (len(blocks) > 1)
+                    f"the form's trial and test functions must come from the same space{where}"
                 )
     for axis, line in enumerate(["row", "column"]):
         if empty := set(range(1 + max(found))) - {block.place[axis] for block in blocks}:
