@@ -1,12 +1,11 @@
 """What can be said of the inputs before any long work, and without DOLFINx."""
 
 import math
-import platform
 from numbers import Integral, Real
 from typing import Any
 
 import mri
-from mri.machine import node_memory, process_memory
+from mri.command import job_memory
 
 MAX_DEGREE = 8
 _AREA = 21 - math.pi
@@ -59,14 +58,14 @@ def cell_count(mesh_size: float) -> float:
 
 def safe_unknowns(comm: Any) -> float:
     """How many unknowns refinement may choose without risk of running out of memory. Collective."""
-    return _memory(comm) / _AMPLE_BYTES_PER_UNKNOWN
+    return job_memory(comm) / _AMPLE_BYTES_PER_UNKNOWN
 
 
 def check_memory(cells: float, degree: int, comm: Any) -> None:
     """Refuse a discretisation that cannot fit in the memory of the job's nodes. Collective."""
     unknowns = cells * degree**2 / 2
     needed = unknowns * _BYTES_PER_UNKNOWN
-    present = _memory(comm)
+    present = job_memory(comm)
     if needed > present:
         raise mri.InputError(
             f"this mesh size and degree give about {unknowns:.2g} unknowns, which need at least "
@@ -97,8 +96,3 @@ def coarseness(wavenumber: float, mesh_size: float, degree: int, widest: float) 
         f"may differ from the true one: use cells below {0.95 * largest:.2g} rather than "
         f"{mesh_size:.2g}, or a higher --degree"
     )
-
-
-def _memory(comm: Any) -> float:
-    nodes = sum(dict(comm.allgather((platform.node(), node_memory()))).values())
-    return min(nodes, sum(comm.allgather(process_memory())))

@@ -2,8 +2,18 @@
 
 import math
 import os
+import platform
 from contextlib import suppress
 from pathlib import Path
+
+from mri.parallel import Comm
+
+
+def job_memory(comm: Comm) -> float:
+    """The memory in bytes that all ranks together may use. Collective."""
+    # Ranks on one node share its memory, so each node counts once.
+    by_node = dict(comm.allgather((platform.node(), node_memory())))
+    return min(sum(by_node.values()), sum(comm.allgather(process_memory())))
 
 
 def node_memory() -> float:

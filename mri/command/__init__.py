@@ -21,5 +21,6 @@ environment, and says what to install when one of them is missing.
 
 from mri.command.arguments import Parser, finite, natural, positive
 from mri.command.run import Run, main
+from mri.machine import job_memory
 
-__all__ = ["Parser", "Run", "finite", "main", "natural", "positive"]
+__all__ = ["Parser", "Run", "finite", "job_memory", "main", "natural", "positive"]
