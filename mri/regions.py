@@ -1,8 +1,9 @@
 """Closed regions of the complex plane in which to search."""
 
 import cmath
+import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,11 @@ from numpy.typing import ArrayLike
 
 from mri.errors import InputError
 from mri.parallel import Array
+
+_DIGITS = 6
+"""Messages give a region's numbers to so many digits of its width and height."""
+_MOST_LISTED = 6
+"""Messages give only the bounding box of a polygon with more vertices."""
 
 
 class Region(ABC):
@@ -66,6 +72,31 @@ class Region(ABC):
         points = np.concatenate([rim, self.nearest(grid.ravel())])
         _, first = np.unique(np.round((points - lower) / self.size, 9), return_index=True)
         return points[np.sort(first)]
+
+    def __str__(self) -> str:
+        """A rounded form for messages; `repr` is exact."""
+        if not is_dataclass(self):
+            return repr(self)
+        parts = [f"{f.name}={self._rounded(getattr(self, f.name))}" for f in fields(self)]
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+    def _rounded(self, z: complex) -> str:
+        """One of the region's numbers, without the rounding error in a part that should be 0."""
+        width, height = self._extent()
+        real = z.real if abs(z.real) > 1e-14 * min(width, abs(z)) else 0
+        imag = z.imag if abs(z.imag) > 1e-14 * min(height, abs(z)) else 0
+        if not imag:
+            return _decimal(real, width)
+        if not real:
+            return f"{_decimal(imag, height)}j"
+        sign = "+" if imag > 0 else "-"
+        return f"{_decimal(real, width)}{sign}{_decimal(abs(imag), height)}j"
+
+    def _extent(self) -> tuple[float, float]:
+        """The lengths that the real and the imaginary parts in a message must resolve."""
+        lower, upper = self.bounds()
+        width, height = (upper - lower).real, (upper - lower).imag
+        return width or height, height or width
 
     def _set(self, **values: Any) -> None:
         for name, value in values.items():
@@ -313,6 +344,12 @@ class Polygon(Region):
     def bounds(self) -> tuple[complex, complex]:
         return _box(np.array(self.vertices))
 
+    def __str__(self) -> str:
+        if len(self.vertices) <= _MOST_LISTED:
+            return f"Polygon([{', '.join(map(self._rounded, self.vertices))}])"
+        lower, upper = map(self._rounded, self.bounds())
+        return f"Polygon({len(self.vertices):,} vertices in the box from {lower} to {upper})"
+
 
 @dataclass(frozen=True)
 class HalfPlane(Region):
@@ -355,6 +392,9 @@ class HalfPlane(Region):
     def bounds(self) -> tuple[complex, complex]:
         raise InputError("a half-plane is unbounded: only mri.solve can search one")
 
+    def _extent(self) -> tuple[float, float]:
+        return math.inf, math.inf
+
     def within(self, reach: float) -> Polygon:
         """The rectangle of the half-plane that holds all its points within `reach` of `point`."""
         corners = self.point + reach * self.normal * np.array([-1j, 1 - 1j, 1 + 1j, 1j])
@@ -376,6 +416,14 @@ def from_description(data: dict[str, Any]) -> Region:
     values = {name: np.array(v) @ [1, 1j] for name, v in data.items() if name != "shape"}
     shape: Any = _SHAPES[data["shape"]]
     return shape(**values)
+
+
+def _decimal(x: float, extent: float) -> str:
+    """Round x. A region that is small for its distance from 0 gets more digits."""
+    if abs(x) > 1e10 * extent:
+        return repr(float(x))
+    extra = int(math.log10(abs(x) / extent)) if abs(x) > extent else 0
+    return f"{x:.{_DIGITS + extra}g}"
 
 
 def _on_segment(z: Array, start: Any, end: Any) -> Array:

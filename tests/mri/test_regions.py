@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 
@@ -76,3 +78,37 @@ def test_a_polygon_has_at_most_5000_vertices():
     assert mri.Polygon(circle[::4]).contains(0.99j)
     with pytest.raises(mri.InputError, match="20,000 vertices, but at most 5,000"):
         mri.Polygon(circle)
+
+
+@pytest.mark.parametrize(
+    ("region", "text"),
+    [
+        (mri.Interval(0, np.pi), "Interval(a=0, b=3.14159)"),
+        (mri.Interval(1e6, 1e6 + 1e-3), "Interval(a=1000000, b=1000000.001)"),
+        (mri.Interval(1, 1 + 2**-52), "Interval(a=1.0, b=1.0000000000000002)"),
+        (mri.Disk(1j / 3, 2 / 3), "Disk(center=0.333333j, radius=0.666667)"),
+        (mri.Disk(1e20, 1), "Disk(center=1e+20, radius=1)"),
+        (
+            mri.Rectangle(1 - 1e-20j, 2 + 1e-20j),
+            "Rectangle(lower_left=1-1e-20j, upper_right=2+1e-20j)",
+        ),
+        (mri.Ellipse(0, 2, 1, np.pi / 4), "Ellipse(center=0, a=2, b=1, angle=0.785398)"),
+        (mri.HalfPlane(-1 / 3, np.exp(0.5j * np.pi)), "HalfPlane(point=-0.333333, direction=1j)"),
+        (mri.Polygon(np.exp(0.5j * np.pi * np.arange(4))), "Polygon([1, 1j, -1, -1j])"),
+        (
+            mri.Polygon(np.exp(2j * np.pi * np.arange(16) / 16) / 3),
+            "Polygon(16 vertices in the box from -0.333333-0.333333j to 0.333333+0.333333j)",
+        ),
+    ],
+)
+def test_a_regions_text_is_short_but_its_repr_and_description_are_exact(region, text):
+    assert str(region) == text
+    assert eval(repr(region), vars(mri)) == region
+    assert from_description(describe(region)) == region
+
+
+def test_a_summary_rounds_the_region_that_was_searched():
+    problem = mri.Polynomial([np.diag([1 + 1j, 5, 6, 20]), -np.eye(4)])
+    result = mri.solve(problem, mri.Nearest(0.1j, 1, within=mri.HalfPlane()))
+    assert " in Polygon(" in result.summary
+    assert not re.search(r"\d{8}", result.summary)
