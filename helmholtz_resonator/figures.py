@@ -24,13 +24,16 @@ _LEGEND: dict[str, Any] = {
 
 def indicators(examples: Sequence[tuple[Array, Array, float]]) -> Figure:
     """Figure 1: the indicator, and the next sample point, in two simple cases."""
-    figure, panels = _panels(2, 2.6, sharey=True)
+    figure, panels = _panels(2, 2.9, sharey=True)
     for axes, (z, indicator, chosen), title in zip(panels, examples, _DENOMINATORS, strict=True):
-        axes.semilogy(z, indicator, color="black")
-        axes.axvline(chosen, color="red", linestyle="--", linewidth=1.1)
+        axes.semilogy(z, indicator, color="black", label=r"indicator $\rho(z)=|d(z)|^{-1}$")
+        label = r"next sample point, where $\rho$ is largest"
+        axes.axvline(chosen, color="red", linestyle="--", linewidth=1.1, label=label)
         axes.set(xlim=(-1, 1), ylim=(1e-3, 1e2), xlabel="$z$", xticks=np.linspace(-1, 1, 5))
         axes.set_title(title, pad=10)
     panels[0].set_ylabel(r"$\rho(z)$")
+    entries = panels[0].get_legend_handles_labels()
+    figure.legend(*entries, loc="outside lower center", ncols=2, frameon=False)
     return figure
 
 

@@ -43,3 +43,14 @@ def test_reproduce_on_two_ranks(tmp_path):
         assert np.median(errors) == paper[budget]["median_error"]
         assert column(4, f"{budget} samples", "residual") == paper[budget]["residuals"]
     assert column(6, "true", "z") == true["eigenvalues"]
+
+
+@needs_dolfinx
+def test_figure_1_explains_both_its_lines():
+    from helmholtz_resonator import experiment, figures
+
+    (legend,) = figures.indicators(experiment.indicator_examples()).legends
+    curve, line = (text.get_text() for text in legend.get_texts())
+    assert r"\rho(z)" in curve
+    assert "next sample point" in line
+    assert [handle.get_color() for handle in legend.legend_handles] == ["black", "red"]
