@@ -35,10 +35,11 @@ def remarks(found: Solution, region: mri.Interval, hint: bool) -> list[str]:
     if table["digits"]:
         least, most = min(table["digits"]), max(table["digits"])
         reliable = f"{least} to {most}" if most > least else str(least)
+        hold = "holds" if reliable == "1" else "hold"
         domain = "" if found.resonator.built_in else " on the domain that the cells cover"
         lines.append(
             f"The ten digits are those of this mesh. About {reliable} "
-            f"hold for the continuous problem{domain}: mesh_error estimates the distance to it."
+            f"{hold} for the continuous problem{domain}: mesh_error estimates the distance to it."
         )
     if hint:
         lines.append(

@@ -10,7 +10,7 @@ from mri.linalg.rows import multiply, narrowed, same_pattern
 from mri.parallel import Array
 
 _MAX_GROWTH = 100
-"""A is too adjacent singular if it magnifies vectors or rounding errors by more than this."""
+"""A is too near singular if it magnifies vectors or rounding errors by more than this."""
 _MAX_FILL = 4
 """C A⁻¹ B is dense, and may have this many times the entries of A."""
 
