@@ -15,6 +15,8 @@ _CONJUGATES = {classes.Conj: 0, classes.Inner: 1, classes.Outer: 0}
 """Which operand an operator conjugates."""
 _LONGEST = 200
 """The most characters of an expression in a message."""
+_COMPONENTWISE = re.compile(r"\{ A \| A_\{([^=]*)\} = ((?:(?!\{ A ).)*?) \}")
+"""How UFL prints a scalar times a tensor: f * w is { A | A_{i_8} = f * w[i_8] }."""
 
 
 def holds(expression: Any, terminal: Any) -> bool:
@@ -78,4 +80,10 @@ def shown(expression: Any, z: Any = None) -> str:
     """For a message, with u and v for the trial and test functions, and z by that name."""
     names = {"v_0": "v", "v_1": "u", str(z): "z"}
     text = re.sub(r"\b[cv]_\d+\b", lambda name: names.get(name[0], name[0]), str(expression))
+    text = _COMPONENTWISE.sub(_without_indices, text)
     return f"`{textwrap.shorten(text, _LONGEST, placeholder=' …')}`"
+
+
+def _without_indices(tensor: re.Match[str]) -> str:
+    indices, component = f"[{tensor[1]}]", tensor[2]
+    return component.replace(indices, "") if component.count(indices) == 1 else tensor[0]

@@ -16,6 +16,8 @@ from ufl.corealg.traversal import unique_pre_traversal
 from mri.problems.fem.expressions import arguments_of, conjugations, has_complex_number, holds
 from mri.problems.fem.scalars import is_scalar, value_of
 
+MOST_FACTORS = 32
+"""Each factor has a form of its own to compile, and a matrix to keep."""
 _HIGHEST = 4
 """Beyond this degree the powers of z are a worse basis than that of a fit."""
 _LINEAR = (

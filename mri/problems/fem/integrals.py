@@ -11,12 +11,9 @@ from ufl import classes
 from mri.errors import InputError
 from mri.problems.fem.compiled import compilable
 from mri.problems.fem.expressions import holds, is_complex_number, rewritten
-from mri.problems.fem.factors import ONE, Factor, terms_of
+from mri.problems.fem.factors import MOST_FACTORS, ONE, Factor, terms_of
 from mri.problems.fem.quadrature import with_rules
 from mri.problems.fem.scalars import STAND_IN
-
-_MOST_FACTORS = 32
-"""Each has a form of its own to compile, and a matrix to keep."""
 
 
 def separate(forms: list[Any], z: Any, real: bool) -> dict[Factor | None, dict[int, Any]]:
@@ -26,7 +23,7 @@ def separate(forms: list[Any], z: Any, real: bool) -> dict[Factor | None, dict[i
     """
     integrals = [(i, one) for i, form in enumerate(forms) for one in with_quadrature(form, real)]
     expanded: list[Any] = [terms_of(integral.integrand(), z, real) for _, integral in integrals]
-    if None in expanded or len({factor for terms in expanded for factor in terms}) > _MOST_FACTORS:
+    if None in expanded or len({factor for terms in expanded for factor in terms}) > MOST_FACTORS:
         halves = (_split(integral.integrand(), z) for _, integral in integrals)
         expanded = [{ONE: fixed, None: varying} for fixed, varying in halves]
     parts: dict[Factor | None, dict[int, list[Any]]] = {ONE: {}}

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from ufl import classes
-from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from mri.errors import InputError
 from mri.linalg.petsc import REAL_BUILD
@@ -17,7 +17,7 @@ from mri.problems.fem.expressions import (
     is_complex_number,
     shown,
 )
-from mri.problems.fem.factors import inseparable_part
+from mri.problems.fem.factors import MOST_FACTORS, inseparable_part
 
 REMEDY = "this DOLFINx has real scalars: install the `complex` extra in an environment of its own"
 
@@ -32,20 +32,44 @@ def complex_terminal(forms: list[Any]) -> Any:
 
 
 def require_real(parts: list[Any], forms: list[Any], z: Any) -> None:
-    """The parts are what is left of the forms without their scalar factors."""
+    """Refuse forms whose `parts`, which are left without the scalar factors, are still complex."""
     if (terminal := complex_terminal(parts)) is None:
         return
-    is_function = is_complex_function(terminal)
-    cause = f"the Function {shown(terminal)} is complex" if is_function else obstacle(forms, z)
+    if is_complex_function(terminal):
+        cause = f"the Function {_located(terminal, forms, z)} is complex"
+    else:
+        cause = obstacle(forms, z)
     raise InputError(f"the form is complex in more than its scalar factors ({cause}), but {REMEDY}")
 
 
 def obstacle(forms: list[Any], z: Any) -> str:
-    """Why the forms are not taken apart into scalar factors and real terms."""
+    """Say why the forms are not taken apart into scalar factors and real terms, and where."""
     for integrand in _integrands(forms):
         if (part := inseparable_part(integrand, z)) is not None:
-            return f"no scalar factor can be taken out of {shown(part, z)}"
-    return "it has too many different factors"
+            return f"no scalar factor can be taken out of {_located(part, forms, z)}"
+    cause = f"it has over {MOST_FACTORS} different factors, too many to take out"
+    if (terminal := complex_terminal(forms)) is None:
+        return cause
+    return f"{cause}, so {_located(terminal, forms, z)} stays inside"
+
+
+def _located(part: Any, forms: list[Any], z: Any) -> str:
+    """For a message: a part of the forms, and the first term that has it."""
+    for integrand in _integrands(forms):
+        if part in unique_pre_traversal(integrand):
+            term = _term_with(part, integrand)
+            if term != part:
+                return f"{shown(part, z)} in the term {shown(term, z)}"
+    return shown(part, z)
+
+
+def _term_with(part: Any, expression: Any) -> Any:
+    """The smallest subexpression that has the part, and also the trial and test functions."""
+    arguments = arguments_of(expression)
+    for operand in expression.ufl_operands:
+        if arguments_of(operand) == arguments and part in unique_pre_traversal(operand):
+            return _term_with(part, operand)
+    return expression
 
 
 def warn_if_unconjugated(forms: list[Any], z: Any) -> None:

@@ -18,7 +18,7 @@ import ufl
 from dolfinx import default_scalar_type, fem, mesh
 from ufl import avg, dS, ds, dx, grad, inner, jump
 
-from mri.problems.fem import assembly, integrals, real
+from mri.problems.fem import assembly, expressions, integrals, real
 
 COMPLEX = np.issubdtype(default_scalar_type, np.complexfloating)
 real_build = pytest.mark.skipif(COMPLEX, reason="needs the real build")
@@ -269,6 +269,29 @@ def test_real_build_refuses_a_form_that_is_complex_beyond_its_factors(kind):
     }[kind]
     with pytest.raises(mri.InputError, match=rf"form is complex.*{named}.*`complex` extra"):
         mri.Form(string(u, v, 1j * z) + term * dx, z)
+
+
+@real_build
+@pytest.mark.parametrize("kind", ["profile", "function", "many"])
+def test_the_refusal_of_a_complex_form_names_the_term(kind):
+    space, u, v, z = line()
+    n = fem.Function(space, name="n", dtype=np.complex128)
+    many = sum(inner(ufl.exp(k * z) * u, v) for k in range(1, 34))
+    added, named = {
+        "profile": (inner(ufl.exp(1j * place(u)) * u, v), r"`exp\(1j \* x\[0\]\)`"),
+        "function": (inner(n * u, v), "`n`"),
+        "many": (many + 2j * inner(u, v), "over 32 different factors.*`2j`"),
+    }[kind]
+    with pytest.raises(mri.InputError, match=rf"{named} in the term `[^`+]*`") as caught:
+        mri.Form((inner(grad(u), grad(v)) - z * inner(u, v) + added) * dx, z)
+    assert "grad" not in str(caught.value)
+
+
+def test_a_message_shows_a_scalar_times_a_vector_without_indices():
+    _, u, v, z = line()
+    text = expressions.shown(inner(z * grad(u), grad(v)), z)
+    assert all(name in text for name in ("z", "grad(u)", "grad(v)"))
+    assert "i_" not in text
 
 
 @real_build
