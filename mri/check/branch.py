@@ -4,8 +4,8 @@ Let T₀ be T just beside the point. The Neumann series for T(z)⁻¹v about T�
 poles, and after k terms its residual is r(z) = ((T₀ − T(z))T₀⁻¹)ᵏ v. By the argument of `probes`,
 a small r round the edge of a piece leaves little chance of an eigenvalue inside.
 
-That argument needs T to have no pole in the piece. In the variable w = log(z − point) a branch point
-is no singularity, so a rational fit in w shows any pole.
+That argument needs T to have no pole in the piece. In the variable w = log(z − point) a branch
+point is no singularity, so a rational fit in w shows any pole.
 """
 
 import numpy as np

@@ -16,9 +16,9 @@ from mri.check.answers import Answer, Disk, Eigenvalue, Evidence, Exclusion
 from mri.check.clusters import Circle
 from mri.check.perturbation import Candidates
 from mri.check.reasons import Cause, Reason, Stuck, Trouble, Unresolved
-from mri.check.spectrum import Cluster, examine
+from mri.check.spectrum import Cluster, examine, scale_of
 from mri.check.store import Store
-from mri.check.tolerances import CLEAR, ISOLATED, NEAR, OUTSIDE, SPECK
+from mri.check.tolerances import BLURRED, CLEAR, ISOLATED, NEAR, OUTSIDE, SPECK
 from mri.check.winding import determinants
 from mri.errors import SingularError
 from mri.linalg.basis import orthonormalizer
@@ -105,7 +105,10 @@ class Examination:
         outside = [e for e in seen.outside if abs(e.value - cluster.value) <= reach]
         found = [p.eigenvalue for p in pairs] + outside
         if sum(e.multiplicity for e in found) != cluster.multiplicity:
-            if seen.flaw and seen.flaw.reason.cause in (Cause.BLURRED, Cause.BLURRED_EDGE):
+            # A window does not know how far the other eigenvalues are, and so what blur matters.
+            is_slight = cluster.error <= BLURRED * scale_of(self._piece, cluster.value, cluster.gap)
+            blurs = [Cause.BLURRED_EDGE] if is_slight else [Cause.BLURRED_EDGE, Cause.BLURRED]
+            if seen.flaw and seen.flaw.reason.cause in blurs:
                 self.flaw = Stuck(seen.flaw.reason)  # It is T's own. Halves could only overlook it.
             elif not (seen.flaw or cluster.flaw):
                 self._note(Cause.MULTIPLICITY.at(cluster.value))

@@ -170,6 +170,11 @@ def examine(
     )
 
 
+def scale_of(piece: Piece, value: complex, gap: float) -> float:
+    """What the spread of a cluster is compared with: its size, or else its distance from others."""
+    return min(max(abs(value), gap), piece.region.size)
+
+
 def _are_near(model: SmallModel, piece: Piece, points: Array, errors: Array) -> Array:
     """Which candidates and poles are to be treated as inside the piece."""
     distances = piece.distance(points)
@@ -208,7 +213,7 @@ def _multiple(
         moved = _null_vectors(model, piece, value + step, circle, tol)
         if moved[0].shape[1] > right.shape[1]:  # Otherwise the step was rounding error.
             value, (right, left) = value + step, moved
-    scale = min(max(abs(value), circle.gap), piece.region.size)
+    scale = scale_of(piece, value, circle.gap)
     # On a circle that is far clear of the noise, a better finder would tell them apart.
     unavoidable = error <= BLURRED * scale and circle.noise > CLEAR / ISOLATED**2
     beyond = float(piece.region.distance(mean))
@@ -254,8 +259,7 @@ def _null_vectors(
             return _loewdin(
                 model.slope(z)[0], right, np.linalg.solve(slope, left.conj().T).conj().T
             )
-    scale = min(max(abs(value), circle.gap), piece.region.size)
-    offset = min(tol * scale, circle.error)
+    offset = min(tol * scale_of(piece, value, circle.gap), circle.error)
     # Where T′ vanishes, as at 0 in K − z²M, it is T″ that relates a copy's offset to its residual.
     bend = (model(z + circle.error) + model(z - circle.error))[0] - 2 * matrix
     bends = np.minimum(2 * np.linalg.norm(bend @ right, axis=0), tol * model.row_size(z))

@@ -61,7 +61,7 @@ def conclude(
     if verdict.completeness != "incomplete" and (left_out := _left_out(disks)):
         verdict = verdict._replace(reason=f"{verdict.reason}, leaving out {left_out}")
     if verdict.completeness != "incomplete":
-        remarks = _remarks(region, answers, ledger.facts.reach)
+        remarks = _remarks(region, [] if branch_points else answers, ledger.facts.reach)
         verdict = verdict._replace(reason="; ".join([verdict.reason, *remarks]))
     return Conclusion(chosen, verdict, kernels)
 

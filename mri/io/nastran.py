@@ -159,7 +159,8 @@ def _entries(card: list[Any]) -> Iterator[tuple[Any, ...]]:
 
 def _pyyeti(module: str) -> Any:
     try:
-        return importlib.import_module(f"pyyeti.nastran.{module}")
+        with np.printoptions():  # It changes how NumPy prints, for the whole program.
+            return importlib.import_module(f"pyyeti.nastran.{module}")
     except ImportError:
         raise InputError(
             "Nastran's files need pyYeti: install the 'nastran' extra, or run pip install pyyeti"

@@ -34,6 +34,8 @@ class Piece:
     path: str = ""
     zooms: int = 0
     """How many windows, one within the other, have led to this piece."""
+    limits: tuple[complex, complex] | None = None
+    """The corners of a box that a fit must keep to, since a branch point lies just beyond."""
 
     @classmethod
     def whole(cls, region: Region) -> "Piece":
@@ -159,10 +161,18 @@ class Piece:
                 (complex(low.real, high.imag), complex(high.real, b.imag)),
             ]
         parts = [
-            replace(self, lower=lower, upper=upper, path=self.path + name)
-            for (lower, upper), name in zip(corners, "clrbt", strict=False)
+            Piece(self.region, *box, self.path + name, limits=box)
+            for box, name in zip(corners, "clrbt", strict=False)
         ]
         return parts[:1] + [part for part in parts[1:] if part._is_wider_than(1e-7 * radius)]
+
+    def confined(self) -> "Piece":
+        """The same, but with no point given out that lies beyond its `limits`."""
+        if self.limits is None:
+            return self
+        if self.flat:
+            return replace(self, region=Interval(*self.limits))
+        return replace(self, region=_Overlap(self.region, Rectangle(*self.limits)))
 
     def _is_wider_than(self, width: float) -> bool:
         """Whether it holds a part of the region, and not just a line or a point of its boundary."""
@@ -268,6 +278,25 @@ class Piece:
         if isinstance(failure, NotFiniteError):
             raise NotFiniteError(f"{failure}, and at {len(tried) - 1} more points nearby")
         raise SingularError(f"T(z) is singular at z = {z:.6g} and at every point tried near it")
+
+
+@dataclass(frozen=True)
+class _Overlap(Region):
+    """The part of a region in a box. Its `nearest` points are only near, but are in the region."""
+
+    region: Region
+    box: Rectangle
+
+    def nearest(self, z: ArrayLike) -> Array:
+        for _ in range(2):
+            z = self.region.nearest(self.box.nearest(z))
+        return np.asarray(z)
+
+    def boundary(self, t: ArrayLike) -> Array:
+        return self.nearest(self.box.boundary(t))
+
+    def bounds(self) -> tuple[complex, complex]:
+        return self.box.bounds()
 
 
 def leja(candidates: Array, count: int, taken: ArrayLike = (), bias: ArrayLike = 0.0) -> list[Any]:

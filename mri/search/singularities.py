@@ -22,6 +22,7 @@ _PEAK, _MOST_PEAKS = 10, 8
 _JUMP = 1e-2
 """Empirical: a jump below this share of a function's variation may be noise."""
 _NOISE = 1e3 * EPS
+"""A difference below this share of the values is taken for rounding errors."""
 
 
 class Singularity(NamedTuple):
@@ -33,7 +34,7 @@ class Singularity(NamedTuple):
 
 @np.errstate(all="ignore")
 def on_edge(entries: Entries, piece: Piece) -> list[Singularity]:
-    """The cuts that cross the piece's edge, and the branch points on the region's. Rank 0's side."""
+    """The cuts across the piece's edge, and the branch points on the region's. Rank 0's side."""
     edge = piece.outline if piece.flat else piece.outline[piece.thinning(_POINTS)]
     points, values = entries.table(edge)
     if len(points) < max(12, len(edge) - _MOST_PEAKS):
@@ -48,7 +49,7 @@ def on_edge(entries: Entries, piece: Piece) -> list[Singularity]:
     peaks = 0
     for j in np.argsort(-differences):
         near = padded[j : j + 13]
-        is_peak = differences[j] == near[2:-2].max() > max(_PEAK * near.min(), _NOISE)
+        is_peak = differences[j] == near[2:-2].max() > _PEAK * near.min()
         if is_peak and (peaks := peaks + 1) <= _MOST_PEAKS:
             around = slice(max(j - 1, 0), j + 6)
             point = _zoom(entries, piece, points[around], values[around], scales)
@@ -57,13 +58,15 @@ def on_edge(entries: Entries, piece: Piece) -> list[Singularity]:
 
 
 def _differences(points: Array, values: Array) -> Array:
-    """The largest fourth divided difference on each five points, scaled like an error in a value."""
+    """The largest fourth divided difference on each five points, in the units of the values."""
     stencils = np.arange(len(points) - 4)[:, None] + np.arange(5)
     gaps = points[stencils, None] - points[stencils][:, None]
     gaps /= np.abs(gaps).max(axis=(1, 2), keepdims=True)
     weights = 1 / np.prod(gaps + np.eye(5), axis=2)
     weights /= np.abs(weights).sum(axis=1, keepdims=True)
-    return np.nan_to_num(np.abs(np.einsum("ij,ijk->ik", weights, values[stencils])).max(axis=1))
+    differences = np.abs(np.einsum("ij,ijk->ik", weights, values[stencils]))
+    rounding = _NOISE * np.abs(values[stencils]).max(axis=1)
+    return np.where(differences > rounding, differences, 0).max(axis=1)
 
 
 def _zoom(
@@ -73,14 +76,16 @@ def _zoom(
     history: list[float] = []
     while True:
         differences = _differences(points, values / scales)
+        if not differences.any():  # Rounding errors hide the rest.
+            width = float(np.abs(points - points[2]).max())
+            break
         largest = slice(differences.argmax(), differences.argmax() + 5)
         points, values = points[largest], values[largest]
         history.append(differences.max())
         width = float(np.abs(points - points[2]).max())
         if len(history) > 4 and history[-1] < history[-5] / 1e4:
             return None
-        is_noise = history[-1] < _NOISE * np.abs(values / scales).max()
-        if is_noise or width < _FINEST * piece.radius + 1e2 * EPS * abs(points[2]):
+        if width < _FINEST * piece.radius + 1e2 * EPS * abs(points[2]):
             break
         middles = piece.between(points[:-1], points[1:])
         finite, rows = entries.table(piece.region.nearest(middles))

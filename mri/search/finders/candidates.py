@@ -72,7 +72,7 @@ class Ritz:
         for j in np.flatnonzero(spurious):
             images = factors @ (self._model.images @ self.candidates.right[:, j])
             changes = np.linalg.norm(images, axis=1) / np.abs(points - self.values[j])
-            spurious[j] = changes.max() * self._amplitudes[j] < CERTIFICATE / 3
+            spurious[j] = changes.max(initial=0) * self._amplitudes[j] < CERTIFICATE / 3
         return spurious
 
     @np.errstate(all="ignore")

@@ -64,6 +64,7 @@ class DenseModel:
 
 
 def model_of(source: Source, piece: Piece) -> DenseModel:
+    piece = piece.confined()
     source = source.on(piece)
     if source.degree is not None and source.terms is not None:
         unit = abs(piece.center) + piece.radius

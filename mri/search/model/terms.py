@@ -257,6 +257,7 @@ class Model(NamedTuple):
 def model_of(terms: Terms, structure: Structure, piece: Piece, share: float) -> Model:
     """Rank 0's side. For a black box this sets the A_k, to within `share` of T's variation."""
     piece = replace(piece, zooms=0)  # A large T's window may hold a pole, and so is not smooth.
+    piece = piece.confined()
     if not terms.exact:
         terms.restart()
         fitted = fit(terms.sample, piece, first_points(piece, 3), share, _PATIENCE)

@@ -84,7 +84,8 @@ def test_encodings_and_line_ends(tmp_path, kind):
 @pytest.mark.parametrize("layout", ["dense", "bigmat", "nonbigmat"])
 @pytest.mark.parametrize(("binary", "endian"), [(False, "="), (True, "<"), (True, ">")])
 def test_each_layout_of_output4(tmp_path, layout, binary, endian):
-    from pyyeti.nastran import op4
+    with np.printoptions():  # The import changes them.
+        from pyyeti.nastran import op4
 
     matrices = {"PHI": np.ones((3, 2)), "K": np.triu(K), "B": K * (1 - 2j), "ZERO": 0 * K}
     op4.write(str(tmp_path / "m"), matrices, binary=binary, endian=endian, sparse=layout)

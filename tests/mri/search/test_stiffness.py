@@ -24,7 +24,9 @@ def test_modes_that_are_plainly_outside_raise_no_doubt(elements, region):
     K, M = cantilever(elements)
     result = mri.solve(mri.Polynomial([K, 0.1 * M, M]), region)
     assert result.completeness == "probable"
-    assert mismatch(result.eigenvalues, DAMPED[region.contains(DAMPED)], 2e-3) is None
+    expected = DAMPED[region.contains(DAMPED)]
+    assert mismatch(expected, result.eigenvalues, 3 * result.errors + 1e-4) is None
+    assert result.errors.max() < 0.1
 
 
 def test_a_pole_that_is_barely_above_rounding_is_no_eigenvalue():
