@@ -194,9 +194,9 @@ def projected_slope(
 def _slope(function: Callable[[complex], Array], region: Region, z: complex, weights: Any) -> Array:
     """The derivative of a polynomial through values in the region, on the best of some stencils."""
     piece, here = _round(region, z), function(z)
-    step, best, least = _FINEST * max(abs(z), EPS * piece.radius), 0 * here, np.inf
-    while step < _GROWTH * piece.radius / 10 and least > _ENOUGH:
-        step = min(step, piece.radius / 10)
+    best, least = 0 * here, np.inf
+    steps = _FINEST * max(abs(z), EPS * piece.radius) * float(_GROWTH) ** np.arange(16)
+    for step in np.unique(np.minimum(steps, piece.radius / 10)).tolist():
         points = np.array(piece.around(z, step, 6))
         x = (points - z) / step
         try:
@@ -215,7 +215,8 @@ def _slope(function: Callable[[complex], Array], region: Region, z: complex, wei
             break
         if doubt < least:
             best, least = fine, max(doubt, EPS * abs(z) / step)
-        step *= _GROWTH
+        if least <= _ENOUGH:
+            break
     return best
 
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mri.check.reasons import Cause, Unresolved
-from mri.check.tolerances import CLEAR, SAME, SIGNIFICANT
+from mri.check.tolerances import APART, BLURRED, CLEAR, ISOLATED, SAME, SIGNIFICANT
 from mri.check.winding import Known, determinants
 from mri.parallel import Array
 from mri.search.model.small import SmallModel
@@ -60,7 +60,8 @@ def enclose(
             for other in [c for c in circles if inside[c.members].any()]:
                 inside[other.members] = True
                 circles = [c for c in circles if c is not other]
-            if circle := _circle(model, piece, points, count, errors, inside, clear):
+            circle = _circle(model, piece, points, count, errors, inside, clear)
+            if circle and not _is_crowded(model, piece, circle, count):
                 break
             distances = np.where(inside, np.inf, np.abs(points - points[inside].mean()))
             if distances.min() > piece.radius:
@@ -69,6 +70,27 @@ def enclose(
         circles.append(circle)
         taken |= inside
     return circles
+
+
+def _is_crowded(model: SmallModel, piece: Piece, circle: Circle, count: int) -> bool:
+    """Whether a circle is hardly apart from a neighbour, and so near it that a join costs little.
+
+    The rigid motions of K − z²M are scattered so, in a small star round 0.
+    """
+    if circle.members[-1] >= count or circle.gap > BLURRED * piece.radius:
+        return False
+    if len(circle.members) > 1:
+        return circle.gap < APART * circle.error
+    # Both may be moved to one point of the region's edge, with one vector.
+    center = np.array([circle.center])
+    return bool(piece.region.distance(center) > circle.gap / APART) and touches(
+        model, piece, center
+    )
+
+
+def touches(model: SmallModel, piece: Piece, values: Array) -> bool:
+    """Whether T may be singular at the points of the region nearest to any of these."""
+    return bool(determinants(model, piece.region.nearest(values)).noise.max() > 1 / ISOLATED)
 
 
 def _circle(

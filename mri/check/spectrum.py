@@ -13,10 +13,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from mri.check.clusters import Circle, enclose, moments
+from mri.check.clusters import Circle, enclose, moments, touches
 from mri.check.perturbation import Candidates, estimate, groups, semisimple, span
 from mri.check.reasons import Cause, Reason, Unresolved
 from mri.check.tolerances import (
+    APART,
     BLIND,
     BLURRED,
     CLEAR,
@@ -31,7 +32,7 @@ from mri.parallel import Array
 from mri.rational.expansion import Powers
 from mri.rational.loewner import svd
 from mri.search.model.small import SmallModel
-from mri.search.piece import Piece
+from mri.search.piece import EPS, Piece
 
 
 class Cluster(NamedTuple):
@@ -117,7 +118,7 @@ def examine(
         error = max(error, min(STANDARD_ERRORS * noise, found.gaps[j] / 2))
         vectors = candidates.right[:, [j]], candidates.left[:, [j]] / found.slopes[j].conjugate()
         # One that only a circle has told from its neighbour may be a stray copy of it after all.
-        stray = None if isolated[j] or not _touches(model, piece, values[[j]]) else found.gaps[j]
+        stray = None if isolated[j] or not touches(model, piece, values[[j]]) else found.gaps[j]
         settled.append(
             (
                 np.array([j]),
@@ -188,11 +189,6 @@ def _are_near(model: SmallModel, piece: Piece, points: Array, errors: Array) -> 
     return near
 
 
-def _touches(model: SmallModel, piece: Piece, values: Array) -> bool:
-    """Whether T may be singular at the points of the region nearest to any of these."""
-    return bool(determinants(model, piece.region.nearest(values)).noise.max() > 1 / ISOLATED)
-
-
 def _multiple(
     model: SmallModel, piece: Piece, circle: Circle, values: Array, tol: float
 ) -> Cluster:
@@ -202,7 +198,7 @@ def _multiple(
     if error <= piece.accuracy(value, tol):
         return cluster
     # Outside the region the model's noise is far above T's, so only the inside can decide.
-    if piece.region.distance(value) and not _touches(model, piece, np.append(values, value)):
+    if piece.region.distance(value) and not touches(model, piece, np.append(values, value)):
         return cluster._replace(stray=0.0)
     mean, doubt, stray, spread = moments(model, circle, values, 3 * cluster.defective)
     # A window has measured its noise, where a larger piece has only an estimate.
@@ -221,9 +217,9 @@ def _multiple(
     on_edge = max(min(SIGNIFICANT * doubt, BLURRED * scale), piece.accuracy(mean, tol))
     if distinct and not unavoidable:
         flaw = Cause.BLURRED.at(value, copies=order, radius=error)
-    elif on_edge < beyond <= 2 * stray:
+    elif on_edge < beyond <= 2 * stray and error > BLURRED * scale:
         flaw = Cause.BLURRED_EDGE.at(value, copies=order, radius=error)
-    elif circle.gap < 8 * error and not unavoidable:
+    elif circle.gap < APART * error and not unavoidable:
         flaw = Cause.MULTIPLICITY.at(value)
     return Cluster(value, order, error, circle.gap, right, left, flaw, 2 * stray)
 
@@ -247,6 +243,7 @@ def _null_vectors(
     """The eigenvectors of a cluster, and the left ones."""
     z = np.array([value.real if model.real and abs(value.imag) <= circle.error else value])
     u, sigma, vh = svd(matrix := model(z)[0])
+    rounding = ISOLATED * (model.row_noise(z) + EPS * sigma[0])  # T's own, and the SVD's.
     last = slice(None, -min(circle.order, model.size) - 1, -1)
     left, sigma, right = u[:, last], sigma[last], vh[last].conj().T
     slope = left.conj().T @ model.slope(z)[0] @ right
@@ -263,7 +260,7 @@ def _null_vectors(
     # Where T′ vanishes, as at 0 in K − z²M, it is T″ that relates a copy's offset to its residual.
     bend = (model(z + circle.error) + model(z - circle.error))[0] - 2 * matrix
     bends = np.minimum(2 * np.linalg.norm(bend @ right, axis=0), tol * model.row_size(z))
-    null = sigma <= ISOLATED * model.row_noise(z) + offset * np.abs(slope.diagonal()) + bends
+    null = sigma <= rounding + offset * np.abs(slope.diagonal()) + bends
     rank = int(np.clip(np.sum(null), 1, circle.order - 1))
     return right[:, :rank], left[:, :rank]
 

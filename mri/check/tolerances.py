@@ -33,6 +33,8 @@ SIGNIFICANT = 10
 BLURRED = 1e-5
 """Eigenvalues that are known to differ are reported as one only if noise joins them within this
 share of their size or their gap. Empirical."""
+APART = 8
+"""A cluster must be so many times its error from the next eigenvalue. Empirical."""
 BLIND = 1e-6
 """The circle round a small T's pole may be this share of the region. Empirical."""
 NEAR = 1e-3

@@ -108,8 +108,9 @@ def concluded(result: Result, kept: Array, count: int, word: str = "nearest") ->
         only = "only" if result.completeness != "incomplete" else "so far"
         reason = f"{only} {len(kept)} of the {count} wanted lie in {result.region}; {reason}"
     elif result.completeness != "incomplete":
-        place = f"the {word} of {len(result.eigenvalues)}" if len(others) else "all that lie"
-        reason = f"they are {place} in {result.region}; {reason}"
+        which = f"the {word} among the {len(result.eigenvalues)}" if len(others) else "all"
+        subject = "it is" if len(kept) == 1 else "they are"
+        reason = f"{subject} {which} that the search found in {result.region}; {reason}"
     passed = (Rejected(z, f"not among the {word}") for z in others.tolist())
     return replace(result.select(kept), reason=reason, rejected=(*passed, *result.rejected))
 

@@ -90,7 +90,11 @@ class DenseTeam:
         self.workers: tuple[Any, ...] = samples, Recorder(samples, store, self.rhs), store
 
     def finder(self, setting: Setting, *workers: Any) -> Finder:
-        return Dense(*workers, setting.ledger, setting.options.tol, setting.options.seed)  # type: ignore[call-arg]
+        samples, recorder, store = workers
+        ledger, options, structure, *_ = setting
+        return Dense(
+            samples, recorder, store, ledger, structure.polynomial, options.tol, options.seed
+        )
 
 
 class InterpolationTeam:

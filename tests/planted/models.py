@@ -155,7 +155,10 @@ def free(rng, n, digits):
         springs, masses = written(springs), written(rng.uniform(1, 3, length))
         roots = np.sqrt(masses)
         _, shapes = la.eigh_tridiagonal(
-            diagonal / masses, -springs / roots[1:] / roots[:-1], select="i", select_range=(0, 15)
+            diagonal / masses,
+            -springs / roots[1:] / roots[:-1],
+            select="i",
+            select_range=(0, min(15, length - 1)),
         )
         modes = shapes / roots[:, None]
         # In this form the Rayleigh quotient has no cancellation, so a rigid mode gets its sign.

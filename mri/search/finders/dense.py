@@ -87,12 +87,13 @@ class Dense:
         recorder: Recorder,
         store: Store,
         ledger: Ledger,
+        polynomial: Array | None,
         tol: float,
         seed: int,
     ) -> None:
         self._samples, self._recorder, self._store, self._ledger = samples, recorder, store, ledger
         self._tol, self._seed = tol, seed
-        plain = Source(samples.at, samples.terms, samples.degree)
+        plain = Source(samples.at, samples.terms, polynomial)
         self._source = Inverted(samples.at) if samples.inverse else plain
 
     def search(self, piece: Piece) -> None:

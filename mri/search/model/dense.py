@@ -66,11 +66,11 @@ class DenseModel:
 def model_of(source: Source, piece: Piece) -> DenseModel:
     piece = piece.confined()
     source = source.on(piece)
-    if source.degree is not None and source.terms is not None:
+    if source.polynomial is not None and source.terms is not None:
         unit = abs(piece.center) + piece.radius
         source.at(piece.generic(1, piece.rng(0))[0])
-        functions = Powers.of_degree(source.degree, unit)
-        left, right = balance_dense(np.tensordot(functions(unit), np.abs(source.terms), 1))
+        functions = Powers.of_degree(len(source.polynomial) - 1, unit).mixed(source.polynomial)
+        left, right = balance_dense(np.tensordot(np.abs(functions(unit)), np.abs(source.terms), 1))
         small = SmallModel(functions, left[:, None] * source.terms * right)
         return DenseModel(small, source, left, right, 0.0, 0.0)
     in_window = piece.zooms > 0

@@ -35,7 +35,7 @@ class Samples:
         order = np.argsort(whole(self.layout.ids))
         self._order = order[whole(self.layout.free)[order]]
         self.terms = problem.terms and np.array([self._square(term) for term in problem.terms])
-        self.degree, self.inverse = problem.degree, not problem.has_matrix
+        self.inverse = not problem.has_matrix
         self._values: dict[complex, Array] = {}
 
     def begin(self) -> None:
@@ -89,14 +89,20 @@ class Samples:
 
 
 class Source:
-    """T(z) = Σ `at(z)[k]` `terms[k]`, or `at(z)` itself if there are no terms."""
+    """T(z) = Σ `at(z)[k]` `terms[k]`, or `at(z)` itself if there are no terms.
+
+    `polynomial` is as in `Structure`.
+    """
 
     is_inverse = False
 
     def __init__(
-        self, at: Callable[[complex], Array], terms: Array | None = None, degree: int | None = None
+        self,
+        at: Callable[[complex], Array],
+        terms: Array | None = None,
+        polynomial: Array | None = None,
     ) -> None:
-        self.at, self.terms, self.degree = at, terms, degree
+        self.at, self.terms, self.polynomial = at, terms, polynomial
 
     def on(self, piece: Piece) -> "Source":
         """The source for a model of this piece."""
