@@ -41,6 +41,7 @@ class Exclusion(Enum):
     KERNEL = "kernel"
     POLE = "pole"
     BRANCH_POINT = "branch point"
+    ROUGH = "rough"
     WINDOW = "window"
     """The disk is searched afterwards, as a small piece of its own."""
 

@@ -297,9 +297,11 @@ class Judge:
         allowed = ROUNDED * measured.size + ISOLATED * noise
         null = gate.is_null(measured.residuals, measured.size, allowed, shift, self._tol)
         # In a norm, T's large rows would excuse any residual in its small ones.
-        residuals, slopes = measured.by_rows
-        shift = min(spread, error) ** order * slopes
-        null &= gate.is_null(residuals, 1.0, allowed / measured.size, shift, self._tol)
+        # The remedy is a window, whose scales are taken at the eigenvalue itself.
+        if not self._piece.zooms:
+            residuals, slopes = measured.by_rows
+            shift = min(spread, error) ** order * slopes
+            null &= gate.is_null(residuals, 1.0, allowed / measured.size, shift, self._tol)
         error, bound, excess = np.nan_to_num(
             [error, bound, excess], nan=np.inf, posinf=np.inf
         ).tolist()

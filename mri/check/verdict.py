@@ -16,6 +16,13 @@ from mri.search.ledger import Ledger
 from mri.search.piece import Piece
 from mri.search.state import Findings, Reach
 
+_EXCLUSIONS = {
+    Exclusion.KERNEL: "T has at least {} null vectors",
+    Exclusion.POLE: "T has a pole",
+    Exclusion.BRANCH_POINT: "T has a branch point",
+    Exclusion.ROUGH: "no rational function fits T",
+}
+
 
 class Conclusion(NamedTuple):
     chosen: list[tuple[str, int]]
@@ -193,6 +200,6 @@ def _left_out(disks: list[Disk]) -> str:
         if any(abs(center - other.center) < other.radius for other in disks[:i]):
             continue
         place = center if abs(center.imag) > radius / 10 else center.real
-        cause = f"at least {nullity} null vectors" if why is Exclusion.KERNEL else f"a {why.value}"
-        parts.append(f"the points within {radius:.1e} of z = {place:.10g}, where T has {cause}")
+        cause = _EXCLUSIONS[why].format(nullity)
+        parts.append(f"the points within {radius:.1e} of z = {place:.10g}, where {cause}")
     return " and ".join(parts)

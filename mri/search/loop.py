@@ -24,6 +24,8 @@ from mri.search.singularities import Singularity
 _MOST_PIECES = 4000
 _INSIDE, _ON_BOUNDARY = 1e-5, 1e-9
 """A piece is given up at these shares of the region, or of 1 + |z| if that is less."""
+_SPECK = 1e-4
+"""A piece on the boundary is left out at this share, if fits have failed at every scale above."""
 _MOST_LEFT_OUT = 8
 """A few branch points need no more disks. A cut along the boundary would."""
 _PATIENCE = 30
@@ -117,13 +119,10 @@ class Cover:
             return
         if self._flaw:
             self._failures += 1 if is_rough else 0.3  # Other failures are cheap.
-        is_on_boundary = piece.reaches_boundary(4 * piece.radius)
-        # Unlike noise, a branch point spoils the fits at every scale.
-        is_persistent = is_on_boundary and task.rough_radius > 1e3 * piece.radius
-        if isinstance(answer, Split) and not self._is_finest(piece, is_rough):
+        if is_rough and self._is_speck(task):
+            self._leave_out(piece.point(piece.center), 2 * piece.radius, Exclusion.ROUGH)
+        elif isinstance(answer, Split) and not self._is_finest(piece, is_rough):
             self._halve(task, max(task.rough_radius, piece.radius) if is_rough else 0.0)
-        elif is_persistent and len(self._left_out) < _MOST_LEFT_OUT:
-            self._leave_out(piece.point(piece.center), 8 * piece.radius)
         else:
             self._flaw = self._flaw or answer.reason
             self._done += task.share
@@ -132,8 +131,8 @@ class Cover:
         halves = task.piece.halves()
         if rough_radius:  # A cut shows soonest inside, where it is not taken for a branch point.
             halves.sort(key=lambda half: half.reaches_boundary(4 * half.radius))
-        share = task.share / len(halves)
-        self._pending += [_Task(half, share, rough_radius) for half in reversed(halves)]
+        for half in reversed(halves):
+            self._pending.append(_Task(half, task.share / len(halves), rough_radius))
 
     def _avoids_singularity(self, task: _Task) -> bool:
         """Split the piece without a search, if its edge meets a cut or a branch point."""
@@ -141,7 +140,9 @@ class Cover:
         earlier = findings.get(piece.path)
         is_settled = earlier is not None and not earlier.was_split
         is_halved = any(half.path in findings for half in piece.halves())
-        if not (self._scans and self._scanner) or piece.zooms or is_settled:
+        # On a tiny piece the steps of rounding errors would pass for jumps.
+        is_tiny = piece.zooms or piece.radius < 1e-3 * self._whole.radius
+        if not (self._scans and self._scanner) or is_tiny or is_settled:
             return False
         found = singularities.on_edge(self._scanner.entries, piece)
         if cuts := [point for point in found if point.is_cut]:
@@ -185,8 +186,20 @@ class Cover:
             return self._leave_out(place, float(abs(piece.outline - place).max()))
         return self._cut_out(task, point)
 
-    def _leave_out(self, place: complex, radius: float) -> None:
-        self._left_out.append(Disk(place, radius, Exclusion.BRANCH_POINT))
+    def _leave_out(
+        self, place: complex, radius: float, why: Exclusion = Exclusion.BRANCH_POINT
+    ) -> None:
+        self._left_out.append(Disk(place, radius, why))
+
+    def _is_speck(self, task: _Task) -> bool:
+        """Whether a rough piece may be left out. No scan shows a `Solver`'s branch points."""
+        piece = task.piece
+        return (
+            piece.radius < _SPECK * self._scale(piece.center)
+            and task.rough_radius > 1e3 * piece.radius
+            and piece.reaches_boundary(4 * piece.radius)
+            and len(self._left_out) < _MOST_LEFT_OUT
+        )
 
     def _is_finest(self, piece: Piece, is_rough: bool) -> bool:
         if piece.radius < 1e5 * EPS * abs(piece.center):  # Its points would hardly differ.

@@ -97,7 +97,8 @@ def _zoom(
         return None
     place = piece.point(0.0 if abs(points[2]) <= 2 * width else points[2])
     steps = np.abs(np.diff(values / scales, axis=0)).max(axis=1)
-    if steps.max() > _JUMP and np.sort(steps)[-2] < steps.max() / 100:
+    is_steady = max(history) < 30 * min(history)
+    if is_steady and steps.max() > _JUMP and np.sort(steps)[-2] < steps.max() / 100:
         return Singularity(place, 2 * width, True)
     is_on_boundary = piece.window(place, 1e-4 * piece.radius).reaches_boundary(2e-4 * piece.radius)
     if is_on_boundary and not _is_pole(entries, piece, place, scales):

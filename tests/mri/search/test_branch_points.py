@@ -21,8 +21,8 @@ def radiating(n, roots=ROOTS, function=np.sqrt):
 
 
 def left_out(result):
-    (radius,) = re.findall(r"within (\S+) of z = \S+, where T has a branch point", result.reason)
-    return float(radius)
+    radii = re.findall(r"within (\S+) of z = \S+, where T has a branch point", result.reason)
+    return max(map(float, radii), default=0)
 
 
 @pytest.mark.parametrize("region", REGIONS, ids=str)
@@ -85,3 +85,10 @@ def test_a_finished_search_resumes_from_its_checkpoint(tmp_path):
     assert np.array_equal(first.eigenvalues, again.eigenvalues)
     assert again.reason == first.reason
     assert again.factorizations < first.factorizations
+
+
+def test_a_solver_has_its_branch_point_left_out_too():
+    solver = mri.Solver(lambda z, rhs: rhs / (np.log(z + 1e-300) + 1), 1)
+    result = mri.solve(solver, mri.Interval(0, 1))
+    assert result.eigenvalues == pytest.approx([1 / np.e])
+    assert "leaving out the points within" in result.reason

@@ -98,3 +98,23 @@ def test_two_defective_eigenvalues_that_are_near_are_not_joined():
     jordan = sp.block_diag([*blocks, [[0.3]], sp.diags_array(FAR[7:])])
     result = with_true_residuals(mri.Polynomial(mixed(jordan, -sp.eye_array(N))), mri.Disk(0, 1))
     assert result.eigenvalues == pytest.approx([0.3] * 4 + [0.301] * 3, abs=5e-5)
+
+
+def test_the_huge_row_of_a_pole_excuses_no_residual_in_the_others():
+    zero, first = 0.4 + 7e-7, np.arange(N) == 0
+    terms = [sp.diags_array(a) for a in (np.append([0, 0.7], FAR[2:]), -1.0 * ~first, 1.0 * first)]
+    coupling = sp.eye_array(N) + sp.csr_array(([0.3, -0.2], ([0, 0], [5, 300])), (N, N))
+    matrices = [coupling @ A @ coupling.T for A in terms]
+    matrices[2] = terms[2]
+    T = mri.Split(matrices, [1, lambda z: z, lambda z: (z - zero) / (z - 0.4) ** 2])
+    result = mri.solve(T, mri.Disk(0.5, 0.5))
+    assert result.completeness == "probable"
+    for z, w in zip(result.eigenvalues, result.eigenvectors.T, strict=True):
+        assert np.linalg.norm((T(z) @ w)[1:]) < 1e-7
+
+
+def test_values_that_rounding_scatters_across_the_edge_are_not_merged():
+    """Each is known to about 1e-14, so those that are 1e-11 outside are not listed."""
+    values = np.append([-2e-11, -1e-11, 1e-12, 1e-11], FAR[4:])
+    T = mri.Polynomial(mixed(sp.diags_array(values), -sp.eye_array(N)))
+    assert mri.solve(T, mri.Disk(0.5, 0.5)).eigenvalues == pytest.approx(values[2:4], abs=5e-13)

@@ -26,7 +26,7 @@ def test_modes_that_are_plainly_outside_raise_no_doubt(elements, region):
     assert result.completeness == "probable"
     expected = DAMPED[region.contains(DAMPED)]
     assert mismatch(expected, result.eigenvalues, 3 * result.errors + 1e-4) is None
-    assert result.errors.max() < 0.1
+    assert np.all(result.errors < 0.1)
 
 
 def test_a_pole_that_is_barely_above_rounding_is_no_eigenvalue():
