@@ -13,7 +13,9 @@ from mri.search.model.large import Large
 from mri.search.piece import EPS
 
 _RUN = 16
-"""So many long vectors are multiplied at a time."""
+"""So many long vectors are formed at a time."""
+_ENTRIES = 2**19
+"""Measuring a block takes about ten arrays of its size, so it has at most so many entries."""
 
 
 class Vectors(Protocol):
@@ -94,13 +96,14 @@ class Meter:
 
     def measure(self, trials: list[Trial]) -> list[Measured]:
         """Apply T to each trial's vectors, and keep those in the store."""
-        cuts = np.cumsum([0, *(trial.coordinates.shape[1] for trial in trials)])
-        measured = []
-        for _, indices in groupby(range(len(trials)), lambda i: cuts[i] // _RUN):
-            run = [trials[i] for i in indices]
-            measured += self.measure_block(
-                run, self._vectors.whole(np.hstack([t.coordinates for t in run]))
-            )
+        layout, measured = self._layout, []
+        at_once = int(np.clip(_ENTRIES * layout.comm.size / layout.size, 1, _RUN))
+        for run in _runs(trials, _RUN):
+            block, start = self._vectors.whole(np.hstack([t.coordinates for t in run])), 0
+            for few in _runs(run, at_once):
+                stop = start + sum(trial.coordinates.shape[1] for trial in few)
+                measured += self.measure_block(few, block[:, start:stop])
+                start = stop
         return measured
 
     def subspace(self, trial: Trial) -> Subspace:
@@ -162,7 +165,7 @@ class Meter:
         """The like for vectors that are given as this rank's rows, and not by coordinates."""
         layout, (left, right) = self._layout, self._large.scales
         lengths = layout.norms(block)
-        block = block / lengths
+        block = np.divide(block, lengths, order="C")
         images, residuals, slopes = self._apply(trials, block)
         variances = images.variances
         sums = [a.sum(axis=0) for a in (images.rows, variances)]
@@ -220,3 +223,10 @@ class Meter:
         if self.symmetric:
             return block.conj()
         return block if self.hermitian and abs(z.imag) <= 1e-12 * abs(z) else None
+
+
+def _runs(trials: list[Trial], width: int) -> list[list[Trial]]:
+    """Consecutive trials that have about so many columns together."""
+    starts = np.cumsum([0, *(trial.coordinates.shape[1] for trial in trials)])
+    runs = groupby(range(len(trials)), lambda i: starts[i] // width)
+    return [[trials[i] for i in indices] for _, indices in runs]

@@ -200,6 +200,7 @@ class Gate:
 
     def _measure(self, proposal: Proposal) -> tuple[list[Judged], Surrogate, Known, Array, Array]:
         self._store.clear()
+        self._system.release_copies()
         self._ledger.report("checking the pairs against T", int(proposal.proposed.sum()), 1.0)
         piece, values = self._piece, proposal.candidates.values
         poles, clusters, known = analysed(proposal, piece)

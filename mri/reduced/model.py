@@ -6,6 +6,8 @@ not matter. That product is taken in a random sketch, and needs no second set of
 (Nakatsukasa and Tropp, SIAM J. Matrix Anal. Appl. 45, 2024).
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.linalg import qr
 
@@ -22,6 +24,8 @@ from mri.surrogate import Patch
 
 _NORM_ROWS, _TEST_ROWS = 96, 2 * CAPACITY
 """A sketch of the first size estimates norms. One of the second keeps the angles in a subspace."""
+_RUN = 24
+"""So many long vectors are multiplied at a time, which bounds the memory that this takes."""
 
 
 class ReducedModel:
@@ -147,17 +151,15 @@ class ReducedModel:
 
     def _products(self, new: slice) -> Array:
         """For each term, this rank's share of S A_k X above any of Qᴴ A_k X, for new vectors X."""
-        operator, basis = self._system.operator, self._span.basis
-        found: dict[int, list[Array]] = {}
-        for batch in operator.batches:
-            block = np.ascontiguousarray(basis.vectors(batch[0])[:, new])
-            images = np.hstack([x for i in batch for x in operator.parts[i].products(block)])
-            joint = multiply(self._sketches[batch[0]], images)
-            if self.galerkin:
-                joint = np.vstack([joint, basis.products(images, batch[0])])
-            blocks = iter(np.hsplit(joint, joint.shape[1] // block.shape[1]))
-            found |= {i: [next(blocks) for _ in operator.parts[i].matrices] for i in batch}
-        return np.array([block for i in sorted(found) for block in found[i]])
+        runs = [slice(j, min(j + _RUN, new.stop)) for j in range(new.start, new.stop, _RUN)]
+        parts = range(len(self._system.operator.parts))
+        return np.dstack([[x for i in parts for x in self._of_part(i, run)] for run in runs])
+
+    def _of_part(self, index: int, run: slice) -> Iterator[Array]:
+        basis, part = self._span.basis, self._system.operator.parts[index]
+        for image in part.products(np.ascontiguousarray(basis.vectors(index)[:, run])):
+            sketch = multiply(self._sketches[index], image)
+            yield np.vstack([sketch, basis.products(image, index)]) if self.galerkin else sketch
 
     def _extend_tests(self, block: Array) -> None:
         for _ in range(2):

@@ -173,6 +173,10 @@ class System:
         """Free the factors, their analysis and a copy of the terms."""
         self.shifts = []
         self._groups.release()
+        self.release_copies()
+
+    def release_copies(self) -> None:
+        """Free the copy of the terms that makes the basis grow quicker."""
         for part in self.operator.parts:
             part.release()
 
