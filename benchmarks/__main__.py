@@ -144,6 +144,8 @@ def checks(results: dict[str, Runs]) -> Iterator[Check]:
         if case.memory:
             share = ours["megabytes"] / min(runs[side]["megabytes"] for side in case.rivals)
             yield Check(f"{name}: times SLEPc's memory", share, most=case.memory)
+        if case.seconds:
+            yield Check(f"{name}: seconds", ours["seconds"], most=case.seconds)
         if case.two_ranks:
             gain = ours["seconds"] / runs[TWO_RANKS]["seconds"]
             yield Check(f"{name}: speed-up on two ranks", gain, case.two_ranks)

@@ -21,6 +21,8 @@ class Case(NamedTuple):
     """The target for mri's peak memory over SLEPc's."""
     two_ranks: float | None = None
     """The target for mri's time on one rank over that on two."""
+    seconds: float | None = None
+    """The target for mri's own time."""
 
 
 _BOTH = ("slepc", "slepc-tuned")
@@ -56,6 +58,9 @@ CASES = {
         "cavity.job", ((35, 30, 24),), rival_build=COMPLEX, repeats=1, speed=3, memory=0.7
     ),
     "laplacian": Case("laplacian.job", repeats=1, speed=0.5),
+    "brusselator": Case("stability.brusselator", rivals=(), seconds=5),
+    "delayed-diffusion": Case("stability.delayed_diffusion", rivals=(), seconds=5),
+    "flow-half-plane": Case("stability.flow", build=COMPLEX, rivals=(), seconds=10),
     "large": Case("resonator.job", (0.0128,), rivals=(), two_ranks=1.4),
 }
 

@@ -14,6 +14,8 @@ from mri.search.piece import EPS
 
 _RUN = 16
 """So many long vectors are formed at a time."""
+_EVEN = 10
+"""Rows that differ less in size need no test of their own."""
 _ENTRIES = 2**19
 """Measuring a block takes about ten arrays of its size, so it has at most so many entries."""
 
@@ -49,7 +51,10 @@ class Measured(NamedTuple):
     slopes: Array
     """The lengths of the columns of T′X."""
     by_rows: tuple[Array, Array]
-    """The same two lengths with each row divided by its own size at λ, after the best step in λ."""
+    """The same two lengths with each row divided by its own size at λ, after the best step in λ.
+
+    They are 0 if the rows are of like size.
+    """
     steps: Array
     """The changes in λ that would make each residual least."""
     size: float
@@ -214,10 +219,14 @@ class Meter:
 
     def _by_rows(self, squares: Array, residuals: Array, slopes: Array) -> tuple[Array, Array]:
         """`Measured.by_rows`, given the squared sizes of T's rows."""
+        layout = self._layout
+        low, high = extremes(layout, squares[layout.free])
+        if high < _EVEN**2 * low:
+            return np.zeros(squares.shape[1]), np.zeros(squares.shape[1])
         weights = np.where(squares > 0, squares, np.inf) ** -0.5
         residuals, slopes = weights * residuals, weights * slopes
         residuals = residuals + self._steps(residuals, slopes) * slopes
-        return self._layout.norms(residuals), self._layout.norms(slopes)
+        return layout.norms(residuals), layout.norms(slopes)
 
     def _left(self, z: complex, block: Array) -> Array | None:
         if self.symmetric:

@@ -20,6 +20,7 @@ from mri.nearest import Nearest
 from mri.parallel import Array, total
 from mri.problems.protocol import Problem
 from mri.problems.structure import Structure, combined
+from mri.regions import Interval
 from mri.result import Result
 from mri.search import teams
 from mri.search.driver import Driver
@@ -41,8 +42,10 @@ _NUDGE = 1e-11
 """T changes by this share from the target to the first shift, as it may be singular there."""
 
 
-def search(problem: Problem, wanted: Nearest, options: Options, driver: Driver) -> Result:
-    """Collective."""
+def search(
+    problem: Problem, wanted: Nearest, options: Options, driver: Driver, word: str = "nearest"
+) -> Result:
+    """`word` is what the reason calls the eigenvalues. Collective."""
     ledger, free = driver.ledger, options.count not in ("inertia", "winding")
     real = _is_real(problem, wanted, ledger) if free else options.count == "inertia"
     radius = _first_radius(problem, wanted, real, options, driver)
@@ -65,12 +68,12 @@ def search(problem: Problem, wanted: Nearest, options: Options, driver: Driver) 
             spoilt, failures = radius, failures + 1
             radius = 1.03 * reach if enough else np.sqrt(max(lacking, spoilt / 1e3) * spoilt)
             if failures == _RETREATS or not (ledger.remaining and lacking < radius < spoilt):
-                return _concluded(*best, wanted, ledger)
+                return _concluded(*best, wanted, ledger, word)
             continue
         if (enough and reach <= radius) or _is_exhausted(problem, wanted, result, radius):
             break
         if best and spoilt < _TIGHT * radius:
-            return _concluded(*best, wanted, ledger)
+            return _concluded(*best, wanted, ledger, word)
         growth = min(2 * growth, _FASTEST) if len(result.eigenvalues) == found else 1.0
         found, lacking = len(result.eigenvalues), radius
         # In d dimensions the number of eigenvalues grows like the radius to the d/2 or d.
@@ -78,7 +81,7 @@ def search(problem: Problem, wanted: Nearest, options: Options, driver: Driver) 
             (_SPARE * wanted.count / (found + 0.1)) ** 0.6, _TIGHT, 1.6 if found else 4
         )
         radius = min(radius * max(growth, needed), np.sqrt(radius * spoilt))
-    return _concluded(result, kept, wanted, ledger)
+    return _concluded(result, kept, wanted, ledger, word)
 
 
 def rounded(radius: float, slack: float) -> float:
@@ -101,7 +104,7 @@ def _is_exhausted(problem: Problem, wanted: Nearest, result: Result, radius: flo
     return len(result.eigenvalues) == most or wanted.covers(radius)
 
 
-def concluded(result: Result, kept: Array, count: int, word: str = "nearest") -> Result:
+def concluded(result: Result, kept: Array, count: int, word: str) -> Result:
     """With only the eigenvalues that are `kept`, of the `count` that were wanted."""
     others, reason = np.delete(result.eigenvalues, kept), result.reason
     if len(kept) < count:
@@ -115,10 +118,10 @@ def concluded(result: Result, kept: Array, count: int, word: str = "nearest") ->
     return replace(result.select(kept), reason=reason, rejected=(*passed, *result.rejected))
 
 
-def _concluded(result: Result, kept: Array, wanted: Nearest, ledger: Ledger) -> Result:
+def _concluded(result: Result, kept: Array, wanted: Nearest, ledger: Ledger, word: str) -> Result:
     """An earlier round's result gets the cost of all."""
     return replace(
-        concluded(result, kept, wanted.count),
+        concluded(result, kept, wanted.count, word),
         samples=np.array(ledger.samples),
         factorizations=ledger.factorizations,
         solves=ledger.solves,
@@ -168,6 +171,26 @@ def _is_real(problem: Problem, wanted: Nearest, ledger: Ledger, radius: float = 
         below = first - _nudge(problem, pencil, 0.0) ** 2 * second
         return bool((sign := counter.sign(second)) and counter.sign(below) == -sign)
     return False
+
+
+def beyond_real_spectrum(problem: Problem, direction: complex, ledger: Ledger) -> float | None:
+    """If T is a pencil A + zB with B definite, a point past all its eigenvalues. Collective.
+
+    T is definite there, with the sign that it has at infinity in that direction.
+    """
+    pencil = _pencil(problem, Piece.whole(Interval(-1, 1)))
+    if direction.imag or pencil is None or pencil[0] != 1:
+        return None
+    _, first, second = pencil
+    if not all(RowMatrix(problem.layout, m).symmetries()[1] for m in (first, second)):
+        return None
+    counter, least = Inertia(problem, ledger), _nudge(problem, pencil, 0.0)
+    sign = counter.sign(second) * direction.real
+    for distance in [least, *(least / _NUDGE * 2.0 ** np.arange(12))] if sign else []:
+        point = rounded(distance * direction.real, distance / 100)
+        if counter.sign(first + point * second) == sign:
+            return point
+    return None
 
 
 def _nudge(

@@ -2,6 +2,8 @@
 
 1. Find as many as are wanted near a point beyond the spectrum.
 2. Search the half-plane that just holds those. It has any others that lie farther.
+
+The eigenvalues of a definite pencil are real, so there the first step is enough.
 """
 
 from pathlib import Path
@@ -20,6 +22,9 @@ from mri.search.options import Options
 def search(problem: Problem, wanted: Rightmost, options: Options, driver: Driver) -> Result:
     """Collective."""
     region, normal = wanted.sampling(), wanted.sampling().normal
+    word = "rightmost" if normal == 1 else "farthest"
+    if (beyond := nearest.beyond_real_spectrum(problem, normal, driver.ledger)) is not None:
+        return nearest.search(problem, Nearest(beyond, wanted.count), options, driver, word)
     radius, flaw, _ = driver.reach(region)
     if flaw is None:
         near = nearest.search(problem, Nearest(radius * normal, wanted.count), options, driver)
@@ -28,7 +33,7 @@ def search(problem: Problem, wanted: Rightmost, options: Options, driver: Driver
     folder = options.checkpoint and Path(options.checkpoint) / f"edge-{region.point:.12g}"
     result = driver.search(region, folder)
     kept, _ = nearest.least(result, -(result.eigenvalues / normal).real, wanted.count, options.tol)
-    return nearest.concluded(result, kept, wanted.count, "rightmost" if normal == 1 else "farthest")
+    return nearest.concluded(result, kept, wanted.count, word)
 
 
 def _edge(near: Result, normal: complex) -> float:

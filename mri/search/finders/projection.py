@@ -179,7 +179,9 @@ class _Search:
                 self._probe(1)
             self._points = edge_points(piece, self._gate.disks, 0)[:_STEERING]
             return
-        self._probe(int(np.clip(count / 6, 2, 8)) + self._finder.terms.rescaled)
+        # A wide block needs more vectors in all, which only large factors' block solves repay.
+        width = np.clip(count / (6 if system.is_thick() else 15), 2, 8)
+        self._probe(int(width) + self._finder.terms.rescaled)
         if not self._is_warm:
             width = self._model.loads.shape[1] * system.groups
             steps = int(np.ceil((1.5 * count + 8) / width))
