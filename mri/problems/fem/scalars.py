@@ -103,7 +103,10 @@ def value_of(
 
 
 def _number(terminal: Any, real: bool) -> Any:
-    number = np.asarray(terminal.value if isinstance(terminal, ufl.Constant) else terminal(0)) + 0.0
+    if isinstance(terminal, classes.Zero):
+        return np.zeros(terminal.ufl_shape)[()]
+    is_constant = isinstance(terminal, ufl.Constant)
+    number = np.asarray(terminal.value if is_constant else terminal.value()) + 0.0
     if real and np.iscomplexobj(number):
         return np.full(number.shape, STAND_IN)[()]
     return number[()]
