@@ -32,7 +32,9 @@ class Evidence(Enum):
     INERTIA = "inertia"
     WINDING = "winding"
     MODEL = "model"
+    """A small model has no further zero on a segment, where Rouché's theorem does not apply."""
     PROBES = "probes"
+    """Any test by random vectors: see `probes`, `definite` and `prediction`."""
 
 
 class Exclusion(Enum):

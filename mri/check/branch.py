@@ -2,7 +2,7 @@
 
 Let T₀ be T just beside the point. The Neumann series for T(z)⁻¹v about T₀ is a surrogate without
 poles, and after k terms its residual is r(z) = ((T₀ − T(z))T₀⁻¹)ᵏ v. By the argument of `probes`,
-a small r round the edge of a piece leaves little chance of an eigenvalue inside.
+‖r‖ ≤ `CERTAIN` round the edge of a piece leaves about that chance of an eigenvalue inside.
 
 That argument needs T to have no pole in the piece. In the variable w = log(z − point) a branch
 point is no singularity, so a rational fit in w shows any pole.
@@ -30,7 +30,7 @@ _FITTED = 1e-10
 
 
 class NeumannSeries:
-    """All methods are collective. The owner must call `close`."""
+    """Sums the series on one factorization. All methods are collective; `close` frees it."""
 
     def __init__(self, problem: Problem, ledger: Ledger, seed: int) -> None:
         self._problem, self._ledger, self._seed = problem, ledger, seed
@@ -67,7 +67,7 @@ class NeumannSeries:
 
 
 def is_regular(series: NeumannSeries, piece: Piece, place: complex, gap: float) -> bool:
-    """Whether T changes so little over the piece, from `gap` beside the point. Rank 0's side."""
+    """Whether the series converges on the edge, with T₀ `gap` beside the point. Rank 0's side."""
     (center,) = piece.ray(place, np.array([gap])).tolist()
     try:
         return series.converges(center, leja(piece.outline, _EDGE_POINTS, [place]))
@@ -84,6 +84,7 @@ def is_empty(
 
 @np.errstate(all="ignore")
 def _may_have_pole(entries: Entries, piece: Piece, place: complex, gap: float) -> bool:
+    """Fit T's entries in w along a ray from the point, and look for a pole in the piece."""
     distances = np.geomspace(gap / 10, 4 * piece.radius, _RAY_POINTS)
     points, values = entries.table(np.unique(piece.ray(place, distances)))
     if len(points) < _RAY_POINTS / 2:
@@ -96,5 +97,5 @@ def _may_have_pole(entries: Entries, piece: Piece, place: complex, gap: float) -
         return True
     poles: Array = fit.poles()
     poles = place + direction * np.exp(poles[np.abs(poles.imag) < np.pi])
-    reaches = np.abs(poles - place)
-    return bool(np.any((reaches > gap) & (piece.distance(poles) < reaches / 10)))
+    radii = np.abs(poles - place)
+    return bool(np.any((radii > gap) & (piece.distance(poles) < radii / 10)))

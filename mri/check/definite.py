@@ -4,8 +4,9 @@ While every curvature is positive, the residual is a polynomial in the precondit
 1 at 0 and has positive roots. It shrinks no component yᴴv along a unit eigenvector whose eigenvalue
 is not positive. So if there is one, a residual below ρ has probability about ρ.
 
-Deflation (Nicolaides, SIAM J. Numer. Anal. 24, 1987) applies this to the Schur complement of XᴴAX.
-If that is positive, A has just as many negative eigenvalues as XᴴAX (Haynsworth).
+Deflation (Nicolaides, SIAM J. Numer. Anal. 24, 1987) applies this to the Schur complement of XᴴAX,
+for known vectors X. If that is positive, A has just as many negative eigenvalues as XᴴAX
+(Haynsworth, Linear Algebra Appl. 1, 1968).
 """
 
 from collections.abc import Callable
@@ -21,7 +22,7 @@ from mri.parallel import Array
 
 Map = Callable[[Array], Array]
 
-_CHEAP, _PATIENT = 150, 500
+_MOST_FOR_MASS, _MOST_FOR_T = 150, 500
 """The most iterations for a mass matrix, which a factorization could replace, and for T."""
 
 
@@ -33,7 +34,7 @@ class Definiteness(NamedTuple):
 
 
 def is_positive(layout: Layout, rows: sp.csr_array) -> bool | None:
-    """On the free unknowns, for a well-conditioned matrix such as a mass matrix. Collective."""
+    """Test a well-conditioned matrix, such as a mass matrix, on the free unknowns. Collective."""
     diagonal = rows.diagonal(layout.owned.start).real if layout.local else np.zeros(0)
     if layout.comm.allreduce(int(np.any(diagonal[layout.free] <= 0))):
         return False
@@ -43,7 +44,7 @@ def is_positive(layout: Layout, rows: sp.csr_array) -> bool | None:
     def apply(x: Array) -> Array:
         return scales * (matrix @ (scales * x))
 
-    return _iterate(layout, apply, np.copy, probe, CERTAIN, _CHEAP).positive
+    return _iterate(layout, apply, np.copy, probe, CERTAIN, _MOST_FOR_MASS).positive
 
 
 def is_positive_beyond(
@@ -60,7 +61,7 @@ def is_positive_beyond(
         return x - images @ (inverse @ layout.inner(known, x))
 
     return _iterate(
-        layout, lambda x: deflate(matrix @ x), precondition, deflate(probe), RISK, _PATIENT
+        layout, lambda x: deflate(matrix @ x), precondition, deflate(probe), RISK, _MOST_FOR_T
     )
 
 
@@ -75,11 +76,13 @@ def _iterate(
         if product(residual, residual) < risk**2:
             return Definiteness(True, solution)
         search = precondition(residual)
-        if not (size := product(residual, search)) > 0:
+        size = product(residual, search)
+        if not size > 0:
             break
         direction, before = search + size / before * direction, size
         image = apply(direction)
-        if not (curvature := product(direction, image)) > 0:
+        curvature = product(direction, image)
+        if not curvature > 0:
             return Definiteness(False, direction)
         solution = solution + size / curvature * direction
         residual = residual - size / curvature * image

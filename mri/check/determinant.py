@@ -74,6 +74,7 @@ def winding_number(
             cuts = t[arcs] + _GOLDEN * np.diff(t)[arcs]
             new = at(cuts)
             first, second = steps(values[arcs], new), steps(new, values[arcs + 1])
+            # Both limits are empirical, and well below the π at which a turn could be lost.
             bent = np.abs(first - _GOLDEN * (first + second)) > 0.25
             rough[arcs] = bent | (np.abs((first + second).imag) > 2)
             t, values = np.insert(t, arcs + 1, cuts), np.insert(values, arcs + 1, new)
@@ -100,5 +101,6 @@ def unexplained(
         return determinant.logarithm(z) - complex(np.log(z - found).sum())
 
     most = 2000 + 20 * len(found)
+    number = winding_number(deflated, path, most)
     # A disagreement is more often an arc that was too long than a fault, so look again.
-    return winding_number(deflated, path, most) and winding_number(deflated, path, 2 * most, 301)
+    return winding_number(deflated, path, 2 * most, 301) if number else number

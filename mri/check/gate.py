@@ -1,24 +1,18 @@
-"""The one gate: what a piece must pass before its eigenpairs are reported as all that it has.
+"""The gate: what a piece must pass before its eigenpairs are reported as all that it has.
 
-1. Pairs. T itself is applied to each vector that will be returned. The residual must be small
-   beside T's size at that eigenvalue (`is_null`).
+1. Pairs. T is applied to each vector that will be returned, and must annihilate it (`is_null`).
 2. Errors. Each value must be within the tolerance, or as good as T's own rounding errors allow.
-   Values whose errors overlap are one multiple eigenvalue (`overlap`). A value is in the region
-   unless its error says otherwise (`belongs`).
-3. Vectors. Those of one eigenvalue must be independent, and it is defective if they are too few
-   (`are_independent`).
-4. Count. Inertia, a winding number or random probes must show that nothing is missing.
+   Its *reach* is how far it may be from the true one. Values within reach of each other are one
+   multiple eigenvalue (`overlap`), and one within reach of the region is in it (`belongs`).
+3. Vectors. Those of one eigenvalue must be independent (`are_independent`).
+4. Count. Inertia or a winding number ("counted"), or else random probes, fresh solves or a model
+   of T ("probable"), must show that nothing is missing.
 5. Disks. Where that evidence cannot see, as beside a pole or a kernel, a disk is left out. It is
-   searched on its own, or else stated in the verdict.
+   searched on its own, as a *window*, or else stated in the verdict.
 
-These rules are the same for every finder. What differs is how T can be measured:
-
-- `dense`: a small T, through a tested model of all its entries;
-- `projected`: a large T, through the residuals of a surrogate on a given basis;
-- `interpolated`: a T that is known by its solves, through fresh samples.
-
-Each takes T and arrays, computes what it states, and ends in `answer`. `verdict` then joins the
-pieces' answers. The constants are in `tolerances`.
+`dense` applies these rules to a small T, `projected` to a large one, and `interpolated` to one that
+is known by its solves. Each ends in `answer`, and `verdict` joins the pieces' answers. A *flaw* is
+a reason to withhold acceptance. docs/verdict.md gives the argument, and `tolerances` the constants.
 """
 
 from collections.abc import Iterable
@@ -37,13 +31,15 @@ FAILURES = (Trouble, IterationError, SingularError, np.linalg.LinAlgError)
 
 _SEAM = 1e-7
 """Neighbouring pieces both take an eigenvalue within this share of their radius of the seam."""
+_INDEPENDENT = 0.5
+"""Vectors are made orthonormal, so a Gramian with a lower eigenvalue shows a repeated one."""
 
 
 def is_null(residual: Array, size: float, noise: float, shift: Array, tol: float) -> bool:
-    """Whether unit vectors with these residuals are eigenvectors.
+    """Whether unit vectors with these residuals are eigenvectors, by their backward error.
 
-    T's rows have the `size` at the eigenvalue, and its errors explain a residual of `noise`.
-    T times each vector changes by `shift` over the distance to which the value can be known.
+    `size` is that of T's rows at the eigenvalue, and `noise` the residual that T's errors explain.
+    `shift` is ‖T′x‖ times the uncertainty of the value. Its factor 3 is an empirical margin.
     """
     return bool(np.all(residual <= tol * size + noise + 3 * shift))
 
@@ -68,11 +64,11 @@ def is_near(piece: Piece, value: complex, reach: float) -> bool:
 
 def are_independent(gramian: Array) -> bool:
     """Whether unit vectors with this Gramian are near enough to orthonormal."""
-    return bool(np.isfinite(gramian).all() and np.linalg.eigvalsh(gramian)[0] > 0.5)
+    return bool(np.isfinite(gramian).all() and np.linalg.eigvalsh(gramian)[0] > _INDEPENDENT)
 
 
 def pairs(found: Iterable[tuple[Eigenvalue, int]], outside: Iterable[complex] = ()) -> Pairs:
-    """Eigenvalues that have passed, each with the key of its vectors."""
+    """Collect the eigenvalues that have passed, each with the key of its vectors."""
     found = list(found)
     eigenvalues, keys = tuple(e for e, _ in found), tuple(key for _, key in found)
     return Pairs(eigenvalues, keys, tuple(map(complex, outside)))
@@ -85,7 +81,7 @@ def answer(
     disks: Iterable[Disk] = (),
     has_poles: bool = False,
 ) -> Answer:
-    """The pairs are all, by the evidence, unless there is a flaw."""
+    """Accept the pairs as all that the piece has, unless there is a flaw."""
     if flaw is not None:
         return refuse(flaw, found)
     return Accepted(found, evidence, tuple(disks), has_poles)

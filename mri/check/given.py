@@ -9,6 +9,7 @@ matched with an accepted eigenvalue, and its vector is split into an eigenvector
 - It is repeated if its eigenvector is a combination of those of better pairs.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -104,7 +105,7 @@ class _Eigenspace:
 
     def __init__(self, result: Result, columns: Array, layout: Layout) -> None:
         self._layout, self._residual = layout, result.residuals[columns].max()
-        self._basis = _orthonormal(layout, result.eigenvectors[:, columns])
+        self._basis = _range_basis(layout, result.eigenvectors[:, columns])
 
     def errors(
         self, z: complex, block: Array, times: Times | None, tol: float
@@ -134,11 +135,11 @@ def _cover(
     A defective eigenvalue may be given once for each eigenvector, or once for each copy.
     """
     accepted = result.eigenvectors[:, members]
-    basis = _orthonormal(layout, accepted)
+    basis = _range_basis(layout, accepted)
     rank = basis.shape[1]
     spanned, repeated = _independent(layout.inner(basis, block), tol)
     shares = np.linalg.norm(spanned.conj().T @ layout.inner(basis, accepted), axis=0)
-    lacking = -(len(members) * (spanned.shape[1] - rank) // rank)
+    lacking = math.ceil(len(members) * (rank - spanned.shape[1]) / rank)
     return repeated[len(members) - rank :], np.sort(members[np.argsort(shares)[:lacking]])
 
 
@@ -156,10 +157,11 @@ def _independent(columns: Array, tol: float) -> tuple[Array, list[int]]:
 
 def _coordinates(layout: Layout, block: Array) -> Array:
     """Short columns with the same inner products."""
-    return layout.inner(_orthonormal(layout, block), block)
+    return layout.inner(_range_basis(layout, block), block)
 
 
-def _orthonormal(layout: Layout, block: Array) -> Array:
+def _range_basis(layout: Layout, block: Array) -> Array:
+    """Return an orthonormal basis of the columns' span, without the dependent directions."""
     squares, mix = layout.comm.bcast(np.linalg.eigh(layout.inner(block, block)))
     kept = squares > 1e-10
     return block @ (mix[:, kept] / np.sqrt(squares[kept]))

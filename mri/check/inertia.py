@@ -34,10 +34,14 @@ _DENSE = 600
 """Up to this size LAPACK gives the inertia, for any scalar type on any number of ranks."""
 _AMPLE = 20
 """A smaller budget has no factorization to spare for T′."""
+END_ROUNDING = 1e-13
+"""So near an end, relatively, rounding may count a value on either side. Empirical."""
+_AFFINE, _AFFINE_CHANGE = 1e-14, 1e-6
+"""A pencil is affine to these shares of its size and of its change. Empirical."""
 
 
 class Inertia:
-    """All methods are collective."""
+    """Finds whether inertia counts T's eigenvalues, and takes it. All methods are collective."""
 
     def __init__(self, problem: Problem, ledger: Ledger) -> None:
         self._problem, self._ledger, self._layout = problem, ledger, problem.layout
@@ -60,19 +64,15 @@ class Inertia:
         return 0
 
     def sign(self, matrix: sp.csr_array) -> int:
-        """That of a Hermitian matrix that is definite but for rows of zeros, and otherwise 0."""
+        """Return ±1 for a Hermitian matrix that is definite but for rows of zeros, or else 0."""
         layout = self._layout
         diagonal = matrix.diagonal(layout.owned.start).real if layout.local else np.zeros(0)
         sign = 1 if total(layout.comm, diagonal.sum()) > 0 else -1
         used = layout.free & ((diagonal != 0) | (abs(matrix).sum(axis=1) > 0))
-        positive = is_positive(
-            Layout.of(layout.comm, layout.local, layout.ids, used), sign * matrix
-        )
-        if (
-            positive is None
-            and self._ledger.remaining >= _AMPLE
-            and not wants_iteration(layout.comm)
-        ):
+        used_layout = Layout.of(layout.comm, layout.local, layout.ids, used)
+        positive = is_positive(used_layout, sign * matrix)
+        undecided = positive is None
+        if undecided and self._ledger.remaining >= _AMPLE and not wants_iteration(layout.comm):
             idle = np.flatnonzero(~used)
             places = idle, idle + layout.owned.start
             held = sp.csr_array((np.ones(len(idle)), places), shape=matrix.shape)
@@ -112,6 +112,7 @@ class Inertia:
         return change if all(RowMatrix(layout, m).symmetries()[1] for m in matrices) else None
 
     def _change_of_function(self, piece: Piece, powers: Sequence[int]) -> sp.csr_array | None:
+        """Return T(b) − T(a), if samples show a Hermitian T to be affine in a power of z."""
         layout, a, b = self._layout, piece.lower.real, piece.upper.real
         start, end = self._matrix(a), self._matrix(b)
         if not (start.symmetries()[1] and end.symmetries()[1]):
@@ -123,8 +124,9 @@ class Inertia:
             image = self._matrix(z.real) @ probe
             for power in powers.copy():
                 line = first + (z**power - a**power) / (b**power - a**power) * (last - first)
-                bend, size, rise = layout.norms(np.hstack([image - line, line, last - first]))
-                if layout.comm.bcast(bend > min(1e-14 * (size + rise), 1e-6 * rise)):
+                deviation, size, rise = layout.norms(np.hstack([image - line, line, last - first]))
+                allowed = min(_AFFINE * (size + rise), _AFFINE_CHANGE * rise)
+                if layout.comm.bcast(deviation > allowed):
                     powers.remove(power)
             if not powers:
                 return None
@@ -144,10 +146,10 @@ class Count(NamedTuple):
         """How many of these it counts. None if one is so near an end that it may go either way."""
         ends, inside = np.ravel(self.spans), 0
         for value, copies, error, _ in eigenvalues:
-            blur = OUTSIDE * error + 1e-13 * abs(value)
-            if np.abs(ends - value).min(initial=np.inf) <= blur:
+            margin = OUTSIDE * error + END_ROUNDING * abs(value)
+            if np.abs(ends - value).min(initial=np.inf) <= margin:
                 return None
-            if abs(value.imag) <= blur and any(a < value.real < b for a, b in self.spans):
+            if abs(value.imag) <= margin and any(a < value.real < b for a, b in self.spans):
                 inside += copies
         return inside
 
@@ -155,7 +157,7 @@ class Count(NamedTuple):
 def count(
     ends: tuple[float, float], disks: Sequence[Disk], facts: Facts, negatives: Negatives
 ) -> Count | None:
-    """That between the ends, apart from the disks. Rank 0's side."""
+    """Count the eigenvectors between the ends, apart from those in the disks. Rank 0's side."""
     spans, start = [], ends[0]
     for center, radius, *_ in sorted(disks, key=lambda disk: disk.center.real):
         if abs(center.imag) < radius and start < center.real + radius:

@@ -19,9 +19,9 @@ from mri.search.piece import EPS, Piece
 
 _WIDTHS = 14, LISTED + 8
 """The first is enough for the rigid motions of a body."""
-_CLEAR = 1e-9
+_EDGE_CHANGE = 1e-9
 """On the edge T has changed by this share, so probes' residuals can fall to 1e-6 of their size."""
-_SCATTER = 1e-14
+_ROW_CHANGE = 1e-14
 """And each row by this share, so that no copy of the eigenvalue is rounded out of the disk."""
 _SHARES = np.logspace(-30, 0, 61)
 """The radii to try, relative to the largest."""
@@ -44,7 +44,7 @@ def measure(
     inside = bool(piece.region.contains(value))
     # Where T vanishes altogether, it is the rounding of z that limits the radius.
     radii = np.maximum(_SHARES * piece.radius / 4, 1e4 * EPS * abs(value)).tolist()
-    clear = [r for r in radii if change(value, value + r * inwards) >= _CLEAR] or radii[-1:]
+    clear = [r for r in radii if change(value, value + r * inwards) >= _EDGE_CHANGE] or radii[-1:]
     edges = [piece.point(value + r * inwards) if inside else value + r * inwards for r in clear]
     ledger.report("measuring an eigenspace")
     for width in _WIDTHS:
@@ -57,9 +57,9 @@ def measure(
         radius = 0.0
         for r, edge in zip(clear, edges, strict=True):
             worst, typical = large.row_changes(value, edge)
-            if worst >= _SCATTER and (not radius or typical >= _CLEAR):
+            if worst >= _ROW_CHANGE and (not radius or typical >= _EDGE_CHANGE):
                 radius = r
-                if counted or typical >= _CLEAR:
+                if counted or typical >= _EDGE_CHANGE:
                     break
         if not radius:
             raise Stuck(Cause.KERNEL.at(value))

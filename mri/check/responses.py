@@ -47,7 +47,7 @@ def judge(residuals: Array, sizes: Array, tol: float, sketched: bool = False) ->
 
 
 class Sketch(NamedTuple):
-    """G A_k Q and GV for orthonormal loads V; and the like that gives each term's size on Qc."""
+    """G A_k Q and GV for orthonormal loads V; and a sketch that gives each term's size on Qc."""
 
     images: Array
     loads: Array

@@ -53,22 +53,21 @@ def turns_of_surrogate(
     prober: Prober,
     coefficients: Callable[[complex], Array],
     matrices: Array,
-    loads: Array,
+    rhs: Array,
     ring: tuple[HalfPlane, float, float],
 ) -> int | Improve | None:
-    """The like for a large T, given the reduced model's arrays; or where those must do better."""
+    """Return the `turns` of a reduced model, or name the points where its residual is large."""
     images, sketched = prober.sketch()
     residuals: dict[complex, float] = {}
 
     def logarithm(z: complex) -> complex:
         f = coefficients(z)
         factors = LU(np.tensordot(f, matrices, 1))
-        residual = sketched - f @ (images @ factors.solve(loads)).transpose(1, 0, 2)
+        residual = sketched - f @ (images @ factors.solve(rhs)).transpose(1, 0, 2)
         residuals[z] = float(np.nan_to_num(np.linalg.norm(residual), nan=np.inf))
         return factors.log_determinant()
 
     number = turns(logarithm, *ring)
-    large = sorted(
-        (z for z in residuals if residuals[z] > 2 * CERTIFICATE), key=residuals.__getitem__
-    )
+    large = [z for z, norm in residuals.items() if norm > 2 * CERTIFICATE]
+    large.sort(key=residuals.__getitem__)
     return Improve(points=tuple(reversed(large))) if large else number

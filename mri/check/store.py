@@ -27,7 +27,7 @@ class Store:
         return len(self._kept) - 1
 
     def keep_whole(self, vectors: Array, images: Array) -> int:
-        """The like for a small problem, of which rank 0 has all rows, in the order of `samples`."""
+        """Do so for a small problem, of which rank 0 has all rows, in the order of `samples`."""
         assert self._samples is not None
         return self.keep(self._samples.scatter(vectors), self._samples.scatter(images))
 

@@ -47,7 +47,7 @@ def conclude(
     counters: Counters,
     ledger: Ledger,
 ) -> Conclusion:
-    """`branch_points` are the disks on the region's edge that were left out."""
+    """Join the pieces' answers. `branch_points` are the disks left out on the region's edge."""
     findings, region = ledger.findings, whole.region
     chosen = _choose(findings, flaw is None)
     disks = [disk for disk in ledger.facts.kernels if region.distance(disk.center) < disk.radius]
@@ -65,9 +65,9 @@ def conclude(
     if disks:
         counters = counters._replace(inertia=None, determinant=None)
     verdict = _strongest(whole, eigenvalues, answers, counters, ledger)
-    if verdict.completeness != "incomplete" and (left_out := _left_out(disks)):
-        verdict = verdict._replace(reason=f"{verdict.reason}, leaving out {left_out}")
     if verdict.completeness != "incomplete":
+        if left_out := _left_out(disks):
+            verdict = verdict._replace(reason=f"{verdict.reason}, leaving out {left_out}")
         remarks = _remarks(region, [] if branch_points else answers, ledger.facts.reach)
         verdict = verdict._replace(reason="; ".join([verdict.reason, *remarks]))
     return Conclusion(chosen, verdict, kernels)
@@ -78,11 +78,10 @@ def incomplete(reason: Reason) -> Verdict:
 
 
 def reported(region: Region, eigenvalues: list[Eigenvalue]) -> tuple[Array, Array]:
-    """Their values in the region, which is where their residuals were taken, and their errors."""
+    """Move the values into the region, where their residuals were taken, and give their errors."""
     values = np.array([e.value for e in eigenvalues], complex)
-    return region.nearest(values), np.maximum(
-        [e.error for e in eigenvalues], region.distance(values)
-    )
+    errors = np.maximum([e.error for e in eigenvalues], region.distance(values))
+    return region.nearest(values), errors
 
 
 def _strongest(
@@ -120,25 +119,23 @@ def _strongest(
         if counters.inertia is not None and not has_poles:
             ends = whole.lower.real, whole.upper.real
             count = inertia.count(ends, [], ledger.facts, counters.inertia.negatives)
-            found = count and count.found(
-                [*eigenvalues, *(Eigenvalue(z, 0, 1e-13 * abs(z)) for z in outside)]
-            )
-            if count and found == count.number:
-                return by_inertia
-            if count and found is not None and total < count.number:
-                return miscounted("inertia", count.number)
+            # A value just outside adds no copy, but spoils the count if it is too near an end.
+            beside = [Eigenvalue(z, 0, inertia.END_ROUNDING * abs(z)) for z in outside]
+            if count is not None:
+                found = count.found([*eigenvalues, *beside])
+                if found == count.number:
+                    return by_inertia
+                if found is not None and total < count.number:
+                    return miscounted("inertia", count.number)
         if counters.determinant is None or whole.flat:
             return probable(
                 "inertia did not confirm the count" if counters.asked == "inertia" else ""
             )
         if total not in ledger.facts.winding:
             ledger.report("counting", 0, 1.0)
-            known = np.array(
-                [e.value for e in eigenvalues for _ in range(e.multiplicity)] + outside, complex
-            )
-            ledger.facts.winding[total] = unexplained(
-                counters.determinant, whole.region.boundary, known
-            )
+            values = [e.value for e in eigenvalues for _ in range(e.multiplicity)]
+            known, path = np.array(values + outside, complex), whole.region.boundary
+            ledger.facts.winding[total] = unexplained(counters.determinant, path, known)
     except OutOfBudget:
         return probable("the budget left no room for a count")
     if (excess := ledger.facts.winding[total]) is None:
