@@ -18,8 +18,8 @@ from mri.check.perturbation import Candidates
 from mri.check.reasons import Cause, Reason, Stuck, Trouble, Unresolved
 from mri.check.spectrum import Cluster, examine, scale_of
 from mri.check.store import Store
-from mri.check.tolerances import BLURRED, CLEAR, ISOLATED, NEAR, OUTSIDE, SPECK
-from mri.check.winding import determinants
+from mri.check.tolerances import BLURRED, CLEAR, ISOLATED, NEAR, NEGLIGIBLE_DISK, OUTSIDE
+from mri.check.winding import determinants, require_complete
 from mri.errors import SingularError
 from mri.linalg.basis import orthonormalizer
 from mri.parallel import Array
@@ -59,9 +59,9 @@ class Window(NamedTuple):
 
 
 class Examination:
-    """Of a piece or a window. Raises `Unresolved` unless the candidates are the model's spectrum.
+    """The gate's work on one piece. Call `check_pairs`, `settle` each window, and then `answer`.
 
-    Call `check_pairs`, and then `settle` for each window that it gives.
+    The constructor raises `Unresolved` unless the candidates are the model's whole spectrum.
     """
 
     def __init__(self, model: DenseModel, piece: Piece, candidates: Candidates, tol: float) -> None:
@@ -70,64 +70,75 @@ class Examination:
         self._cautious = model.small.errors is not None and not piece.zooms
         clear = CLEAR / _CAUTION if self._cautious else CLEAR
         self._spectrum = spectrum = examine(model.small, piece, candidates, tol, clear)
-        spectrum.require_complete(model.small, piece)
+        require_complete(model.small, piece, spectrum.known)
         self.pairs: list[Pair] = []
-        beyond = zip(spectrum.beyond.tolist(), spectrum.doubts.tolist(), strict=True)
+        beyond = zip(spectrum.beyond.tolist(), spectrum.beyond_errors.tolist(), strict=True)
         self.outside = [Eigenvalue(z, 1, e) for z, e in beyond if piece.distance(z) <= piece.radius]
         self.flaw: Trouble | None = None
 
     @property
     def is_flawless(self) -> bool:
-        """If not, better candidates may help."""
+        """Whether every cluster may be reported. If not, better candidates may help."""
         return not any(cluster.flaw for cluster in self._spectrum.clusters)
 
     def check_pairs(self) -> list[Window]:
+        """Check each cluster on T, and return the windows that must still be searched."""
         windows = [self._check(cluster) for cluster in self._spectrum.clusters]
-        windows += [self._beside(pole) for pole in self._spectrum.cancelled]
+        windows += [self._window_at_pole(pole) for pole in self._spectrum.cancelled]
         return [window for window in windows if window is not None]
 
     def settle(self, window: Window, seen: "Examination | Exception") -> None:
         """Take what the search of a window has shown, or the failure that ended it."""
-        if isinstance(pole := window.subject, Circle):
-            if isinstance(seen, Exception):
-                raise seen
-            self.pairs += [
-                p for p in seen.pairs if abs(p.eigenvalue.value - pole.center) <= pole.radius
-            ]
-            self.flaw = self.flaw or seen.flaw
-            return
-        cluster = window.subject
-        assert isinstance(cluster, Cluster)
+        if isinstance(window.subject, Circle):
+            self._settle_pole(window.subject, seen)
+        elif isinstance(seen, Exception):
+            self._keep(window.subject, window.pair, unconfirmed=not self._piece.zooms)
+        else:
+            self._settle_cluster(window.subject, window.pair, seen)
+
+    def _settle_pole(self, pole: Circle, seen: "Examination | Exception") -> None:
+        """Add the eigenvalues that the pole had cancelled in det T."""
         if isinstance(seen, Exception):
-            return self._keep(cluster, window.pair, unconfirmed=not self._piece.zooms)
-        reach = min(max(cluster.gap / 2, 2 * cluster.error), self._width(cluster))
-        pairs = [p for p in seen.pairs if abs(p.eigenvalue.value - cluster.value) <= reach]
-        outside = [e for e in seen.outside if abs(e.value - cluster.value) <= reach]
+            raise seen
+        self.pairs += [
+            p for p in seen.pairs if abs(p.eigenvalue.value - pole.center) <= pole.radius
+        ]
+        self.flaw = self.flaw or seen.flaw
+
+    def _settle_cluster(self, cluster: Cluster, pair: Pair | None, seen: "Examination") -> None:
+        """Replace a cluster by the window's eigenvalues, if those are as many and better."""
+        radius = min(max(cluster.gap / 2, 2 * cluster.error), self._width(cluster))
+        pairs = [p for p in seen.pairs if abs(p.eigenvalue.value - cluster.value) <= radius]
+        outside = [e for e in seen.outside if abs(e.value - cluster.value) <= radius]
         found = [p.eigenvalue for p in pairs] + outside
         if sum(e.multiplicity for e in found) != cluster.multiplicity:
-            # A window does not know how far the other eigenvalues are, and so what blur matters.
-            is_slight = cluster.error <= BLURRED * scale_of(self._piece, cluster.value, cluster.gap)
-            blurs = [Cause.BLURRED_EDGE] if is_slight else [Cause.BLURRED_EDGE, Cause.BLURRED]
-            if seen.flaw and seen.flaw.reason.cause in blurs:
-                self.flaw = Stuck(seen.flaw.reason)  # It is T's own. Halves could only overlook it.
-            elif not (seen.flaw or cluster.flaw):
-                self._note(Cause.MULTIPLICITY.at(cluster.value))
-            return self._keep(cluster, window.pair, unconfirmed=not self._piece.zooms)
+            self._note_miscount(cluster, seen.flaw)
+            return self._keep(cluster, pair, unconfirmed=not self._piece.zooms)
         # A window that is no sharper may have scattered the copies out of the region.
         distance = self._piece.region.distance
-        vague = any(e.error >= max(cluster.error, float(distance(e.value))) for e in outside)
+        scattered = any(e.error >= max(cluster.error, float(distance(e.value))) for e in outside)
         better = bool(cluster.flaw) or len(found) > 1 or found[0].error < cluster.error
-        if len(found) == len(pairs) == 1 and window.pair and not cluster.flaw:
+        if len(found) == len(pairs) == 1 and pair and not cluster.flaw:
             # Both have passed. A null vector can be overlooked, but not invented.
-            more = pairs[0].vectors.shape[1] - window.pair.vectors.shape[1]
+            more = pairs[0].vectors.shape[1] - pair.vectors.shape[1]
             better = more > 0 if more else better
-        if vague or not better:
-            return self._keep(cluster, window.pair)
+        if scattered or not better:
+            return self._keep(cluster, pair)
         self.pairs += pairs
         self.outside += outside
 
+    def _note_miscount(self, cluster: Cluster, flaw: Trouble | None) -> None:
+        """Record why a window, which has this `flaw`, disagrees with a cluster's multiplicity."""
+        # A window does not know how far the other eigenvalues are, and so what blur matters.
+        is_slight = cluster.error <= BLURRED * scale_of(self._piece, cluster.value, cluster.gap)
+        blurs = [Cause.BLURRED_EDGE] if is_slight else [Cause.BLURRED_EDGE, Cause.BLURRED]
+        if flaw and flaw.reason.cause in blurs:
+            self.flaw = Stuck(flaw.reason)  # The blur is T's own, so halves could only overlook it.
+        elif not (flaw or cluster.flaw):
+            self._note(Cause.MULTIPLICITY.at(cluster.value))
+
     def answer(self, store: Store, failure: Exception | None = None) -> Answer:
-        """With the pairs that have passed, even if a `failure` has cut the examination short."""
+        """Answer with the pairs that have passed, even if a `failure` has cut the work short."""
         piece, found = self._piece, []
         for eigenvalue, _, vectors, images in self.pairs:
             if gate.are_independent(vectors.conj().T @ vectors):
@@ -151,23 +162,28 @@ class Examination:
         disks = [
             Disk(complex(center), float(radius), Exclusion.POLE)
             for center, order, radius in zip(*self._spectrum.known, strict=True)
-            if order < 0 and max(SPECK * piece.region.size, piece.distance(center)) < radius
+            if order < 0
+            and max(NEGLIGIBLE_DISK * piece.region.size, piece.distance(center)) < radius
         ]
-        return gate.answer(pairs, evidence, self.flaw, disks, len(self._spectrum.poles) > 0)
+        return gate.answer(pairs, evidence, self.flaw, disks, self._spectrum.has_poles)
 
     def _check(self, cluster: Cluster) -> Window | None:
+        """Keep a cluster, or return the window that it needs for its accuracy or its flaw."""
         piece, pair = self._piece, None
         if not gate.is_near(piece, cluster.value, OUTSIDE * cluster.error):
             self.outside.append(Eigenvalue(*cluster[:3]))
             return None
         # The model's error is an estimate, so T itself must confirm a narrow miss of the region.
-        wary = cluster if cluster.defective else cluster._replace(error=ISOLATED * cluster.error)
-        if not cluster.flaw and gate.belongs(piece, cluster.value, wary.reach, self._tol):
-            cluster, pair = self._on_t(cluster)
+        widened = cluster
+        if not cluster.defective:
+            widened = cluster._replace(error=ISOLATED * cluster.error)
+        if not cluster.flaw and gate.belongs(piece, cluster.value, widened.reach, self._tol):
+            cluster, pair = self._check_on_t(cluster)
             if not gate.belongs(piece, cluster.value, cluster.reach, self._tol):
                 pair = None
         joined = self._cautious and cluster.defective and pair is not None
-        inaccurate = cluster.stray != 0 and self._excess_noise(cluster, piece.zooms > 0) > _GAIN
+        may_be_inside = cluster.known_reach != 0
+        inaccurate = may_be_inside and self._excess_noise(cluster, piece.zooms > 0) > _GAIN
         if self._model.kinked or not (inaccurate or joined or cluster.flaw):
             self._keep(cluster, pair)
         elif piece.zooms < _DEEPEST and self._has_room(width := self._width(cluster)):
@@ -191,7 +207,7 @@ class Examination:
     def _note(self, reason: Reason) -> None:
         self.flaw = self.flaw or Unresolved(reason)
 
-    def _beside(self, pole: Circle) -> Window | None:
+    def _window_at_pole(self, pole: Circle) -> Window | None:
         """A window in which a faint pole of T dominates shows the eigenvalue that cancels it."""
         width = max(100 * pole.radius, 1e4 * EPS * abs(pole.center))
         if self._has_room(width) and self._piece.distance(pole.center) <= pole.radius:
@@ -220,8 +236,8 @@ class Examination:
         amplified = model.small.errors(np.array([z])).item() / (model.measured + 1e-300)
         return min(excess, amplified) if measured else excess
 
-    def _on_t(self, cluster: Cluster) -> tuple[Cluster, Pair]:
-        """With the error and any flaw that T itself shows."""
+    def _check_on_t(self, cluster: Cluster) -> tuple[Cluster, Pair]:
+        """Apply T itself to a cluster's vectors, and update its error and its flaw."""
         model, small, error, flaw = self._model, self._model.small, cluster.error, None
         right = cluster.right
         # The vectors that will be returned get their own products, as mixing magnifies rounding.
@@ -235,10 +251,9 @@ class Examination:
             if not bias <= max(self._piece.accuracy(point, self._tol), explained):
                 flaw = Cause.MODEL.at(point)
             error = float(max(error, bias))
-        residuals, slopes = (
-            np.linalg.norm(block, axis=0) / np.linalg.norm(right, axis=0)
-            for block in (images, small.slope(z)[0] @ right)
-        )
+        lengths = np.linalg.norm(right, axis=0)
+        residuals = np.linalg.norm(images, axis=0) / lengths
+        slopes = np.linalg.norm(small.slope(z)[0] @ right, axis=0) / lengths
         size, noise = small.row_size(z)[0], ISOLATED * small.row_noise(z)[0]
         if not gate.is_null(residuals, size, noise, (error + abs(offset)) * slopes, self._tol):
             flaw = Cause.MODEL.at(point)
@@ -249,7 +264,7 @@ class Examination:
         return cluster._replace(error=error, flaw=flaw), Pair(eigenvalue, point, vectors, images)
 
     def _orthonormal(self, block: Array) -> Array:
-        """In the user's units. Where those differ hugely from the model's, one pass is too few."""
+        """Orthonormalize in the user's units, repeatedly if those are far from the model's."""
         model = self._model
         for attempt in range(8):
             vectors = model.source.unknowns(model.right[:, None] * block)
@@ -273,7 +288,7 @@ class Examination:
 
 
 def window_width(error: float, order: int) -> float:
-    """Wide enough for a good fit, and so narrow that T's own noise shows above the fit's rounding.
+    """Return a width that is enough for a good fit, yet lets T's noise exceed the fit's rounding.
 
     `order` is the most that the pole of T⁻¹ can have.
     """

@@ -4,14 +4,17 @@ import numpy as np
 
 from mri.check.answers import Disk, Exclusion
 from mri.check.probes import Surrogate, covered
-from mri.check.tolerances import CERTIFICATE, SPECK, ZOOM
+from mri.check.tolerances import CERTIFICATE, NEGLIGIBLE_DISK, ZOOM
+from mri.check.winding import unit_circle
 from mri.parallel import Array
 from mri.search.piece import EPS, Piece
 
 _DEEPEST = 12
 """The most windows, one within the other."""
 _STEP = 4
-_NODES = np.exp(2j * np.pi * (np.arange(16) + 0.3) / 16)
+_NODES = unit_circle(16)
+_RESIDUE = 0.01
+"""A contour integral above this share of its integrand's size is a residue. Empirical."""
 
 
 def round_poles(
@@ -26,13 +29,13 @@ def round_poles(
         if covered(disks, pole):
             continue
         least = 1e3 * EPS * (abs(pole) + piece.radius)
-        # A window was the least quiet disk of a coarser piece, and may have little to gain.
+        # A window was already the least such disk of a coarser piece, so it may gain little.
         radius = piece.radius / (3 if piece.zooms else _STEP**3)
-        while radius > _STEP * least and _is_quiet(surrogate, pole, radius / _STEP):
+        while radius > _STEP * least and _is_clear_of_noise(surrogate, pole, radius / _STEP):
             radius /= _STEP
         radius = _clear_of(np.append(neighbours, poles), pole, radius)
         if piece.distance(pole) < radius:
-            closer = radius > SPECK * piece.region.size and has_room(piece, radius)
+            closer = radius > NEGLIGIBLE_DISK * piece.region.size and _has_room(piece, radius)
             disks = [d for d in disks if d in known or abs(d.center - pole) > radius]
             disks.append(Disk(pole, radius, Exclusion.WINDOW if closer else Exclusion.POLE))
     return [disk for disk in disks if disk not in known]
@@ -46,24 +49,24 @@ def window(
     `bound` is where they are about 1, and they fall with this `order` of the distance.
     """
     radius = max(bound * (10 / CERTIFICATE) ** (1 / order), 1e5 * EPS * abs(center))
-    if not has_room(piece, radius):
+    if not _has_room(piece, radius):
         return None
     radius = _clear_of(neighbours, center, radius)
-    return Disk(center, radius, Exclusion.WINDOW) if has_room(piece, radius) else None
+    return Disk(center, radius, Exclusion.WINDOW) if _has_room(piece, radius) else None
 
 
-def has_room(piece: Piece, radius: float) -> bool:
+def _has_room(piece: Piece, radius: float) -> bool:
     return piece.zooms < _DEEPEST and ZOOM * radius < piece.radius
 
 
-def holds_a_pole(surrogate: Surrogate, disk: Disk) -> bool:
+def holds_an_eigenvalue(surrogate: Surrogate, disk: Disk) -> bool:
     """Whether the response has a residue in the disk, which only an eigenvalue gives it."""
     responses = np.array([surrogate(disk.center + disk.radius * x) for x in _NODES.tolist()])
     residue = np.tensordot(_NODES, responses, 1)
-    return not np.linalg.norm(residue) < 0.01 * np.linalg.norm(responses, axis=(1, 2)).sum()
+    return not np.linalg.norm(residue) < _RESIDUE * np.linalg.norm(responses, axis=(1, 2)).sum()
 
 
-def _is_quiet(surrogate: Surrogate, pole: complex, radius: float) -> bool:
+def _is_clear_of_noise(surrogate: Surrogate, pole: complex, radius: float) -> bool:
     # An eigenvalue near one point makes the noise large there alone.
     points = (pole + radius * _NODES[::8]).tolist()
     return any(sum(surrogate.noise(z, surrogate(z))) < CERTIFICATE / 30 for z in points)

@@ -16,7 +16,7 @@ from mri.check import dense, gate, probes
 from mri.check.answers import Answer, Eigenvalue, Evidence, Improve
 from mri.check.inertia import Count
 from mri.check.measure import Meter, Trial
-from mri.check.pairs import Judge
+from mri.check.pairs import PairChecker
 from mri.check.perturbation import span
 from mri.check.prediction import CLOSE, Scale, poles_of
 from mri.check.reasons import Cause, Unresolved
@@ -28,8 +28,12 @@ from mri.rational.loewner import Realization, svd
 from mri.search.model.large import Large
 from mri.search.piece import EPS, Piece
 
-_WILD = 1e-6
+_SPURIOUS = 1e-6
 """A pole with a larger backward error has not begun to converge, and may be spurious."""
+_MISS = 3
+"""A fresh sample may be this many times farther from the fit than a fitted one. Empirical."""
+_PARALLEL = 0.99
+"""At a true pole, the solution and the pole's vector have at least this cosine. Empirical."""
 
 
 class Samples(Protocol):
@@ -78,9 +82,8 @@ class Inverter:
         trial = Trial(z, z, np.zeros((0, self._rhs.shape[1])), beside)
         (measured,) = self._meter.measure_block([trial], self._solutions)
         allowed = (ROUNDED + noise) * measured.size
-        null = gate.is_null(
-            measured.residuals, measured.size, allowed, error * measured.slopes, tol
-        )
+        shift = error * measured.slopes
+        null = gate.is_null(measured.residuals, measured.size, allowed, shift, tol)
         return measured.key if null and measured.independent else None
 
 
@@ -97,12 +100,12 @@ class Window(NamedTuple):
     cluster: Eigenvalue
     gap: float
     """The distance to the next pole."""
-    faint: int
+    weak: int
     """How many of its copies may prove spurious."""
 
 
 class Examination:
-    """Of one fit, whose samples have the `scale`; rank 0's side. With `real`, they are real."""
+    """The gate's work on one fit, whose samples have the `scale`; rank 0's side."""
 
     def __init__(
         self,
@@ -125,14 +128,14 @@ class Examination:
         return len(self._poles.values)
 
     def largest_cluster(self) -> tuple[int, complex]:
-        """Its size and its place."""
+        """Return the size and the place of the largest group of poles."""
         members = max(self._groups, key=len, default=np.zeros(0, dtype=int))
         return len(members), complex(self._poles.values[members[:1]].sum())
 
     def test_points(
         self, sampled: list[complex], noisy: bool, rng: np.random.Generator
     ) -> list[complex]:
-        """Random ones, and those under the poles just outside, with which a fit can mimic a cut."""
+        """Choose two random points, and those beside poles just outside, which can mimic a cut."""
         piece, values, others = self._piece, self._poles.values, self._others
         choices = np.array(piece.generic(8, rng)).reshape(2, -1)
         clearest = np.abs(choices[..., None] - values).min(axis=2, initial=np.inf).argmax(axis=1)
@@ -145,44 +148,42 @@ class Examination:
 
     def predicts(self, z: complex, sample: Array) -> bool:
         """Whether the fit has the sample at one of the `test_points`."""
-        good = self._scale.miss(self._fit, self._piece.scaled(z).item(), sample) <= 3
+        good = self._scale.miss(self._fit, self._piece.scaled(z).item(), sample) <= _MISS
         if good and self._untested:
             self._untested -= 1
         return good
 
     def check_pairs(self, patient: bool) -> Improve | list[Window]:
-        """If `patient`, it asks for more samples where those would spare many solves."""
-        piece, doubtful = self._piece, self._groups
+        """Check the poles. If `patient`, ask for more samples where those would spare solves."""
+        piece, unconfirmed = self._piece, self._groups
         self._store.clear()
         if self._large.applies:
             self._large.sample_size(piece.generic(1, piece.rng(0))[0])
-            judged = Judge(
+            checker = PairChecker(
                 self._meter, piece, self._tol, self._poles, self._others, self._real
-            ).judge(doubtful)
-            good = [one.is_final and gate.belongs(piece, one.value, 0, self._tol) for one in judged]
-            doubtful = [one.members for one, ok in zip(judged, good, strict=True) if not ok]
+            )
+            passed, unconfirmed, spurious = [], [], []
+            for pair in checker.check(self._groups):
+                if pair.is_final and gate.belongs(piece, pair.value, 0, self._tol):
+                    passed.append((pair.eigenvalue, pair.key))
+                else:
+                    unconfirmed.append(pair.members)
+                if pair.backward > _SPURIOUS and len(pair.members) == 1:
+                    spurious.append(piece.point(pair.value))
             # A sample on a spurious pole removes it from the fit, for far less than a window.
-            wild = [
-                piece.point(one.value)
-                for one in judged
-                if one.backward > _WILD and len(one.members) == 1
-            ]
-            if patient and (wild or len(doubtful) > 3):
-                return Improve(points=tuple(wild[:3]))
-            self._found = [
-                (one.eigenvalue, one.key) for one, ok in zip(judged, good, strict=True) if ok
-            ]
+            if patient and (spurious or len(unconfirmed) > 3):
+                return Improve(points=tuple(spurious[:3]))
+            self._found = passed
         windows = []
-        for members in doubtful:
+        for members in unconfirmed:
             values, _, amplitudes = self._poles.select(members)
             value, neighbours = complex(values.mean()), np.delete(self._poles.values, members)
             gap = np.abs(np.append(neighbours, self._others) - value).min(initial=piece.radius)
             if len(members) > 1 or not self._by_secant(members, gap):
                 error = max(np.abs(values - value).max(), CLOSE**2 * piece.radius)
-                faint = self._scale.count_doubtful(
-                    np.linalg.norm(amplitudes, axis=1) / piece.radius
-                )
-                windows.append(Window(Eigenvalue(value, len(members), error), gap, faint))
+                residues = np.linalg.norm(amplitudes, axis=1) / piece.radius
+                weak = self._scale.count_weak(residues)
+                windows.append(Window(Eigenvalue(value, len(members), error), gap, weak))
         return windows
 
     def settle(self, window: Window, seen: dense.Examination, reach: float, width: int) -> None:
@@ -192,10 +193,10 @@ class Examination:
         outside = [e for e in seen.outside if abs(e.value - value) <= reach]
         outside = [e for e in outside if e.error < self._piece.region.distance(e.value)]
         missing = copies - sum(e.multiplicity for e in [*(p.eigenvalue for p in pairs), *outside])
-        # A fit may overlook a faint copy beside strong ones, which a spare direction shows. But if
+        # A fit may overlook a weak copy beside strong ones, which a spare direction shows. But if
         # the window reaches the next pole, a further copy may be that one, counted twice.
         crowded = window.gap <= reach or any(p.vectors.shape[1] == width for p in pairs)
-        if missing and (seen.flaw or missing > window.faint or (missing < 0 and crowded)):
+        if missing and (seen.flaw or missing > window.weak or (missing < 0 and crowded)):
             raise Unresolved(seen.flaw.reason if seen.flaw else Cause.MULTIPLICITY.at(value))
         for eigenvalue, point, vectors, _ in pairs:
             rank = self._inverter.at_cluster(point, vectors.shape[1])
@@ -235,14 +236,14 @@ class Examination:
         mix = amplitudes.conj().T / np.linalg.norm(amplitudes) ** 2
         # Within about this distance the pole's own term is the larger part of the response.
         beside = self._fit((value + 0.5j * gap - piece.center) / piece.unit)
-        reach = min(gap, 1 / np.linalg.norm(beside @ mix))
+        dominant = min(gap, 1 / np.linalg.norm(beside @ mix))
         with suppress(SingularError):
             for _ in range(4):
                 nudge = 8 * EPS * (abs(value) + EPS * piece.radius)
                 z, (ratio, cosine) = piece.near(
                     piece.point(value), nudge, lambda z: self._inverter.at_pole(z, vector, mix)
                 )
-                if not (cosine > 0.99 and abs(1 / ratio) < reach / ISOLATED):
+                if not (cosine > _PARALLEL and abs(1 / ratio) < dominant / ISOLATED):
                     return False
                 step, value = abs(1 / ratio), z - 1 / ratio
                 if step <= piece.accuracy(value, self._tol):

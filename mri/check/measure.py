@@ -1,4 +1,4 @@
-"""A large T applied to the vectors that may be returned, boiled down to a few numbers for each."""
+"""The norms and inner products that `pairs` needs, of a large T times the proposed vectors."""
 
 from itertools import groupby, pairwise
 from typing import NamedTuple, Protocol
@@ -15,7 +15,9 @@ from mri.search.piece import EPS
 _RUN = 16
 """So many long vectors are formed at a time."""
 _EVEN = 10
-"""Rows that differ less in size need no test of their own."""
+"""Rows that differ less in size need no test of their own. Empirical."""
+_RANK = 1e-8
+"""A lower eigenvalue of the Gramian of unit vectors counts as zero. Empirical."""
 _ENTRIES = 2**19
 """Measuring a block takes about ten arrays of its size, so it has at most so many entries."""
 
@@ -42,7 +44,7 @@ class Trial(NamedTuple):
 
 
 class Measured(NamedTuple):
-    """Of the unit columns X of a trial, with R = T(λ)X, in the balanced T."""
+    """What T gives on the unit columns X of a trial, with R = T(λ)X, after scaling."""
 
     key: int
     lengths: Array
@@ -63,7 +65,7 @@ class Measured(NamedTuple):
     """How many times the largest row is the smallest."""
     noise: float
     """The length of the errors that rounding T's entries causes in a column of R."""
-    seen: float
+    noise_along_y: float
     """The standard error that those cause in yᴴr, for a unit left eigenvector y."""
     independent: bool
     quotients: tuple[Array, Array] | None
@@ -71,7 +73,7 @@ class Measured(NamedTuple):
 
 
 class Subspace(NamedTuple):
-    """Of an orthonormal basis B of a trial's span: the triangular factors of some blocks."""
+    """For an orthonormal basis B of a trial's span, the R factors of some blocks' QR."""
 
     coordinates: Array
     residuals: Array
@@ -86,7 +88,7 @@ class Subspace(NamedTuple):
 
 
 class Meter:
-    """All methods are collective."""
+    """Applies T to trial vectors and returns their norms. All methods are collective."""
 
     def __init__(self, large: Large, vectors: Vectors, store: Store) -> None:
         self._large, self._vectors, self._store, self._layout = large, vectors, store, large.layout
@@ -131,9 +133,8 @@ class Meter:
         """
         if (terms := self._large.terms) is None or not isinstance(trial.slope, np.ndarray):
             return 0.0
-        rows = np.sqrt(
-            self._large.images([trial.point], np.zeros((self._layout.local, 1))).rows[:, 0]
-        )
+        images = self._large.images([trial.point], np.zeros((self._layout.local, 1)))
+        rows = np.sqrt(images.rows[:, 0])
         slopes = terms.row_norms(trial.slope)
         distances = rows[slopes > 0] / slopes[slopes > 0]
         vanishing = distances <= 10 * error
@@ -142,9 +143,9 @@ class Meter:
         return EPS * least if exists else 0.0
 
     def rank(self, keys: list[int]) -> int:
-        """That of the vectors under these keys."""
+        """Return the numerical rank of the vectors under these keys."""
         block = np.hstack([np.zeros((self._layout.local, 0)), *map(self._store.vectors, keys)])
-        return int(np.sum(np.linalg.eigvalsh(self._layout.inner(block, block)) > 1e-8))
+        return int(np.sum(np.linalg.eigvalsh(self._layout.inner(block, block)) > _RANK))
 
     def _apply(self, trials: list[Trial], block: Array) -> tuple:
         """T at the points times the block, and then T and T′ at the values."""
@@ -152,12 +153,10 @@ class Meter:
         each = [trial for trial, width in zip(trials, widths, strict=True) for _ in range(width)]
         images = self._large.images([trial.point for trial in each], block)
         if not isinstance(each[0].slope, np.ndarray):
-            values, points, beside = (
-                np.array(x) for x in zip(*((t.value, t.point, t.slope) for t in each), strict=True)
-            )
-            slopes = (self._large.images(beside.tolist(), block).values - images.values) / (
-                beside - points
-            )
+            values, points = np.array([t.value for t in each]), np.array([t.point for t in each])
+            beside = np.array([t.slope for t in each])
+            change = self._large.images(beside.tolist(), block).values - images.values
+            slopes = change / (beside - points)
             return images, images.values + (values - points) * slopes, slopes
         terms, residuals = self._large.terms, images.values
         assert terms is not None
@@ -167,7 +166,7 @@ class Meter:
         return images, residuals, terms.combination(np.transpose([t.slope for t in each]), block)
 
     def measure_block(self, trials: list[Trial], block: Array) -> list[Measured]:
-        """The like for vectors that are given as this rank's rows, and not by coordinates."""
+        """Measure vectors that are given as this rank's rows, and not by coordinates."""
         layout, (left, right) = self._layout, self._large.scales
         lengths = layout.norms(block)
         block = np.divide(block, lengths, order="C")
@@ -186,9 +185,9 @@ class Meter:
             key = self._store.keep(right[:, None] * x, images.values[:, part] / left[:, None])
             kept, quotients = self._store.vectors(key), None
             # Where y is not known, take it to lie where the rounding errors do.
-            seen, unevenness = concentrated[part] / (variance[part] + 1e-300), 1.0
+            along_y, unevenness = concentrated[part] / (variance[part] + 1e-300), 1.0
             if (y := self._left(trial.value, x)) is not None:
-                seen = weighted[part]
+                along_y = weighted[part]
                 quotients = layout.inner(y, slopes[:, part]), layout.inner(y, residuals[:, part])
             else:
                 squares = images.rows[layout.free, part.start]
@@ -205,7 +204,7 @@ class Meter:
                     float(np.sqrt(rows[part.start] / layout.dimension)),
                     unevenness,
                     EPS * float(np.sqrt(variance[part].max())),
-                    EPS * float(np.sqrt(seen.max())),
+                    EPS * float(np.sqrt(along_y.max())),
                     x.shape[1] == 1 or are_independent(layout.inner(kept, kept)),
                     quotients,
                 )
@@ -229,6 +228,7 @@ class Meter:
         return layout.norms(residuals), layout.norms(slopes)
 
     def _left(self, z: complex, block: Array) -> Array | None:
+        """Return the left eigenvectors, if a symmetry of T gives them."""
         if self.symmetric:
             return block.conj()
         return block if self.hermitian and abs(z.imag) <= 1e-12 * abs(z) else None

@@ -1,9 +1,9 @@
 """The eigenpairs of a large T: their residuals r = T(λ)x, and the errors that those imply.
 
 With a left eigenvector y scaled so that yᴴT′x = 1, the error is yᴴr to first order, and at most
-‖y‖‖r‖. The residue x·yᴴV of the response to Gaussian probes V gives ‖y‖, which is never below
-1/‖T′x‖. If T is symmetric or Hermitian then y is known: yᴴr is then Newton's step, and what is left
-is the bound squared over the gap (Kato, J. Phys. Soc. Japan 4, 1949).
+‖y‖‖r‖. By Keldysh's theorem the response to Gaussian probes V has the residue x·yᴴV, which gives an
+estimate of ‖y‖. If T is symmetric or Hermitian then y is known: yᴴr is then Newton's step, and what
+is left is the bound squared over the gap (Kato, J. Phys. Soc. Japan 4, 1949).
 
 A defective eigenvalue has no such y. Its error is the radius of the least circle on which the
 probes' residuals are small, since only outside that are the surrogate's poles those of T⁻¹.
@@ -36,7 +36,7 @@ _SCATTER = 4
 
 
 class Poles(NamedTuple):
-    """Those of a surrogate. Residue j is the column j of `vectors` times row j of `amplitudes`."""
+    """A surrogate's poles. Residue j is column j of `vectors` times row j of `amplitudes`."""
 
     values: Array
     vectors: Array
@@ -47,7 +47,7 @@ class Poles(NamedTuple):
 
 
 class Noise(NamedTuple):
-    """What a row of T has beyond rounding errors, where its size is `usual`."""
+    """The noise `level` in a row of T beyond rounding errors, where the row's size is `usual`."""
 
     level: float
     usual: float
@@ -57,10 +57,10 @@ class Noise(NamedTuple):
         return self.level * min(1, size / self.usual)
 
 
-_NONE = Noise(0.0, 1.0)
+_NO_NOISE = Noise(0.0, 1.0)
 
 
-class Judged(NamedTuple):
+class CheckedPair(NamedTuple):
     """One pole, or several as one eigenvalue, after the check. `key` names its vectors."""
 
     members: Array
@@ -73,6 +73,7 @@ class Judged(NamedTuple):
     bound: float
     """The distance at which its error alone gives the probes a residual of about 1."""
     backward: float
+    """Its backward error."""
     passes: bool
     """Whether its vectors are independent eigenvectors."""
     accurate: bool
@@ -101,16 +102,15 @@ class Judged(NamedTuple):
 
     def is_outside(self, piece: Piece, tol: float) -> bool:
         """Whether it is so far out that its accuracy does not matter."""
-        return not gate.belongs(
-            piece, self.value, max(self.reach(OUTSIDE), 2.5 * self.reach(1)), tol
-        )
+        reach = max(self.reach(OUTSIDE), 2.5 * self.reach(1))  # The second factor is empirical.
+        return not gate.belongs(piece, self.value, reach, tol)
 
 
-class Judge:
-    """Rank 0's side. `others` are the points that count as neighbours, and are not judged.
+class PairChecker:
+    """Checks the `poles` as eigenpairs of T; rank 0's side. The `others` are only neighbours.
 
-    Without a `surrogate`, T has no terms, and no defective eigenvalue passes. With `real`, the
-    basis is.
+    Without a `surrogate`, T has no terms, and no defective eigenvalue passes. `real` tells whether
+    the basis is real.
     """
 
     def __init__(
@@ -123,56 +123,61 @@ class Judge:
         real: bool,
         surrogate: Surrogate | None = None,
         pencil: Pencil | None = None,
-        noise: Noise = _NONE,
+        noise: Noise = _NO_NOISE,
     ) -> None:
         self._meter, self._piece, self._tol, self._poles = meter, piece, tol, poles
         self._others, self._real, self._noise = others, real, noise
         self._surrogate, self._pencil = surrogate, pencil
 
-    def judge(self, groups: list[Array]) -> list[Judged]:
-        """Judge each group of poles as one eigenvalue, and regroup them as their errors demand."""
-        judged = self._judge(groups)
-        while parted := {i: h for i, one in enumerate(judged) if (h := self._halves(one))}:
-            judged = [one for i, one in enumerate(judged) if i not in parted]
-            judged += self._judge([half for halves in parted.values() for half in halves])
-        return [part for one in self._joined(judged, _SCATTER) for part in self._told_apart(one)]
+    def check(self, groups: list[Array]) -> list[CheckedPair]:
+        """Check each group of poles as one eigenvalue, and regroup them as their errors demand."""
+        checked = self._check(groups)
+        while True:
+            splits = [self._halves(pair) for pair in checked]
+            if not any(splits):
+                break
+            checked = [pair for pair, halves in zip(checked, splits, strict=True) if not halves]
+            checked += self._check([half for halves in splits for half in halves])
+        joined = self._joined(checked, _SCATTER)
+        return [part for pair in joined for part in self._told_apart(pair)]
 
-    def _joined(self, judged: list[Judged], factor: float) -> list[Judged]:
+    def _joined(self, checked: list[CheckedPair], factor: float) -> list[CheckedPair]:
         """Join the eigenvalues that are within this multiple of their errors of each other."""
-        while couples := _nearest_overlaps(judged, factor):
-            joined = [np.append(judged[i].members, judged[j].members) for i, j in couples]
-            judged = [one for i, one in enumerate(judged) if i not in np.ravel(couples)]
-            judged += self._judge(joined)
-        return judged
+        while overlaps := _nearest_overlaps(checked, factor):
+            joined = [np.append(checked[i].members, checked[j].members) for i, j in overlaps]
+            checked = [pair for i, pair in enumerate(checked) if i not in np.ravel(overlaps)]
+            checked += self._check(joined)
+        return checked
 
-    def _told_apart(self, one: Judged) -> list[Judged]:
-        """The distinct eigenvalues in a group that was joined in case it were defective."""
-        is_semisimple = one.passes and not one.eigenvalue.defective
-        if not is_semisimple or one.accurate or one.spread < one.eigenvalue.error / 2:
-            return [one]
-        parts = self._joined(self._judge(list(one.members[:, None])), 1)
+    def _told_apart(self, pair: CheckedPair) -> list[CheckedPair]:
+        """Split a group that was joined in case it were defective, if its values are distinct."""
+        is_semisimple = pair.passes and not pair.eigenvalue.defective
+        if not is_semisimple or pair.accurate or pair.spread < pair.eigenvalue.error / 2:
+            return [pair]
+        parts = self._joined(self._check(list(pair.members[:, None])), 1)
         if not all(part.passes and not part.eigenvalue.defective for part in parts):
-            return [one]
-        is_independent = self._meter.rank([part.key for part in parts]) == one.rank
-        return parts if is_independent and len(parts) > 1 else [one]
+            return [pair]
+        is_independent = self._meter.rank([part.key for part in parts]) == pair.rank
+        return parts if is_independent and len(parts) > 1 else [pair]
 
-    def _halves(self, one: Judged) -> list[Array]:
-        """The clusters on both sides of a wide gap in a group that T does not confirm as one."""
-        if one.is_final or len(one.members) < 3:
+    def _halves(self, pair: CheckedPair) -> list[Array]:
+        """Cut a group that T does not confirm at a wide gap, if it has one."""
+        if pair.is_final or len(pair.members) < 3:
             return []
-        values = self._poles.values[one.members]
+        values = self._poles.values[pair.members]
         first = values[np.abs(values - values.mean()).argmax()]
         last = values[np.abs(values - first).argmax()]
         sides = np.abs(values - first) < np.abs(values - last)
         width = np.abs(values - np.where(sides, first, last)).max()
         apart = OUTSIDE * width < abs(last - first)
-        return [one.members[sides], one.members[~sides]] if apart else []
+        return [pair.members[sides], pair.members[~sides]] if apart else []
 
-    def _judge(self, groups: list[Array]) -> list[Judged]:
+    def _check(self, groups: list[Array]) -> list[CheckedPair]:
+        """Measure and assess each group as it is."""
         trials = [self._trial(members) for members in groups]
         cases = zip(groups, trials, self._meter.measure(trials), strict=True)
         outcomes = [self._assess(*case) for case in cases]
-        judged = [one for one, _ in outcomes]
+        checked = [pair for pair, _ in outcomes]
         # Where Newton's step is what is missing, take it, and measure again.
         again = [i for i, (_, step) in enumerate(outcomes) if step]
         moved = [
@@ -180,13 +185,10 @@ class Judge:
             for i in again
         ]
         for i, trial, measured in zip(again, moved, self._meter.measure(moved), strict=True):
-            better = self._assess(groups[i], trial, measured)[0]
-            if (
-                better.eigenvalue.error < judged[i].eigenvalue.error
-                or better.passes > judged[i].passes
-            ):
-                judged[i] = better
-        return judged
+            new, old = self._assess(groups[i], trial, measured)[0], checked[i]
+            if new.eigenvalue.error < old.eigenvalue.error or (new.passes and not old.passes):
+                checked[i] = new
+        return checked
 
     def _trial(self, members: Array) -> Trial:
         values, vectors, _ = self._poles.select(members)
@@ -200,7 +202,7 @@ class Judge:
         return self._at(value, vectors, members)
 
     def _at(self, value: complex, coordinates: Array, members: Array, step: float = 0.0) -> Trial:
-        """With a `step`, a difference over that distance stands for T′."""
+        """Make the trial at a value. With a `step`, a difference over it stands for T′."""
         piece, point = self._piece, self._piece.point(value)
         if self._surrogate is None:
             (beside,) = piece.around(point, 1e-3 * self._gap(members, value), 1)
@@ -226,9 +228,8 @@ class Judge:
             return 1
         steps = 1e-3 * self._piece.radius * np.arange(3)
         here, near, far = self._surrogate.functions(z + steps)[:, self._pencil.index]
-        return (
-            round(copies) if abs(np.log2(abs((far - here) / (near - here))) - copies) < 0.1 else 1
-        )
+        exponent = np.log2(abs((far - here) / (near - here)))
+        return round(copies) if abs(exponent - copies) < 0.1 else 1
 
     def _noise_at(self, measured: Measured) -> float:
         return float(np.hypot(measured.noise, self._noise.at(measured.size)))
@@ -244,21 +245,26 @@ class Judge:
         """
         values, vectors, _ = self._poles.select(members)
         spread, gap = np.abs(values - value).max(), self._gap(members, value)
-        if real := self._real and abs(value.imag) <= spread + 1e-12 * abs(value):
+        real = self._real and abs(value.imag) <= spread + 1e-12 * abs(value)
+        if real:
             vectors, value = np.hstack([vectors.real, vectors.imag]), complex(value.real)
         basis, sigma, _ = svd(vectors)
         basis = basis[:, : min(len(members), np.sum(sigma > 1e-13 * sigma[0]))]
         if self._surrogate is not None and sigma[: len(members)].min() < 1e-3 * sigma[0]:
             # Nearly parallel vectors may have lost a direction.
-            basis = self._surrogate.weakest(value.real if real else value, len(members))
+            basis = self._surrogate.least_singular_vectors(
+                value.real if real else value, len(members)
+            )
         found = self._meter.subspace(self._at(value, basis, members, gap / 10))
         _, sigma, vh = svd(found.residuals.real if real else found.residuals)
         mix = vh.conj().T
         slopes = np.linalg.norm(found.slopes @ mix, axis=0)
-        # On a stiff T the tolerance alone would let a generalised eigenvector pass.
+        # On a stiff T the tolerance alone would let a generalised eigenvector pass. The factors
+        # here are empirical.
         converged = np.minimum(self._tol * found.size, 1e-3 * gap * slopes)
         allowed = ROUNDED * found.size + ISOLATED * self._noise.at(found.size)
-        if not (null := sigma <= converged + allowed + 3 * spread * slopes).all():
+        null = sigma <= converged + allowed + 3 * spread * slopes
+        if not null.all():
             # The mean of a defective value's copies is far more accurate than their scatter.
             null = sigma <= allowed + np.minimum(converged, spread * slopes / ISOLATED)
         null[-1] = True
@@ -271,12 +277,13 @@ class Judge:
         return found.coordinates @ mix
 
     @np.errstate(all="ignore")
-    def _assess(self, members: Array, trial: Trial, measured: Measured) -> tuple[Judged, complex]:
-        """Also gives Newton's step, if that is worth taking."""
+    def _assess(
+        self, members: Array, trial: Trial, measured: Measured
+    ) -> tuple[CheckedPair, complex]:
+        """Estimate a trial's error and test its residuals. Also return any useful Newton step."""
         value, rank, copies = trial.value, trial.coordinates.shape[1], len(members)
-        spread = float(
-            np.abs(self._poles.values[members] - self._poles.values[members].mean()).max()
-        )
+        values = self._poles.values[members]
+        spread = float(np.abs(values - values.mean()).max())
         order = self._order(value if value.imag else value.real, copies / rank)
         noise = self._noise_at(measured)
         if copies == order * rank:
@@ -293,8 +300,31 @@ class Judge:
         accuracy = self._piece.accuracy(value, self._tol)
         if accuracy < error and abs(value) <= error and not excess <= UNAVOIDABLE:
             accuracy = (UNAVOIDABLE * self._meter.resolution(trial, error**order)) ** (1 / order)
+        null = self._has_small_residuals(value, measured, spread, error, order)
+        estimates = np.nan_to_num([error, bound, excess], nan=np.inf, posinf=np.inf)
+        error, bound, excess = estimates.tolist()
+        residual = measured.residuals.min() if rank < copies else measured.residuals.max()
+        checked = CheckedPair(
+            members,
+            Eigenvalue(complex(value), copies, error, rank < copies),
+            measured.key,
+            rank,
+            spread,
+            bound,
+            float(residual / measured.size),
+            null and measured.independent and np.isfinite(error),
+            # Too few vectors may only mean that they have not converged.
+            bool(error <= accuracy and copies == order * rank),
+            excess,
+        )
+        return checked, step
+
+    def _has_small_residuals(
+        self, value: complex, measured: Measured, spread: float, error: float, order: int
+    ) -> bool:
+        """Test the residuals in norm, and again with each row divided by its own size."""
         shift = (spread**order + EPS * abs(value)) * measured.slopes
-        allowed = ROUNDED * measured.size + ISOLATED * noise
+        allowed = ROUNDED * measured.size + ISOLATED * self._noise_at(measured)
         null = gate.is_null(measured.residuals, measured.size, allowed, shift, self._tol)
         # In a norm, T's large rows would excuse any residual in its small ones.
         # The remedy is a window, whose scales are taken at the eigenvalue itself.
@@ -302,31 +332,15 @@ class Judge:
             residuals, slopes = measured.by_rows
             shift = min(spread, error) ** order * slopes
             null &= gate.is_null(residuals, 1.0, allowed / measured.size, shift, self._tol)
-        error, bound, excess = np.nan_to_num(
-            [error, bound, excess], nan=np.inf, posinf=np.inf
-        ).tolist()
-        judged = Judged(
-            members,
-            Eigenvalue(complex(value), copies, error, rank < copies),
-            measured.key,
-            rank,
-            spread,
-            bound,
-            float((np.min if rank < copies else np.max)(measured.residuals) / measured.size),
-            null and measured.independent and np.isfinite(error),
-            # Too few vectors may only mean that they have not converged.
-            bool(error <= accuracy and copies == order * rank),
-            excess,
-        )
-        return judged, step
+        return null
 
     def _first_order(
         self, members: Array, trial: Trial, measured: Measured, order: int
     ) -> tuple[float, float, float, complex]:
-        """The error, its bound, its excess over rounding, and any useful Newton step."""
+        """Return the error, its bound, its excess over rounding, and any useful Newton step."""
         _, vectors, amplitudes = self._poles.select(members)
         value, gap = trial.value, self._gap(members, trial.value) ** order
-        condition, first, step = 1 / measured.slopes.min(), 0.0, 0j
+        condition, first_order, step = 1 / measured.slopes.min(), 0.0, 0j
         if measured.quotients is None:
             residue = np.linalg.lstsq(trial.coordinates, vectors @ amplitudes)[0]
             size = np.linalg.norm(measured.lengths[:, None] * residue, 2)
@@ -336,20 +350,23 @@ class Judge:
             condition = 1 / np.linalg.svd(slope, compute_uv=False)[-1]
             if np.isfinite(condition):
                 steps = -np.linalg.solve(slope, quotient)
-                first, step = float(np.linalg.norm(steps, 2)), complex(steps.trace() / len(steps))
+                first_order = float(np.linalg.norm(steps, 2))
+                step = complex(steps.trace() / len(steps))
         noise, residual = self._noise_at(measured), measured.residuals.max()
-        share = measured.seen / measured.noise if measured.noise else 1.0
+        share = measured.noise_along_y / measured.noise if measured.noise else 1.0
         rounding = np.hypot(condition * share * noise, EPS * abs(value) ** order)
-        bound = rest = condition * residual
+        bound = remainder = condition * residual
         # Rounding errors are random, so a product of long vectors sees only a share of them.
         if residual <= ROUNDED / EPS * noise:
-            rest *= min(1, 3 * share)
+            remainder *= min(1, 3 * share)
         if measured.quotients is not None:
-            rest = min(rest, bound**2 / gap)
-        error = max(first, rest) + STANDARD_ERRORS * rounding
+            remainder = min(remainder, bound**2 / gap)
+        error = max(first_order, remainder) + STANDARD_ERRORS * rounding
         # A fit's noise may be its own misfit, which a step on T itself takes out.
-        floor = STANDARD_ERRORS * np.hypot(condition * measured.seen, EPS * abs(value) ** order)
-        least = max(self._piece.accuracy(value, self._tol), 2 * rest, floor)
+        floor = STANDARD_ERRORS * np.hypot(
+            condition * measured.noise_along_y, EPS * abs(value) ** order
+        )
+        least = max(self._piece.accuracy(value, self._tol), 2 * remainder, floor)
         if not least < abs(step):
             # Where T is steep, the last digits of λ can be all that the residual consists of.
             step = complex(measured.steps.mean())
@@ -360,16 +377,16 @@ class Judge:
         return error ** (1 / order), bound ** (1 / order), error / rounding, step
 
 
-def _nearest_overlaps(judged: list[Judged], factor: float) -> list[tuple[int, int]]:
-    """The couples of eigenvalues whose errors overlap, and that are nearest to each other.
+def _nearest_overlaps(checked: list[CheckedPair], factor: float) -> list[tuple[int, int]]:
+    """The pairs of eigenvalues whose errors overlap, and that are nearest to each other.
 
     Joining only those keeps the huge error of a scattered copy from swallowing its neighbours.
     """
-    if len(judged) < 2:
+    if len(checked) < 2:
         return []
-    values = np.array([one.value for one in judged])
-    passes = np.array([one.passes for one in judged])
-    reaches = np.array([one.reach(factor) for one in judged])
+    values = np.array([pair.value for pair in checked])
+    passes = np.array([pair.passes for pair in checked])
+    reaches = np.array([pair.reach(factor) for pair in checked])
     linked = gate.overlap(values, reaches) & np.outer(passes, passes)
     np.fill_diagonal(linked, False)
     nearest = np.where(linked, np.abs(values[:, None] - values), np.inf).argmin(axis=1)

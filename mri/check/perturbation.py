@@ -1,6 +1,7 @@
 """First-order errors of candidate eigenvalues of a small model.
 
-A perturbation E moves a simple eigenvalue with left and right vectors y and x by yᴴEx / yᴴT′x.
+A perturbation E moves a simple eigenvalue with left and right vectors y and x by yᴴEx / yᴴT′x
+(for polynomials, see Tisseur, Linear Algebra Appl. 309, 2000).
 With E the model's noise that gives the error which no finder can avoid, and with E = T(λ) the
 Newton step that this one has left. Both are invariant under scaling of rows and columns.
 """
@@ -48,40 +49,38 @@ class Estimates(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def estimate(model: SmallModel, candidates: Candidates, reach: float) -> Estimates:
-    """`reach` is the gap of a candidate that has no nearer neighbour."""
+def estimate(model: SmallModel, candidates: Candidates, largest_gap: float) -> Estimates:
+    """Estimate each candidate's error. One with no nearer neighbour has the `largest_gap`."""
     values, right, left = candidates
     f, products = model.functions(values).T[:, None], model.products(right)
     residuals = np.sum(f * products, axis=0)
-    duals = np.sum(f * model.products(left.conj(), transposed=True), axis=0)
-    slopes = np.sum(
-        model.functions.slopes(values).T * np.sum(left.conj() * products, axis=1), axis=0
-    )
+    left_residuals = np.sum(f * model.products(left.conj(), transposed=True), axis=0)
+    quotients = np.sum(left.conj() * products, axis=1)
+    slopes = np.sum(model.functions.slopes(values).T * quotients, axis=0)
     distances = np.abs(values[:, None] - np.append(values, model.functions.poles))
     np.fill_diagonal(distances, np.inf)
-    gaps = distances.min(axis=1, initial=reach)
+    gaps = distances.min(axis=1, initial=largest_gap)
     noise = np.hypot(model.noise(values, left, right) / np.abs(slopes), EPS * np.abs(values))
     step = -np.sum(left.conj() * residuals, axis=0) / slopes
     # The errors of the two vectors enter at second order.
-    first, second = (
-        np.abs(a * b / slopes).sum(axis=0) for a, b in [(left, residuals), (duals, right)]
-    )
+    first = np.abs(left * residuals / slopes).sum(axis=0)
+    second = np.abs(left_residuals * right / slopes).sum(axis=0)
     errors = noise + np.abs(step) + np.maximum(first, second) ** 2 / gaps
     noise, errors = (np.where(np.isfinite(e), e, np.inf) for e in (noise, errors))
     return Estimates(noise, step, errors, slopes, np.linalg.norm(residuals, axis=0), gaps)
 
 
 def groups(values: Array, errors: Array) -> list[Array]:
-    """The indices of candidates that first order cannot tell apart."""
+    """Group the indices of candidates that first order cannot tell apart."""
     distances = np.abs(values[:, None] - values)
     nearest = np.sort(distances, axis=1)[:, min(1, len(values) - 1)]
     # The first-order error of a defective eigenvalue is boundless, so neighbours limit it.
-    vague = distances <= ISOLATED * np.minimum.outer(errors, errors) + SAME * np.abs(values)
-    linked = vague & (distances <= 3 * np.maximum.outer(nearest, nearest))
+    overlapping = distances <= ISOLATED * np.minimum.outer(errors, errors) + SAME * np.abs(values)
+    linked = overlapping & (distances <= 3 * np.maximum.outer(nearest, nearest))
     while True:
         count, labels = connected_components(linked)
         same = labels[:, None] == labels
-        linked = same | (vague & (distances < 2 * np.where(same, distances, 0).max(axis=1)))
+        linked = same | (overlapping & (distances < 2 * np.where(same, distances, 0).max(axis=1)))
         if np.array_equal(linked, same):
             return [np.flatnonzero(labels == label) for label in range(count)]
 
@@ -102,21 +101,15 @@ def semisimple(model: SmallModel, group: Candidates, gap: float) -> tuple[Candid
         left = np.linalg.solve(left.conj().T @ model.slope(z[0]) @ right, left.conj().T).conj().T
     except np.linalg.LinAlgError:
         return None
-    residuals, duals = matrix @ right, left.conj().T @ matrix
+    residuals, left_residuals = matrix @ right, left.conj().T @ matrix
     noise = np.hypot(np.linalg.norm(model.noise(z, left, right)), EPS * abs(center))
-    bound = max(
-        np.linalg.norm(np.abs(a) @ np.abs(b)) for a, b in [(left.T, residuals), (duals, right)]
-    )
-    error = noise + np.linalg.norm(left.conj().T @ residuals) + bound**2 / gap
-    small = (
-        np.linalg.norm(residuals, axis=0).max()
-        <= ISOLATED * model.row_noise(z[:1])[0] + SAME * model.row_size(z[:1])[0]
-    )
-    if (
-        small
-        and error <= max(STANDARD_ERRORS * noise, SAME * abs(center))
-        and ISOLATED * error < gap
-    ):
+    first = np.linalg.norm(np.abs(left.T) @ np.abs(residuals))
+    second = np.linalg.norm(np.abs(left_residuals) @ np.abs(right))
+    error = noise + np.linalg.norm(left.conj().T @ residuals) + max(first, second) ** 2 / gap
+    allowed = ISOLATED * model.row_noise(z[:1])[0] + SAME * model.row_size(z[:1])[0]
+    are_null = np.linalg.norm(residuals, axis=0).max() <= allowed
+    coincide = error <= max(STANDARD_ERRORS * noise, SAME * abs(center))
+    if are_null and coincide and ISOLATED * error < gap:
         return Candidates(z, right, left), float(error)
     return None
 

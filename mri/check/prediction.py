@@ -1,8 +1,8 @@
-"""What fresh solves prove of a rational surrogate of U(z) = T(z)⁻¹V, when T has no model.
+"""What fresh solves show of a rational surrogate of U(z) = T(z)⁻¹V, when T has no model.
 
-An eigenvalue that the surrogate lacks adds its residue over the distance to every sample. So if
-fresh samples are predicted to a small share of U's least singular value, any missing residue is as
-small. That is likely to mean that there is none, but an eigenvalue beside a pole of T has one so.
+By Keldysh's theorem an eigenvalue λ that the surrogate lacks adds x·yᴴV / (z − λ) to every sample.
+So if fresh samples are predicted to a small share of U's least singular value, any missing residue
+is as small. No probability is attached: an eigenvalue beside a pole of T has just such a residue.
 """
 
 from typing import NamedTuple
@@ -20,11 +20,11 @@ from mri.search.piece import EPS, Piece
 CLOSE = 1e-4
 """Poles within this share of the piece of each other, or of its edge, are looked at in a window."""
 _RANGE = 1e4
-"""Where the response is this much smaller than elsewhere, so are the residues."""
+"""Where the response is this much smaller than elsewhere, so are the residues. Empirical."""
 
 
 class Scale(NamedTuple):
-    """Of the usual sample: its norm, its least singular value and its noise."""
+    """The norm, the least singular value and the noise of a typical sample."""
 
     norm: float
     least: float
@@ -49,7 +49,7 @@ class Scale(NamedTuple):
         return self.noise < HIDING * self.least
 
     def miss(self, fit: Realization, x: complex, block: Array) -> float:
-        """How many times too far the fit is from a sample, whose errors grow as its square."""
+        """Return the fit's error over what is allowed, which grows as the sample's norm squared."""
         try:
             predicted = fit(x)
         except np.linalg.LinAlgError:
@@ -59,8 +59,8 @@ class Scale(NamedTuple):
         allowed = min(self.allowed * max(1, size / self.norm) ** 2, HIDING * max(size, self.norm))
         return float(np.linalg.norm(difference) / allowed)
 
-    def count_doubtful(self, residues: Array) -> int:
-        """How many of these poles are so faint that noise beside a true one could make them."""
+    def count_weak(self, residues: Array) -> int:
+        """How many of these poles are so weak that noise beside a true one could make them."""
         return int(np.sum(residues < HIDING * self.least))
 
 
@@ -69,18 +69,18 @@ def poles_of(piece: Piece, fit: Realization, scale: Scale) -> tuple[Poles, list[
 
     One whose residue is below the error of prediction proves nothing, and is dropped.
     """
-    x, states, rows = fit.modes
-    lengths = np.linalg.norm(states := fit.outputs @ states, axis=0) + 1e-300
+    x, vectors, rows = fit.modes
+    vectors = fit.outputs @ vectors
+    lengths = np.linalg.norm(vectors, axis=0) + 1e-300
     values, residues = piece.center + piece.unit * x, np.linalg.norm(rows, axis=1) * lengths
-    kept = (residues >= min(scale.allowed, HIDING * scale.least)) & (
-        piece.distance(values) <= 0.1 * piece.radius
-    )
-    states, rows = (states / lengths)[:, kept], piece.unit * (rows * lengths[:, None])[kept]
+    significant = residues >= min(scale.allowed, HIDING * scale.least)
+    kept = significant & (piece.distance(values) <= 0.1 * piece.radius)
+    vectors, rows = (vectors / lengths)[:, kept], piece.unit * (rows * lengths[:, None])[kept]
     # Errors scatter a defective eigenvalue into poles with huge residues and one eigenvector.
     gaps, huge = np.abs(x[kept, None] - x[kept]), residues[kept] > 3 * scale.norm
-    parallel = (np.abs(states.conj().T @ states) > 0.9) & np.outer(huge, huge) & (gaps < 0.1)
+    parallel = (np.abs(vectors.conj().T @ vectors) > 0.9) & np.outer(huge, huge) & (gaps < 0.1)
     count, labels = connected_components((gaps < CLOSE) | parallel)
-    poles, inside = Poles(values[kept], states, rows), np.zeros(len(labels), dtype=bool)
+    poles, inside = Poles(values[kept], vectors, rows), np.zeros(len(labels), dtype=bool)
     for members in (labels == label for label in range(count)):
         mean = poles.values[members].mean()
         spread = np.abs(poles.values[members] - mean).max()

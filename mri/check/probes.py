@@ -1,13 +1,16 @@
-"""What random probes prove of a surrogate ũ(z) = Qc(z) for the response u(z) = T(z)⁻¹v.
+"""What random probes show of a surrogate ũ(z) = Qc(z) for the response u(z) = T(z)⁻¹v.
 
-At an eigenvalue that ũ lacks, with unit left eigenvector y, the residual r(z) = v − T(z)ũ(z) has
-‖r‖ ≥ |yᴴv|. Away from the poles of T and ũ, r is analytic, and so largest on the piece's edge. For
-Gaussian v, |yᴴv| is below a small ρ with probability about ρ, or ρ² if v is complex (Dixon, SIAM J.
-Numer. Anal. 20, 1983). So small residuals on the edge, for a few more probes than any multiplicity,
-leave little chance of a miss.
+1. Let T have an eigenvalue λ, with unit left eigenvector y, that is no pole of ũ. As yᴴT(λ) = 0,
+   the residual r(z) = v − T(z)ũ(z) has ‖r(λ)‖ ≥ |yᴴv|, whatever ũ is.
+2. T cancels those poles of ũ that are eigenpairs. The other poles, and T's own, are subtracted or
+   left out in disks. So r is analytic, and ‖r(λ)‖ is at most its maximum ρ on the edge.
+3. For Gaussian v, |yᴴv| ≤ ρ has a probability of about ρ, or ρ² if v is complex (Dixon, SIAM J.
+   Numer. Anal. 20, 1983). Independent probes multiply these chances.
+4. At an eigenvalue with m known vectors, ũ's pole can absorb m probes. So only the *spare* probes,
+   those beyond the largest multiplicity, count.
 
-Nothing rests on how c(z) was made. The gate draws Gaussian rows G once Q is fixed, and the small
-matrices G A_k Q then give ‖r‖ at any number of points.
+Nothing rests on how c(z) was made. For T = Σ f_k A_k the gate draws Gaussian rows G once the basis
+Q is fixed, and the small matrices G A_k Q then estimate ‖r‖ at any number of points.
 """
 
 from collections.abc import Sequence
@@ -31,6 +34,7 @@ from mri.search.model.terms import Model
 from mri.search.piece import EPS, Piece, leja
 
 _POINTS = 24
+"""So many test points round a piece are taken to find the maximum of ‖r‖. Empirical."""
 _RIM = 1.01 * np.exp(2j * np.pi * np.arange(32) / 32)
 _OFFSETS = np.array([0, 1, -1, 1j, -1j, 0.43, -0.43])
 """Offsets from the point of the piece that is nearest to a pole outside it. A regular spectrum may
@@ -38,7 +42,7 @@ have eigenvalues at the first three."""
 
 
 class Prober:
-    """T's side of the evidence, on all ranks. All methods are collective."""
+    """Applies T for the probes' evidence, on all ranks. All methods are collective."""
 
     def __init__(self, system: System, span: Span, large: Large, seed: int) -> None:
         self._system, self._span, self._large, self._seed = system, span, large, seed
@@ -59,9 +63,9 @@ class Prober:
         return system.layout.qr(system.loads @ mix - system.condensation.restrict(images))[1]
 
     def negatives_by_iteration(self, coefficients: Array) -> int | None:
-        """The number of negative eigenvalues of that Hermitian sum, if Q has all those directions.
+        """Count the negative eigenvalues of the Hermitian sum of T's terms with these coefficients.
 
-        Otherwise Q gains a vector that shows one more.
+        If Q lacks a negative direction, add that to Q and return None.
         """
         from mri.linalg.iterative import failure
 
@@ -90,14 +94,14 @@ class Residual(NamedTuple):
     norm: float
     rounded: bool
     """Whether rounding errors explain it, so that no larger basis would help."""
-    lost: int = 0
+    spent: int = 0
     """How many probes were spent on taking rounding errors out."""
 
 
 class Surrogate:
-    """c(z) = `small`(z)⁻¹ `loads`, less the simple poles that are `removed`. Rank 0's side.
+    """c(z) = `small`(z)⁻¹ `rhs`, less the simple poles that are `removed`. Rank 0's side.
 
-    `removed` has their values, vectors and amplitudes. `sizes` are those of the rows of T's terms.
+    `removed` are the spurious ones, as a `Poles`. `sizes` are those of the rows of T's terms.
     """
 
     def __init__(
@@ -106,19 +110,19 @@ class Surrogate:
         piece: Piece,
         model: Model,
         small: SmallModel,
-        loads: Array,
+        rhs: Array,
         removed: tuple[Array, Array, Array],
         sizes: Array,
         unknowns: int,
     ) -> None:
         self._prober, self._piece, self._model, self._small = prober, piece, model, small
-        self._loads, self._removed, self._sizes, self._unknowns = loads, removed, sizes, unknowns
+        self._rhs, self._removed, self._sizes, self._unknowns = rhs, removed, sizes, unknowns
         self.functions = model.functions
 
     @np.errstate(all="ignore")
     def __call__(self, z: complex) -> Array:
         values, vectors, amplitudes = self._removed
-        response = Inverse(self._small(z))(self._loads)
+        response = Inverse(self._small(z))(self._rhs)
         return response - vectors / (z - values) @ amplitudes if len(values) else response
 
     @np.errstate(all="ignore")
@@ -132,27 +136,28 @@ class Surrogate:
             misfit = np.linalg.norm(model.errors(z) * images)
         return float(EPS * length * np.linalg.norm(self.functions(z) * self._sizes)), float(misfit)
 
-    def weakest(self, z: complex, count: int) -> Array:
+    def least_singular_vectors(self, z: complex, count: int) -> Array:
         """The coordinates on which the small model is least at z."""
         return svd(self._small(z))[2][-count:].conj().T
 
     def residuals(self, points: Sequence[complex]) -> list[Residual]:
-        images, loads = self._prober.sketch()
+        """Estimate ‖r‖ by a new sketch, or on T itself where the fit of T is too coarse."""
+        images, rhs = self._prober.sketch()
         found = []
         for z in points:
             response = self(z)
-            residuals = loads - np.tensordot(self.functions(z), images, 1) @ response
-            rounding, misfit = self.noise(z, response)
+            residuals = rhs - np.tensordot(self.functions(z), images, 1) @ response
+            rounding, misfit = self.noise(z, response)  # Their factors below are empirical.
             if 10 * misfit > CERTIFICATE and np.isfinite(misfit):
                 residuals = self._prober.residuals(z, response, np.eye(response.shape[1]))
-            norm, lost = float(np.linalg.norm(residuals, axis=0).max()), 0
+            norm, spent = float(np.linalg.norm(residuals, axis=0).max()), 0
             rounded = norm <= ROUNDED / EPS * rounding + 30 * misfit
             if rounded and norm > USELESS / 10:
                 # Those errors come with the dominant mode. Mixes of the probes that lack it have
                 # fewer of them.
                 others = svd(response)[2][1:].conj().T
-                norm, lost = float(np.linalg.norm(residuals @ others, axis=0).max()), 1
-            found.append(Residual(z, norm if np.isfinite(norm) else np.inf, rounded, lost))
+                norm, spent = float(np.linalg.norm(residuals @ others, axis=0).max()), 1
+            found.append(Residual(z, norm if np.isfinite(norm) else np.inf, rounded, spent))
         return found
 
     def enclose(self, value: complex, spread: float, gap: float) -> tuple[float, float]:
@@ -183,7 +188,7 @@ class Surrogate:
 
 
 def edge_points(piece: Piece, disks: Sequence[Disk], seed: int) -> list[complex]:
-    """Where r is bounded: round the piece, and round the disks that are left out."""
+    """Choose the test points for ‖r‖: round the piece, and round the disks that are left out."""
     # A little inside, since users put a region's edge on eigenvalues, where r cannot be small.
     rng, spread = piece.rng(seed), piece.box.nearest(piece.spread(_POINTS)).tolist()
     points = [piece.point(z + rng.uniform(2e-3, 1e-2) * (piece.center - z)) for z in spread]
@@ -199,9 +204,9 @@ def edge_points(piece: Piece, disks: Sequence[Disk], seed: int) -> list[complex]
 def points_under(
     piece: Piece, poles: Array, avoided: Array, disks: Sequence[Disk]
 ) -> list[complex]:
-    """Where r peaks for these poles, which are just outside the piece.
+    """Choose the point of the piece where r peaks for each of these poles just outside it.
 
-    On the `avoided` points, which are eigenvalues, no residual would be small.
+    Keep away from the `avoided` points, which are eigenvalues, where no residual is small.
     """
     found: list[complex] = []
     for pole in poles:
@@ -225,5 +230,5 @@ def covered(disks: Sequence[Disk], z: complex | Array) -> Array:
 
 
 def spare_probes(residual: float, real: bool) -> int:
-    """How many probes beyond the largest multiplicity bound the risk, given the largest ‖r‖."""
+    """Return the least k with ρᵏ ≤ `RISK`, or ρ²ᵏ for complex probes; ρ is the `residual`."""
     return int(np.ceil(np.log(RISK) / np.log(residual + 1e-300) / (1 if real else 2)))

@@ -3,12 +3,14 @@
 1. The proposed pairs are measured on T (`pairs`).
 2. If inertia counts as many, they are all (`inertia`).
 3. Otherwise they must be all the surrogate's poles in the piece (`winding`), and the probes'
-   residuals must bound the risk that T has one more (`probes`).
+   residuals must bound the risk that T has one more (`probes`). For a definite pencil that is not
+   factorized, conjugate gradients take the place of both (`definite`).
 
 Disks round T's poles and kernels are left out of both (`disks`, `kernels`).
 """
 
 from contextlib import suppress
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +18,7 @@ import numpy as np
 from mri.check import disks, gate, inertia, kernels, probes
 from mri.check.answers import Answer, Disk, Evidence, Exclusion, Improve, Pairs
 from mri.check.measure import Meter
-from mri.check.pairs import Judge, Judged, Noise, Poles
+from mri.check.pairs import CheckedPair, Noise, PairChecker, Poles
 from mri.check.probes import Prober, Surrogate, covered
 from mri.check.proposal import Proposal, analysed
 from mri.check.reasons import Cause, Stuck, Trouble, Unresolved
@@ -32,7 +34,7 @@ from mri.check.tolerances import (
     WIDEST_POLE_DISK,
     ZOOM,
 )
-from mri.check.winding import Known, require_complete
+from mri.check.winding import Divisor, require_complete
 from mri.errors import SingularError
 from mri.parallel import Array
 from mri.problems.structure import Pencil
@@ -51,6 +53,8 @@ SUSPECT = 7
 _MOST_PROBES = LISTED + 8
 _BEYOND = 1e-6
 """A pencil's inertia is taken this share beyond the region's ends, which may be eigenvalues."""
+_COINCIDENT = 1e-5
+"""The most that an error counts for in a multiplicity, as a share of the radius. Empirical."""
 
 
 class Instruments(NamedTuple):
@@ -64,9 +68,22 @@ class Instruments(NamedTuple):
     ledger: Ledger
 
 
-class Gate:
-    """That of one piece; rank 0's side. `slope` is as `Inertia.slope` gives it, or is `promised`.
+class _Measurement(NamedTuple):
+    """What the measurement of a proposal has shown."""
 
+    checked: list[CheckedPair]
+    surrogate: Surrogate
+    zeros: Divisor
+    """Those of the small model that the candidates account for."""
+    nearby: Array
+    """The values in and near the piece that were not proposed."""
+    proposed: Array
+
+
+class Gate:
+    """The gate of one piece; rank 0's side.
+
+    `slope` is the sign of T′ as `Inertia.slope` gives it, unless the user has `promised` it.
     `count` is the number of eigenvectors to look for, where inertia has given one.
     """
 
@@ -95,10 +112,10 @@ class Gate:
         self.definite = bool(self._slope and not promised and isinstance(functions, Powers))
         """Whether T is a definite pencil whose g may be continued beyond the piece."""
         self.count: int | None = None
-        self._closed: inertia.Count | None = None
+        self._interval_count: inertia.Count | None = None
         self._windows: list[Disk] = []
         self._poles: list[Disk] = []
-        self._measured: list[tuple[complex, int]] = []
+        self._eigenspaces: list[tuple[complex, int]] = []
 
     @property
     def disks(self) -> list[Disk]:
@@ -120,11 +137,12 @@ class Gate:
         return self._model.functions(z) * (-self._slope if rising else self._slope)
 
     def take_count(self, most: int) -> None:
-        """Factorize at the ends. Where 0 is near, the `top` alone bounds the count, up to `most`.
+        """Count by the inertia at both ends, or at the `top` alone if the other end is near 0.
 
-        That bound also counts what lies beyond the other end, such as a rigid motion just below 0.
+        The latter is an upper bound, since it includes all beyond the other end, such as a rigid
+        motion just below 0. It is used only if it is at most `most`.
         """
-        self.count = self._closed = None
+        self.count = self._interval_count = None
         if not self.counts:
             return
         near = min(self._ends(), key=abs)
@@ -135,23 +153,25 @@ class Gate:
             if below is not None and below <= most:
                 self.count = below
                 return
-        self._closed = inertia.count(self._ends(), self.disks, self._ledger.facts, self._negatives)
-        self.count = None if self._closed is None else self._closed.number
+        self._interval_count = inertia.count(
+            self._ends(), self.disks, self._ledger.facts, self._negatives
+        )
+        self.count = None if self._interval_count is None else self._interval_count.number
 
     def distances(self, values: Array) -> Array:
-        """How far each is from what has been counted, in g."""
+        """Return how far each value is from the counted interval, in the pencil's variable g."""
         assert self.pencil is not None
         g = self._model.functions(np.append(values, self._ends()))[:, self.pencil.index].real
         x = (g[:-2] - g[-2]) / (g[-1] - g[-2])
         before, beyond = np.maximum(-x, 0), np.maximum(x - 1, 0)
-        if self._closed is None:
+        if self._interval_count is None:
             return beyond if self.top == self._ends()[1] else before
         return before + beyond
 
     def measure_eigenspace(self, value: complex) -> int:
         """The least number of eigenvectors at a value, or 0 if that cannot be had."""
         piece, system = self._piece, self._system
-        for place, dimension in self._measured:
+        for place, dimension in self._eigenspaces:
             if abs(place - value) <= 1e-9 * piece.radius:
                 return dimension
         if system.iterative or covered(self.disks, value):
@@ -164,15 +184,15 @@ class Gate:
             dimension = kernels.measure(
                 self._large, self._ledger, piece, value, self._change, counted
             )
-        self._measured.append((value, dimension))
+        self._eigenspaces.append((value, dimension))
         return dimension
 
-    def leave_out_poles(self, small: SmallModel, loads: Array, neighbours: Array) -> None:
+    def leave_out_poles(self, small: SmallModel, rhs: Array, neighbours: Array) -> None:
         """Choose the disks round T's poles, for the response as it is known now."""
-        nothing = Poles(np.zeros(0), np.zeros((small.size, 0)), loads[:0])
+        nothing = Poles(np.zeros(0), np.zeros((small.size, 0)), rhs[:0])
         known = [*self._ledger.facts.kernels, *self._windows]
         self._poles = disks.round_poles(
-            self._piece, self._surrogate(small, loads, nothing), neighbours, known
+            self._piece, self._surrogate(small, rhs, nothing), neighbours, known
         )
 
     def test_points(self, values: Array, proposed: Array) -> list[complex]:
@@ -187,187 +207,194 @@ class Gate:
         return probes.edge_points(piece, self.disks, 0) + under
 
     def judge(self, proposal: Proposal) -> Answer | Improve:
-        judged, surrogate, known, nearby, proposed = self._measure(proposal)
+        """Measure the proposal on T, and answer for the piece or ask for a better proposal."""
+        measurement = self._measure(proposal)
         try:
-            return self._decide(proposal, judged, surrogate, known, nearby, proposed)
+            return self._decide(proposal, measurement)
         except gate.FAILURES as error:
-            return gate.refuse(error, self._passed([one for one in judged if one.is_final], nearby))
+            return self._refuse(error, measurement)
 
     def salvage(self, proposal: Proposal, failure: Exception) -> Answer:
-        """For a search that has failed, with those of its pairs that pass."""
-        judged, _, _, nearby, _ = self._measure(proposal)
-        return gate.refuse(failure, self._passed([one for one in judged if one.is_final], nearby))
+        """Answer for a search that has failed, with those of its pairs that pass."""
+        return self._refuse(failure, self._measure(proposal))
 
-    def _measure(self, proposal: Proposal) -> tuple[list[Judged], Surrogate, Known, Array, Array]:
+    def _refuse(self, failure: Exception, measurement: _Measurement) -> Answer:
+        final = [pair for pair in measurement.checked if pair.is_final]
+        return gate.refuse(failure, self._passed(final, measurement.nearby))
+
+    def _measure(self, proposal: Proposal) -> _Measurement:
+        """Check the proposed pairs, and subtract the piece's other poles from the surrogate."""
         self._store.clear()
         self._system.release_copies()
         self._ledger.report("checking the pairs against T", int(proposal.proposed.sum()), 1.0)
         piece, values = self._piece, proposal.candidates.values
-        poles, clusters, known = analysed(proposal, piece)
+        poles, clusters, zeros = analysed(proposal, piece)
         proposed = np.zeros(len(values), dtype=bool)
         for members in clusters:  # Copies go together.
             proposed[members] = proposal.proposed[members].any()
         hidden = covered(self.disks, values)
         removed = ~proposed & ~hidden & (piece.distance(values) == 0)
-        surrogate = self._surrogate(proposal.small, proposal.loads, poles.select(removed))
+        surrogate = self._surrogate(proposal.small, proposal.rhs, poles.select(removed))
         kept = np.flatnonzero(proposed & ~hidden)
         others = np.append(values[~proposed & ~removed & ~hidden], self._model.functions.poles)
         others = np.append(others, [disk.center for disk in self.disks])
-        usual = np.median(
-            np.linalg.norm(self._model.functions(piece.candidates[::16]) * self._sizes, axis=1)
-        )
+        terms = self._model.functions(piece.candidates[::16]) * self._sizes
+        usual = np.median(np.linalg.norm(terms, axis=1))
         # A fit may take its own misfit for noise, so that excuses only what nothing else has cured.
         level = self._model.noise if proposal.exhausted else 0.0
         noise = Noise(level / np.sqrt(self._large.layout.dimension), float(usual))
         real = self._system.real and proposal.small.real
-        judge = Judge(
-            self._meter,
-            piece,
-            self._tol,
-            poles.select(kept),
-            others,
-            real,
-            surrogate,
-            self.pencil,
-            noise,
+        offered = poles.select(kept)
+        checker = PairChecker(
+            self._meter, piece, self._tol, offered, others, real, surrogate, self.pencil, noise
         )
         subsets = [np.flatnonzero(np.isin(kept, members)) for members in clusters]
-        judged = judge.judge([members for members in subsets if len(members)])
-        judged = [one for one in judged if not covered(self.disks, one.value)]
+        checked = checker.check([members for members in subsets if len(members)])
+        checked = [pair for pair in checked if not covered(self.disks, pair.value)]
         nearby = values[~proposed & ~hidden & (piece.distance(values) <= REACH * piece.radius)]
-        return judged, surrogate, known, nearby, proposed
+        return _Measurement(checked, surrogate, zeros, nearby, proposed)
 
-    def _decide(
-        self,
-        proposal: Proposal,
-        judged: list[Judged],
-        surrogate: Surrogate,
-        known: Known,
-        nearby: Array,
-        proposed: Array,
-    ) -> Answer | Improve:
-        piece, values, width = self._piece, proposal.candidates.values, proposal.loads.shape[1]
-        copies, place = _largest_multiplicity(piece, judged)
-        if copies >= SUSPECT and not self._is_counted(judged):
+    def _decide(self, proposal: Proposal, measurement: _Measurement) -> Answer | Improve:
+        """Deal with kernels and inaccurate pairs, and then take the cheapest evidence."""
+        checked, surrogate, zeros, nearby, proposed = measurement
+        piece, values, probe_count = self._piece, proposal.candidates.values, proposal.rhs.shape[1]
+        copies, place = _largest_multiplicity(piece, checked)
+        if copies >= SUSPECT and not self._is_counted(checked):
             copies = max(copies, self.measure_eigenspace(place))
             if copies > LISTED:
                 self.take_count(0)
                 return Improve()
-        short = [one for one in judged if not (one.is_final or one.is_outside(piece, self._tol))]
-        if short and not proposal.exhausted:
-            return Improve(values=tuple(one.value for one in short))
-        for one in sorted(short, key=lambda one: -one.bound):
-            if not covered(self.disks, one.value):
-                self._settle(one, values)
-        if copies >= max(SUSPECT, width) and not (piece.zooms or self._is_counted(judged)):
+        inaccurate = [
+            pair for pair in checked if not (pair.is_final or pair.is_outside(piece, self._tol))
+        ]
+        if inaccurate and not proposal.exhausted:
+            return Improve(values=tuple(pair.value for pair in inaccurate))
+        for pair in sorted(inaccurate, key=lambda pair: -pair.bound):
+            if not covered(self.disks, pair.value):
+                self._window_or_accept(pair, values)
+        if copies >= max(SUSPECT, probe_count) and not (piece.zooms or self._is_counted(checked)):
             self._isolate(place, values)
-        if any(covered(self.disks, one.value) for one in judged):
-            judged = [one for one in judged if not covered(self.disks, one.value)]
-            copies, place = _largest_multiplicity(piece, judged)
+        if any(covered(self.disks, pair.value) for pair in checked):
+            checked = [pair for pair in checked if not covered(self.disks, pair.value)]
+            copies, place = _largest_multiplicity(piece, checked)
             self.take_count(0)
-        found = self._passed(judged, nearby)
+
+        found = self._passed(checked, nearby)
         if self._system.iterative and self.definite:
-            return self._by_iteration(judged, found)
-        if self._is_counted(judged):
+            return self._by_iteration(checked, found)
+        if self._is_counted(checked):
             return gate.answer(found, Evidence.INERTIA, disks=self._windows)
-        if copies >= width and width < _MOST_PROBES:
-            return Improve(probes=min(max(copies + 2, 2 * width + 2), _MOST_PROBES))
-        if self.count is not None and self._closed is None:
+        if copies >= probe_count and probe_count < _MOST_PROBES:
+            return Improve(probes=min(max(copies + 2, 2 * probe_count + 2), _MOST_PROBES))
+        if self.count is not None and self._interval_count is None:
             self.take_count(0)
-            if self._is_counted(judged):
+            if self._is_counted(checked):
                 return gate.answer(found, Evidence.INERTIA, disks=self._windows)
-        if improve := self._by_probes(
-            surrogate, self.test_points(values, proposed), copies, place, width
-        ):
+        points = self.test_points(values, proposed)
+        improve = self._by_probes(surrogate, points, copies, place, probe_count)
+        if improve is not None:
             return improve
+        if not self._are_all_poles(proposal.small, zeros):
+            return Improve(candidates=True)
+        flaw, left_out = self._flaw(checked, surrogate), self._windows + self._poles
+        return gate.answer(found, Evidence.PROBES, flaw, left_out, bool(self._poles))
+
+    def _are_all_poles(self, small: SmallModel, zeros: Divisor) -> bool:
+        """Whether the surrogate has no further pole outside the disks, by the winding number."""
         try:
-            centers = tuple((disk.center, disk.radius) for disk in self.disks)
-            small = SmallModel(proposal.small.functions, proposal.small.matrices, disks=centers)
-            outside = ~covered(self.disks, known.values)
-            require_complete(small, piece, Known(*(part[outside] for part in known)))
+            circles = tuple((disk.center, disk.radius) for disk in self.disks)
+            small = SmallModel(small.functions, small.matrices, disks=circles)
+            outside = ~covered(self.disks, zeros.values)
+            require_complete(small, self._piece, Divisor(*(part[outside] for part in zeros)))
         except Unresolved as error:
             log.debug("the candidates are not all the surrogate's poles: %s", error)
-            return Improve(candidates=True)
-        flaw = self._flaw(judged, surrogate)
-        return gate.answer(
-            found, Evidence.PROBES, flaw, self._windows + self._poles, bool(self._poles)
-        )
+            return False
+        return True
 
-    def _settle(self, one: Judged, values: Array) -> None:
-        """For a pair that the finder cannot improve: have a window, or take it, or give up."""
+    def _window_or_accept(self, pair: CheckedPair, values: Array) -> None:
+        """Give a pair that the finder cannot improve a window, or else accept it or give up."""
         neighbours = np.append(values, self._model.functions.poles)
-        order = one.eigenvalue.multiplicity - one.rank + 1
-        disk = disks.window(self._piece, self._piece.point(one.value), one.bound, order, neighbours)
-        if disk and not (one.passes and one.excess <= AVOIDABLE):
+        order = pair.eigenvalue.multiplicity - pair.rank + 1
+        disk = disks.window(
+            self._piece, self._piece.point(pair.value), pair.bound, order, neighbours
+        )
+        if disk and not (pair.passes and pair.excess <= AVOIDABLE):
             self._windows = [d for d in self._windows if not covered([disk], d.center)] + [disk]
             return
         # Its piece is as small as it can be, so that no other scales or fit would do better.
-        small = one.reach() < NEAR * self._piece.radius or one.excess <= AVOIDABLE
-        if not (one.passes and one.backward <= ISOLATED * ROUNDED and small):
-            raise Unresolved(Cause.NOT_CONVERGED.at(one.value))
+        small = pair.reach() < NEAR * self._piece.radius or pair.excess <= AVOIDABLE
+        if not (pair.passes and pair.backward <= ISOLATED * ROUNDED and small):
+            raise Unresolved(Cause.NOT_CONVERGED.at(pair.value))
 
     def _isolate(self, place: complex, values: Array) -> None:
         """Give a large eigenspace a window, where the many probes that it needs cost little."""
         if self.counts or self._system.iterative or covered(self.disks, place):
             return
         distances = np.abs(np.append(values, self._model.functions.poles) - place)
-        least = 1e-5 * self._piece.radius
+        least = _COINCIDENT * self._piece.radius
         gap = distances[distances > least].min(initial=self._piece.radius)
         self._windows.append(Disk(place, max(gap / (2 * ZOOM), 2 * least), Exclusion.WINDOW))
 
-    def _passed(self, judged: list[Judged], nearby: Array) -> Pairs:
+    def _passed(self, checked: list[CheckedPair], nearby: Array) -> Pairs:
+        """Sort the pairs into those that the piece reports and the values just outside."""
         piece = self._piece
-        inside = [gate.belongs(piece, one.value, one.reach(), self._tol) for one in judged]
-        found = [
-            (one.eigenvalue, one.key) for one, ours in zip(judged, inside, strict=True) if ours
-        ]
-        beyond = [one for one, ours in zip(judged, inside, strict=True) if not ours]
-        others = np.append([one.value for one in beyond for _ in one.members], nearby)
+        inside = [gate.belongs(piece, pair.value, pair.reach(), self._tol) for pair in checked]
+        found = [(pair.eigenvalue, pair.key) for pair in compress(checked, inside)]
+        beyond = [pair for pair, ours in zip(checked, inside, strict=True) if not ours]
+        others = np.append([pair.value for pair in beyond for _ in pair.members], nearby)
         return gate.pairs(found, others[piece.region.distance(others) > 0])
 
-    def _is_counted(self, judged: list[Judged]) -> bool:
+    def _is_counted(self, checked: list[CheckedPair]) -> bool:
+        """Whether inertia counts just as many eigenvectors as have passed."""
         if self.count is None:
             return False
-        if self._closed is not None:
-            return (
-                self._closed.found([one.eigenvalue for one in judged if one.passes]) == self.count
-            )
-        return self._number_below_top(judged) == self.count
+        if self._interval_count is not None:
+            passed = [pair.eigenvalue for pair in checked if pair.passes]
+            return self._interval_count.found(passed) == self.count
+        return self._number_below_top(checked) == self.count
 
-    def _number_below_top(self, judged: list[Judged]) -> int | None:
-        """Of a definite pencil's independent vectors. z and −z have the same ones in K − z²M."""
+    def _number_below_top(self, checked: list[CheckedPair]) -> int | None:
+        """Count the independent vectors short of the `top`. In K − z²M, z and −z share theirs."""
         assert self.pencil is not None
         functions, index, keys = self._model.functions, self.pencil.index, []
         near, top = functions(np.array([min(self._ends(), key=abs), self.top]))[:, index]
-        for one in judged:
-            if abs(one.value - self.top) <= one.reach():
+        for pair in checked:
+            if abs(pair.value - self.top) <= pair.reach():
                 return None
-            if one.passes and ((functions(one.value)[index] - top) / (near - top)).real > 0:
-                keys.append(one.key)
+            if pair.passes and ((functions(pair.value)[index] - top) / (near - top)).real > 0:
+                keys.append(pair.key)
         return self._meter.rank(keys)
 
-    def _by_iteration(self, judged: list[Judged], found: Pairs) -> Answer | Improve:
-        self._ledger.report("looking for further eigenvalues", len(judged), 0.8)
+    def _by_iteration(self, checked: list[CheckedPair], found: Pairs) -> Answer | Improve:
+        """Accept if conjugate gradients find no negative direction of ±T(`top`) but the pairs'."""
+        self._ledger.report("looking for further eigenvalues", len(checked), 0.8)
         number = self._prober.negatives_by_iteration(self.oriented(self.top))
-        if number is None or number != self._number_below_top(judged):
-            return Improve(values=tuple(one.value for one in judged if not one.passes))
+        if number is None or number != self._number_below_top(checked):
+            return Improve(values=tuple(pair.value for pair in checked if not pair.passes))
         return gate.answer(found, Evidence.PROBES, disks=self._windows)
 
     def _by_probes(
-        self, surrogate: Surrogate, points: list[complex], copies: int, place: complex, width: int
+        self,
+        surrogate: Surrogate,
+        points: list[complex],
+        copies: int,
+        place: complex,
+        probe_count: int,
     ) -> Improve | None:
-        """None if the probes' residuals bound the risk of a miss."""
+        """Return None if the probes' residuals bound the risk of a miss, or else what they need."""
         if not points:
             raise Stuck(Cause.POLE.at(self._piece.center))
         residuals = surrogate.residuals(points)
         worst = max(residuals, key=lambda r: r.norm)
-        # With scales of its own, a piece's first probe is not Gaussian.
-        needed = copies + max(r.lost for r in residuals) + self._system.terms.rescaled
+        needed = copies + max(r.spent for r in residuals)
+        if self._system.terms.rescaled:  # In a piece's own scales the first probe is not Gaussian.
+            needed += 1
         if worst.norm < USELESS:
             needed += probes.spare_probes(worst.norm, self._system.real)
-            if needed <= width:
+            if needed <= probe_count:
                 return None
-        if large := [r.point for r in residuals if r.norm > 2 * CERTIFICATE and not r.rounded]:
+        large = [r.point for r in residuals if r.norm > 2 * CERTIFICATE and not r.rounded]
+        if large:
             return Improve(points=tuple(large))
         if worst.norm >= USELESS:
             detail = f"the probes' residuals stay large near z = {worst.point:.6g}"
@@ -376,17 +403,18 @@ class Gate:
             raise Stuck(Cause.COINCIDENT.at(place, copies=copies - 1))
         return Improve(probes=needed)
 
-    def _flaw(self, judged: list[Judged], surrogate: Surrogate) -> Trouble | None:
+    def _flaw(self, checked: list[CheckedPair], surrogate: Surrogate) -> Trouble | None:
+        """Return what speaks against the probes: a pole's disk that hides too much, or inertia."""
         piece = self._piece
         for disk in self._poles:
             wide = disk.radius > WIDEST_POLE_DISK * piece.region.size
-            if disk.why is Exclusion.POLE and (wide or disks.holds_a_pole(surrogate, disk)):
-                doubt = Stuck if piece.zooms else Unresolved
-                return doubt(Cause.POLE.at(disk.center))
-        if self._closed is not None:
-            found = self._closed.found([one.eigenvalue for one in judged])
-            if found is not None and found < self._closed.number:
-                counts = {"number": self._closed.number, "found": found}
+            if disk.why is Exclusion.POLE and (wide or disks.holds_an_eigenvalue(surrogate, disk)):
+                trouble = Stuck if piece.zooms else Unresolved
+                return trouble(Cause.POLE.at(disk.center))
+        if self._interval_count is not None:
+            found = self._interval_count.found([pair.eigenvalue for pair in checked])
+            if found is not None and found < self._interval_count.number:
+                counts = {"number": self._interval_count.number, "found": found}
                 return Stuck(Cause.COUNT.at(piece.point(piece.center), method="inertia", **counts))
         return None
 
@@ -394,7 +422,8 @@ class Gate:
         ends, region = [self._piece.lower.real, self._piece.upper.real], self._piece.region
         for i, corner in enumerate(region.bounds()):
             if self.definite and ends[i] == corner.real:
-                ends[i] += (2 * i - 1) * _BEYOND * min(abs(ends[i]), region.size)
+                outwards = 1 if i else -1
+                ends[i] += outwards * _BEYOND * min(abs(ends[i]), region.size)
         return ends[0], ends[1]
 
     def _negatives(self, points: list[float]) -> list[int | None]:
@@ -410,20 +439,23 @@ class Gate:
         here, there = self._model.functions(np.array([a, b])) @ self._system.sizes.T
         return float(np.linalg.norm(here - there) / (np.linalg.norm(here) + 1e-300))
 
-    def _surrogate(self, small: SmallModel, loads: Array, removed: Poles) -> Surrogate:
+    def _surrogate(self, small: SmallModel, rhs: Array, removed: Poles) -> Surrogate:
         unknowns = self._large.layout.dimension
         return Surrogate(
-            self._prober, self._piece, self._model, small, loads, removed, self._sizes, unknowns
+            self._prober, self._piece, self._model, small, rhs, removed, self._sizes, unknowns
         )
 
 
-def _largest_multiplicity(piece: Piece, judged: list[Judged]) -> tuple[int, complex]:
+def _largest_multiplicity(piece: Piece, checked: list[CheckedPair]) -> tuple[int, complex]:
     """The most vectors whose eigenvalues the probes' residuals cannot tell apart, and where."""
-    if not judged:
+    if not checked:
         return 1, piece.center
-    values, ranks = np.array([one.value for one in judged]), np.array([one.rank for one in judged])
-    bounds = np.array([one.bound for one in judged])
+    values, ranks = (
+        np.array([pair.value for pair in checked]),
+        np.array([pair.rank for pair in checked]),
+    )
+    bounds = np.array([pair.bound for pair in checked])
     # A stiff T has large bounds, but only for residuals that are rounding errors.
-    counts = gate.overlap(values, np.minimum(10 * bounds, 1e-5 * piece.radius)) @ ranks
-    most = judged[counts.argmax()]
+    counts = gate.overlap(values, np.minimum(10 * bounds, _COINCIDENT * piece.radius)) @ ranks
+    most = checked[counts.argmax()]
     return int(counts.max()), piece.point(0.0 if abs(most.value) <= 10 * most.bound else most.value)

@@ -7,34 +7,33 @@ import numpy as np
 from mri.check.pairs import Poles
 from mri.check.perturbation import Candidates, estimate, groups
 from mri.check.tolerances import ISOLATED, NEAR
-from mri.check.winding import Known
+from mri.check.winding import Divisor
 from mri.parallel import Array
 from mri.search.model.small import SmallModel
 from mri.search.piece import EPS, Piece
 
 
 class Proposal(NamedTuple):
-    """What a finder hands over, beside Q. The surrogate is Q `small`(z)⁻¹ `loads`."""
+    """What a finder hands over, beside Q. The surrogate is Q `small`(z)⁻¹ `rhs`."""
 
     small: SmallModel
-    loads: Array
+    rhs: Array
     candidates: Candidates
     """The small model's eigenpairs in and near the piece."""
     proposed: Array
-    """Which of them are offered as eigenpairs of T. Others in the piece are taken out."""
+    """Which of them are offered as eigenpairs of T. The others in the piece are subtracted."""
     exhausted: bool = False
     """Whether the finder can make the pairs no better."""
 
 
 @np.errstate(all="ignore")
-def analysed(proposal: Proposal, piece: Piece) -> tuple[Poles, list[Array], Known]:
-    """The candidates as poles, those that the small model cannot tell apart, and its zeros."""
+def analysed(proposal: Proposal, piece: Piece) -> tuple[Poles, list[Array], Divisor]:
+    """Return the candidates as poles, their clusters, and the small model's known zeros."""
     small, (values, right, left) = proposal.small, proposal.candidates
     found = estimate(small, proposal.candidates, piece.radius)
     clusters = groups(values, found.errors) if len(values) else []
-    amplitudes = np.nan_to_num(
-        left.conj().T @ proposal.loads / found.slopes[:, None], posinf=0, neginf=0
-    )
+    projected = left.conj().T @ proposal.rhs
+    amplitudes = np.nan_to_num(projected / found.slopes[:, None], posinf=0, neginf=0)
     zeros = []
     for members in clusters:
         center = values[members].mean()
@@ -42,14 +41,11 @@ def analysed(proposal: Proposal, piece: Piece) -> tuple[Poles, list[Array], Know
         gap = np.abs(np.delete(values, members) - center).min(initial=piece.radius)
         if len(members) > 1:  # Their left and right vectors need not be biorthogonal.
             slope = left[:, members].conj().T @ small.slope(center) @ right[:, members]
-            amplitudes[members] = np.linalg.lstsq(
-                slope, left[:, members].conj().T @ proposal.loads
-            )[0]
+            rhs = left[:, members].conj().T @ proposal.rhs
+            amplitudes[members] = np.linalg.lstsq(slope, rhs)[0]
         radius = min(max(4 * spread, ISOLATED * error, 30 * EPS * abs(center)), gap / 2)
         # Far out, divide out only a zero that is surely there, or it could mask another.
-        if piece.distance(center) <= NEAR * piece.radius or ISOLATED * error < piece.distance(
-            center
-        ):
+        distance = piece.distance(center)
+        if distance <= NEAR * piece.radius or ISOLATED * error < distance:
             zeros.append((center, len(members), radius))
-    places, orders, radii = np.reshape(zeros, (-1, 3)).T
-    return Poles(values, right, amplitudes), clusters, Known(places, orders.real, radii.real)
+    return Poles(values, right, amplitudes), clusters, Divisor.of(zeros)

@@ -1,10 +1,11 @@
-"""From candidates to the eigenvalues of a small model in a piece, and the proof that they are all.
+"""From candidates to the eigenvalues of a small model in a piece, with their multiplicities.
 
 1. A candidate whose first-order error is far below its gap is a simple eigenvalue (`perturbation`).
 2. The others, and the poles, are enclosed in circles that give their multiplicities (`clusters`).
 3. A cluster's eigenvectors are the singular vectors that the model annihilates at its mean. They
    are fewer than its multiplicity only if the model shows it to be defective.
-4. The argument principle shows that nothing else is in the piece (`winding`).
+
+The caller must then show that nothing else is in the piece (`winding.require_complete`).
 """
 
 from contextlib import suppress
@@ -13,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as la
 
-from mri.check.clusters import Circle, enclose, moments, touches
-from mri.check.perturbation import Candidates, estimate, groups, semisimple, span
+from mri.check.clusters import Circle, enclose, may_be_singular, moments
+from mri.check.perturbation import Candidates, Estimates, estimate, groups, semisimple, span
 from mri.check.reasons import Cause, Reason, Unresolved
 from mri.check.tolerances import (
     APART,
@@ -27,7 +28,7 @@ from mri.check.tolerances import (
     SIGNIFICANT,
     STANDARD_ERRORS,
 )
-from mri.check.winding import Known, determinants, require_complete
+from mri.check.winding import Divisor, determinants
 from mri.parallel import Array
 from mri.rational.expansion import Powers
 from mri.rational.loewner import svd
@@ -49,8 +50,8 @@ class Cluster(NamedTuple):
     left: Array
     flaw: Reason | None = None
     """Why it may not be reported as it is."""
-    stray: float | None = None
-    """Its `reach`, if that is not twice `error`."""
+    known_reach: float | None = None
+    """Its `reach`, if more is known of that than `error` tells."""
 
     @property
     def defective(self) -> bool:
@@ -59,116 +60,125 @@ class Cluster(NamedTuple):
     @property
     def reach(self) -> float:
         """How far outside the region it may be, and yet belong to it."""
-        return 2 * self.error if self.stray is None else self.stray
+        return 2 * self.error if self.known_reach is None else self.known_reach
 
 
 class Spectrum(NamedTuple):
-    """The `clusters` in and very near a piece, the candidates `beyond`, and the poles in it."""
+    """The `clusters` in and very near a piece, and the candidates `beyond` it."""
 
     clusters: list[Cluster]
     beyond: Array
-    poles: Array
-    known: Known
+    beyond_errors: Array
+    """How far noise may have moved each of those, if it is a copy of a defective eigenvalue."""
+    known: Divisor
+    has_poles: bool
     cancelled: list[Circle]
     """Round poles that det T does not show: artefacts of the fit, or with an eigenvalue beside."""
-    doubts: Array
-    """How far noise may have thrown each of those `beyond`, if it is a copy of a defective one."""
-
-    def require_complete(self, model: SmallModel, piece: Piece) -> None:
-        require_complete(model, piece, self.known)
 
 
 def examine(
-    model: SmallModel,
-    piece: Piece,
-    candidates: Candidates,
-    tol: float,
-    clear: float = CLEAR,
+    model: SmallModel, piece: Piece, candidates: Candidates, tol: float, clear: float = CLEAR
 ) -> Spectrum:
-    """Steps 1 to 3. A smaller `clear` joins clusters more readily."""
+    """Sort the candidates into eigenvalues. A smaller `clear` joins clusters more readily."""
     values, count = candidates.values.astype(complex), len(candidates.values)
     found = estimate(model, candidates, piece.radius)
     points = np.append(values, model.functions.poles)
     near = _are_near(model, piece, points, found.errors)
-    isolated = found.isolated & (ISOLATED * CLEAR * found.noise < clear * found.gaps)
-    alone = isolated & (found.gaps > SAME * np.abs(values))
-    doubtful = np.append(~alone, np.ones(len(points) - count, dtype=bool))
-    # Each entry has the indices of an eigenvalue's candidates, and the eigenvalue.
-    settled: list[tuple[Array, Cluster]] = []
-    for members in groups(values, found.errors) if np.sum(~alone) > 1 else []:
-        gap = np.abs(np.delete(points, members) - values[members].mean()).min(initial=piece.radius)
-        if len(members) > 1 and (block := semisimple(model, candidates.select(members), gap)):
-            (z, right, left), error = block
-            right, left = _loewdin(model.slope(z[0]), right, left)
-            settled.append((members, Cluster(complex(z[0]), len(z), error, gap, right, left)))
-            doubtful[members] = False
-    circles = enclose(model, piece, points, count, found.errors, doubtful & near, clear)
 
-    enclosed, poles, known = np.zeros(len(points), dtype=bool), [], []
+    # First-order theory resolves the simple and the semisimple eigenvalues.
+    isolated = found.isolated & (ISOLATED * CLEAR * found.noise < clear * found.gaps)
+    simple = isolated & (found.gaps > SAME * np.abs(values))
+    resolved = []
+    if np.sum(~simple) > 1:
+        resolved = _semisimple_clusters(model, piece, candidates, points, found.errors)
+    unresolved = np.append(~simple, np.ones(len(points) - count, dtype=bool))
+    for members, _ in resolved:
+        unresolved[members] = False
+
+    # The rest get circles. A candidate that is alone in its circle is simple after all.
+    circles = enclose(model, piece, points, count, found.errors, unresolved & near, clear)
+    enclosed = np.zeros(len(points), dtype=bool)
     for circle in circles:
-        if len(circle.members) == 1 and circle.members[0] < count:
+        if len(circle.members) == 1 and not circle.has_pole:
             found.errors[circle.members] = min(found.errors[circle.members[0]], circle.radius)
-            alone[circle.members] = True
+            simple[circle.members] = True
         else:
             enclosed[circle.members] = True
-    for j in np.flatnonzero(alone & ~enclosed[:count]):
-        error, noise = found.errors[j], found.noise[j]
-        converged = error <= max(piece.accuracy(values[j], tol), ISOLATED * noise)
-        flaw = None if converged else Cause.NOT_CONVERGED.at(values[j].item())
-        error = max(error, min(STANDARD_ERRORS * noise, found.gaps[j] / 2))
-        vectors = candidates.right[:, [j]], candidates.left[:, [j]] / found.slopes[j].conjugate()
-        # One that only a circle has told from its neighbour may be a stray copy of it after all.
-        stray = None if isolated[j] or not touches(model, piece, values[[j]]) else found.gaps[j]
-        settled.append(
-            (
-                np.array([j]),
-                Cluster(values[j].item(), 1, error, found.gaps[j], *vectors, flaw, stray),
-            )
-        )
+    circles = [circle for circle in circles if enclosed[circle.members[0]]]
+    for j in np.flatnonzero(simple & ~enclosed[:count]).tolist():
+        cluster = _simple(piece, candidates, found, j, tol)
+        # One that only a circle has told from its neighbour may yet be a scattered copy of it.
+        if not isolated[j] and may_be_singular(model, piece, values[[j]]):
+            cluster = cluster._replace(known_reach=found.gaps[j])
+        resolved.append((np.array([j]), cluster))
 
-    clusters, beyond = [], ~near[:count] & ~enclosed[:count]
-    distances = piece.distance([cluster.value for _, cluster in settled])
-    for (members, cluster), distance in zip(settled, distances, strict=True):
-        if inside := near[members].any() and not enclosed[members].any():
-            clusters.append(cluster)
-            beyond[members] = False
-        # Farther out, divide out only a zero that is surely there, or it could mask another.
-        if inside or (beyond[members].all() and ISOLATED * cluster.error < distance):
-            known.append(
-                (cluster.value, len(members), min(ISOLATED * cluster.error, cluster.gap / 2))
-            )
-    for circle in [circle for circle in circles if enclosed[circle.members[0]]]:
+    clusters, known, beyond = _sort_by_place(piece, resolved, near[:count], enclosed[:count])
+    for circle in circles:
         known.append((circle.center, circle.order, min(3 * circle.radius, circle.gap / 2)))
-        if circle.members[-1] >= count and circle.order > 0:
-            vector = np.ones((model.size, 1))
-            clusters.append(
-                Cluster(
-                    circle.center,
-                    circle.order,
-                    circle.radius,
-                    circle.gap,
-                    vector,
-                    vector,
-                    Cause.POLE.at(circle.center),
-                )
-            )
-        elif circle.members[-1] >= count:
-            if circle.error > BLIND * piece.region.size:
-                raise Unresolved(Cause.POLE.at(circle.center))
-            poles += [circle.center] * (circle.order < 0)
-        else:
+        if not circle.has_pole:
             clusters.append(_multiple(model, piece, circle, values[circle.members], tol))
-    places, orders, radii = np.reshape(known, (-1, 3)).T
+        elif circle.order > 0:
+            clusters.append(_beside_pole(model, circle))
+        elif circle.error > BLIND * piece.region.size:
+            raise Unresolved(Cause.POLE.at(circle.center))
     if model.real and piece.region.is_real:
         clusters = [_real(model, cluster) for cluster in clusters]
     return Spectrum(
         _orthogonal(model, clusters),
         values[beyond],
-        np.array(poles, complex),
-        Known(places, orders.real, radii.real),
-        [c for c in circles if c.members[-1] >= count and c.order == 0],
         ISOLATED * found.errors[beyond],
+        Divisor.of(known),
+        has_poles=any(c.has_pole and c.order < 0 for c in circles),
+        cancelled=[c for c in circles if c.has_pole and c.order == 0],
     )
+
+
+def _semisimple_clusters(
+    model: SmallModel, piece: Piece, candidates: Candidates, points: Array, errors: Array
+) -> list[tuple[Array, Cluster]]:
+    """Find the multiple eigenvalues that have all their vectors, and their candidates' indices."""
+    values, resolved = points[: len(errors)], []
+    for members in groups(values, errors):
+        gap = np.abs(np.delete(points, members) - values[members].mean()).min(initial=piece.radius)
+        if len(members) > 1 and (block := semisimple(model, candidates.select(members), gap)):
+            (z, right, left), error = block
+            right, left = _loewdin(model.slope(z[0]), right, left)
+            resolved.append((members, Cluster(complex(z[0]), len(z), error, gap, right, left)))
+    return resolved
+
+
+def _simple(piece: Piece, candidates: Candidates, found: Estimates, j: int, tol: float) -> Cluster:
+    """Take candidate j as a simple eigenvalue, with a flaw if Newton's method could improve it."""
+    value, error, noise = np.complex128(candidates.values[j]), found.errors[j], found.noise[j]
+    converged = error <= max(piece.accuracy(value, tol), ISOLATED * noise)
+    flaw = None if converged else Cause.NOT_CONVERGED.at(value.item())
+    error = max(error, min(STANDARD_ERRORS * noise, found.gaps[j] / 2))
+    left = candidates.left[:, [j]] / found.slopes[j].conjugate()
+    return Cluster(value.item(), 1, error, found.gaps[j], candidates.right[:, [j]], left, flaw)
+
+
+def _sort_by_place(
+    piece: Piece, resolved: list[tuple[Array, Cluster]], near: Array, enclosed: Array
+) -> tuple[list[Cluster], list[tuple], Array]:
+    """Return the piece's clusters, the zeros to divide out, and which candidates lie beyond."""
+    clusters, zeros, beyond = [], [], ~near & ~enclosed
+    distances = piece.distance([cluster.value for _, cluster in resolved])
+    for (members, cluster), distance in zip(resolved, distances, strict=True):
+        inside = near[members].any() and not enclosed[members].any()
+        if inside:
+            clusters.append(cluster)
+            beyond[members] = False
+        # Farther out, divide out only a zero that is surely there, or it could mask another.
+        if inside or (beyond[members].all() and ISOLATED * cluster.error < distance):
+            radius = min(ISOLATED * cluster.error, cluster.gap / 2)
+            zeros.append((cluster.value, len(members), radius))
+    return clusters, zeros, beyond
+
+
+def _beside_pole(model: SmallModel, circle: Circle) -> Cluster:
+    """Stand in for zeros that share a circle with a pole. The flaw keeps them unreported."""
+    dummy, flaw = np.ones((model.size, 1)), Cause.POLE.at(circle.center)
+    return Cluster(circle.center, circle.order, circle.radius, circle.gap, dummy, dummy, flaw)
 
 
 def scale_of(piece: Piece, value: complex, gap: float) -> float:
@@ -181,30 +191,36 @@ def _are_near(model: SmallModel, piece: Piece, points: Array, errors: Array) -> 
     distances = piece.distance(points)
     near = distances <= NEAR * piece.radius
     # Noise may have thrown a copy of a defective eigenvalue far out of the piece.
-    strays = np.flatnonzero(~near[: len(errors)] & (ISOLATED * errors > distances[: len(errors)]))
-    if len(strays := strays[distances[strays] < piece.radius / 2]):
-        feet = piece.region.nearest(piece.box.nearest(points[strays]))
-        _, first, which = np.unique(piece.scaled(feet).round(2), True, True)
-        near[strays] = (determinants(model, feet[first]).noise > CLEAR)[which]
+    distances = distances[: len(errors)]
+    may_be_inside = (ISOLATED * errors > distances) & (distances < piece.radius / 2)
+    scattered = np.flatnonzero(~near[: len(errors)] & may_be_inside)
+    if len(scattered):
+        nearest = piece.region.nearest(piece.box.nearest(points[scattered]))
+        rounded = piece.scaled(nearest).round(2)
+        _, first, which = np.unique(rounded, return_index=True, return_inverse=True)
+        near[scattered] = (determinants(model, nearest[first]).noise > CLEAR)[which]
     return near
 
 
 def _multiple(
     model: SmallModel, piece: Piece, circle: Circle, values: Array, tol: float
 ) -> Cluster:
+    """Take a circle's `values` as one eigenvalue, with a flaw if its moments speak against that."""
     value, order, error, flaw = circle.center, circle.order, circle.error, None
     right, left = _null_vectors(model, piece, value, circle, tol)
     cluster = Cluster(value, order, error, circle.gap, right, left)
     if error <= piece.accuracy(value, tol):
         return cluster
     # Outside the region the model's noise is far above T's, so only the inside can decide.
-    if piece.region.distance(value) and not touches(model, piece, np.append(values, value)):
-        return cluster._replace(stray=0.0)
-    mean, doubt, stray, spread = moments(model, circle, values, 3 * cluster.defective)
+    if piece.region.distance(value) and not may_be_singular(model, piece, np.append(values, value)):
+        return cluster._replace(known_reach=0.0)
+    widen = 3 if cluster.defective else 0
+    mean, mean_error, deviation, separation = moments(model, circle, values, widen)
     # A window has measured its noise, where a larger piece has only an estimate.
-    distinct = spread > (STANDARD_ERRORS if piece.zooms else SIGNIFICANT)
+    distinct = separation > (STANDARD_ERRORS if piece.zooms else SIGNIFICANT)
     if cluster.defective and 0 < abs(mean - value) < error:
-        right, left = _null_vectors(model, piece, value := mean, circle, tol)
+        value = mean
+        right, left = _null_vectors(model, piece, value, circle, tol)
     if cluster.defective and (step := _towards_simple_copy(model, value, circle)):
         moved = _null_vectors(model, piece, value + step, circle, tol)
         if moved[0].shape[1] > right.shape[1]:  # Otherwise the step was rounding error.
@@ -214,14 +230,14 @@ def _multiple(
     unavoidable = error <= BLURRED * scale and circle.noise > CLEAR / ISOLATED**2
     beyond = float(piece.region.distance(mean))
     # A mean that is outside by little more than its own error may yet be on the edge.
-    on_edge = max(min(SIGNIFICANT * doubt, BLURRED * scale), piece.accuracy(mean, tol))
+    on_edge = max(min(SIGNIFICANT * mean_error, BLURRED * scale), piece.accuracy(mean, tol))
     if distinct and not unavoidable:
         flaw = Cause.BLURRED.at(value, copies=order, radius=error)
-    elif on_edge < beyond <= 2 * stray and error > BLURRED * scale:
+    elif on_edge < beyond <= 2 * deviation and error > BLURRED * scale:
         flaw = Cause.BLURRED_EDGE.at(value, copies=order, radius=error)
     elif circle.gap < APART * error and not unavoidable:
         flaw = Cause.MULTIPLICITY.at(value)
-    return Cluster(value, order, error, circle.gap, right, left, flaw, 2 * stray)
+    return Cluster(value, order, error, circle.gap, right, left, flaw, 2 * deviation)
 
 
 def _towards_simple_copy(model: SmallModel, value: complex, circle: Circle) -> complex:
@@ -240,7 +256,7 @@ def _towards_simple_copy(model: SmallModel, value: complex, circle: Circle) -> c
 def _null_vectors(
     model: SmallModel, piece: Piece, value: complex, circle: Circle, tol: float
 ) -> tuple[Array, Array]:
-    """The eigenvectors of a cluster, and the left ones."""
+    """Return the right and left singular vectors that the model annihilates at the value."""
     z = np.array([value.real if model.real and abs(value.imag) <= circle.error else value])
     u, sigma, vh = svd(matrix := model(z)[0])
     rounding = ISOLATED * (model.row_noise(z) + EPS * sigma[0])  # T's own, and the SVD's.
@@ -253,20 +269,21 @@ def _null_vectors(
     with suppress(np.linalg.LinAlgError):
         spread = np.linalg.norm(np.linalg.solve(slope, offsets), 2)
         if len(sigma) == circle.order and spread < 4 * circle.radius:
-            return _loewdin(
-                model.slope(z)[0], right, np.linalg.solve(slope, left.conj().T).conj().T
-            )
+            dual = np.linalg.solve(slope, left.conj().T).conj().T
+            return _loewdin(model.slope(z)[0], right, dual)
     offset = min(tol * scale_of(piece, value, circle.gap), circle.error)
     # Where T′ vanishes, as at 0 in K − z²M, it is T″ that relates a copy's offset to its residual.
-    bend = (model(z + circle.error) + model(z - circle.error))[0] - 2 * matrix
-    bends = np.minimum(2 * np.linalg.norm(bend @ right, axis=0), tol * model.row_size(z))
-    null = sigma <= rounding + offset * np.abs(slope.diagonal()) + bends
+    curvature = (model(z + circle.error) + model(z - circle.error))[0] - 2 * matrix
+    second_order = np.minimum(
+        2 * np.linalg.norm(curvature @ right, axis=0), tol * model.row_size(z)
+    )
+    null = sigma <= rounding + offset * np.abs(slope.diagonal()) + second_order
     rank = int(np.clip(np.sum(null), 1, circle.order - 1))
     return right[:, :rank], left[:, :rank]
 
 
 def _real(model: SmallModel, cluster: Cluster) -> Cluster:
-    """With real vectors, if it is a real eigenvalue of this real model."""
+    """Give a real eigenvalue of a real model real vectors."""
     value, right, left = cluster.value, cluster.right, cluster.left
     if abs(value.imag) > 2 * cluster.error or not np.isfinite(right + left).all():
         return cluster
@@ -279,9 +296,9 @@ def _real(model: SmallModel, cluster: Cluster) -> Cluster:
 
 
 def _orthogonal(model: SmallModel, clusters: list[Cluster]) -> list[Cluster]:
-    """With M-orthonormal eigenvectors, if the model is a Hermitian definite pencil K − zM.
+    """Make the eigenvectors M-orthonormal, if the model is a Hermitian definite pencil K − zM.
 
-    Those of close eigenvalues are so only to the ratio of noise and gap.
+    As computed, those of close eigenvalues are orthogonal only to the ratio of noise and gap.
     """
     linear = isinstance(model.functions, Powers) and len(model.functions.values) == 2
     if not (linear and clusters) or any(c.defective or c.flaw for c in clusters):
@@ -290,13 +307,10 @@ def _orthogonal(model: SmallModel, clusters: list[Cluster]) -> list[Cluster]:
     matrix = model(z)[0]
     if la.norm(matrix - matrix.conj().T) > ISOLATED * model.row_noise(z)[0] * model.size**0.5:
         return clusters
-    right, left = (
-        np.hstack(side) for side in zip(*((c.right, c.left) for c in clusters), strict=True)
-    )
+    right, left = np.hstack([c.right for c in clusters]), np.hstack([c.left for c in clusters])
+    right, left = _loewdin(model.slope(z)[0], right, left)
     cuts = np.cumsum([c.multiplicity for c in clusters])[:-1]
-    rights, lefts = (
-        np.split(side, cuts, axis=1) for side in _loewdin(model.slope(z)[0], right, left)
-    )
+    rights, lefts = np.split(right, cuts, axis=1), np.split(left, cuts, axis=1)
     return [c._replace(right=x, left=y) for c, x, y in zip(clusters, rights, lefts, strict=True)]
 
 

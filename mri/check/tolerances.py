@@ -43,9 +43,9 @@ NEAR = 1e-3
 # Probes.
 
 RISK = 1e-5
-"""The chance, at most, that one given eigenvector is hidden from the spare probes."""
+"""The intended chance that one given eigenvector is hidden from the spare probes."""
 CERTAIN = 1e-12
-"""The like for the test of definiteness on which a count by inertia rests."""
+"""The same chance for the test of definiteness, and for the Neumann series at a branch point."""
 CERTIFICATE = 1e-3
 """The aim for the probes' residuals. Two spare real probes then give a risk of about its square."""
 USELESS = 0.2
@@ -65,7 +65,7 @@ LISTED = 40
 """An eigenvalue with more eigenvectors than this is reported as a kernel."""
 ZOOM = 30
 """A disk is searched as a window of its own if it is this many times smaller than its piece."""
-SPECK = 1e-10
-"""A disk round a pole that is below this share of the region gets no window."""
+NEGLIGIBLE_DISK = 1e-10
+"""A disk round a pole that is below this share of the region gets no window. Chosen."""
 WIDEST_POLE_DISK = 1e-3
 """A disk round a pole that stays above this share of the region makes the search incomplete."""

@@ -3,8 +3,9 @@
 Let g be det T divided by (z − λ)^m for each known zero, and likewise for each pole. Then nothing
 is missing from a piece if g has winding number 0 round it, or no zero on it if it is a segment.
 
-The model's noise changes det T by the relative amount tr(T⁻¹E), whose standard deviation is
-ν = ‖E ∘ T⁻ᵀ‖_F. Where ν is below 1, Rouché's theorem carries the model's count over to T.
+The model's error E changes det T by the relative amount tr(T⁻¹E). For independent entries its
+standard deviation is ν = ‖E ∘ T⁻ᵀ‖_F. Where ν is well below 1, Rouché's theorem carries the
+model's count over to T.
 """
 
 from contextlib import suppress
@@ -21,9 +22,9 @@ from mri.parallel import Array
 from mri.search.model.small import SmallModel
 from mri.search.piece import EPS, Piece
 
-_BEND = 2
+_SLOPE_CHANGE = 2
 """A zero on an arc of length h changes h·g′/g by at least 4 from end to end."""
-_SLIP = 0.5
+_QUADRATURE_ERROR = 0.5
 """The trapezoidal rule for g′/g must give the change in log g this well, which is far below π."""
 _SHORTEST, _MOST_NODES = 1e-10, 2000
 """Arcs that must be shorter than this share of the piece, or more, close in on an unknown zero."""
@@ -41,29 +42,37 @@ class Determinants(NamedTuple):
     noise: Array
 
 
-class Known(NamedTuple):
-    """Zeros, and poles with negative `orders`. Within `radii` of them g is mostly noise."""
+class Divisor(NamedTuple):
+    """The known zeros, and poles with negative `orders`. Within `radii`, g is mostly noise."""
 
     values: Array
     orders: Array
     radii: Array
 
+    @classmethod
+    def of(cls, rows: list) -> "Divisor":
+        """Collect rows of a value, an order and a radius."""
+        values, orders, radii = np.reshape(rows, (-1, 3)).T
+        return cls(values, orders.real, radii.real)
+
+
+def unit_circle(count: int) -> Array:
+    """Return nodes for the trapezoidal rule, turned so that none lies on an axis."""
+    return np.exp(2j * np.pi * (np.arange(count) + 0.3) / count)
+
 
 @np.errstate(all="ignore")
-def determinants(model: SmallModel, z: Array, known: Known | None = None) -> Determinants:
+def determinants(model: SmallModel, z: Array, known: Divisor | None = None) -> Determinants:
+    """Evaluate g, which is the model's determinant with the `known` factors divided out."""
     parts = np.array_split(z, min(len(z), 1 + len(z) * model.size**2 // _BATCH))
-    logarithms, slopes, noise = map(
-        np.concatenate, zip(*(_batch(model, p) for p in parts), strict=True)
-    )
+    batches = [_batch(model, part) for part in parts]
+    logarithms, slopes, noise = map(np.concatenate, zip(*batches, strict=True))
     if known is not None:
         gaps = (z[:, None] - known.values).astype(complex)
-        logarithms, slopes = (
-            logarithms - np.log(gaps) @ known.orders,
-            slopes - 1 / gaps @ known.orders,
-        )
-    return Determinants(
-        logarithms, slopes, np.where(np.isfinite(logarithms + slopes + noise), noise, np.inf)
-    )
+        logarithms = logarithms - np.log(gaps) @ known.orders
+        slopes = slopes - 1 / gaps @ known.orders
+    is_finite = np.isfinite(logarithms + slopes + noise)
+    return Determinants(logarithms, slopes, np.where(is_finite, noise, np.inf))
 
 
 def _batch(model: SmallModel, z: Array) -> tuple[Array, Array, Array]:
@@ -90,19 +99,19 @@ def _by_lapack(matrices: Array) -> tuple[Array, Array]:
     return logarithms, matrices
 
 
-def require_complete(model: SmallModel, piece: Piece, known: Known) -> None:
+def require_complete(model: SmallModel, piece: Piece, known: Divisor) -> None:
     """Raise `Unresolved` unless the known zeros are all that the model has in the piece."""
     nodes = _first_nodes(piece, model.functions.poles)
     if len(nodes) < 2:
         return
     for center, radius in model.disks:  # Whatever is in one counts as a single zero.
-        ring = radius * np.exp(2j * np.pi * (np.arange(32) + 0.3) / 32)
+        ring = radius * unit_circle(32)
         order = np.mean(determinants(model, center + ring, known).slopes * ring).real.round()
-        known = Known(*map(np.append, known, (center, np.nan_to_num(order), radius)))
-    turn, detoured = _turn(model, piece, known, nodes, 1)
+        known = Divisor(*map(np.append, known, (center, np.nan_to_num(order), radius)))
+    turn, detoured = _phase_change(model, piece, known, nodes, 1)
     if piece.flat:
         # There and back encloses nothing but the detours, which go to either side.
-        turn = turn - _turn(model, piece, known, nodes, -1)[0] if detoured else 0
+        turn = turn - _phase_change(model, piece, known, nodes, -1)[0] if detoured else 0
     if missing := round(turn / (2 * np.pi)):
         found = int(known.orders[piece.distance(known.values) == 0].clip(0).sum())
         counts = {"number": found + missing, "found": found}
@@ -110,10 +119,13 @@ def require_complete(model: SmallModel, piece: Piece, known: Known) -> None:
         raise Unresolved(Cause.COUNT.at(place, method="the winding number of det T", **counts))
 
 
-def _turn(
-    model: SmallModel, piece: Piece, known: Known, nodes: Array, side: int
+def _phase_change(
+    model: SmallModel, piece: Piece, known: Divisor, nodes: Array, side: int
 ) -> tuple[float, bool]:
-    """The change in the phase of g along the outline, and whether that had to make a detour."""
+    """Integrate the phase of g along the outline, halving arcs until each is resolved.
+
+    Also tell whether the path had to avoid a known zero. On a segment it does so to this `side`.
+    """
 
     def table(nodes: Array, along: Array) -> Array:
         """The rows: the nodes, the points at which g is taken, and there log g and g′/g."""
@@ -129,24 +141,23 @@ def _turn(
     if piece.flat:
         along = piece.unit * np.concatenate([[-1j], np.full(len(nodes) - 2, side), [1j]])
     start = table(nodes, along)
-    start, end = (
-        (start[:, :-1], start[:, 1:]) if piece.flat else (start, np.roll(start, -1, axis=1))
-    )
+    if piece.flat:
+        start, end = start[:, :-1], start[:, 1:]
+    else:
+        end = np.roll(start, -1, axis=1)
     turn, spent = 0.0, 0
     while True:
-        _, h, change, bend = end - start
+        _, h, change, slope_change = end - start
         predicted = h * (start[3] + end[3]) / 2
-        slip = (change - predicted).real + 1j * np.angle(np.exp(1j * (change - predicted).imag))
-        done = (np.abs(h * bend) < _BEND) & (np.abs(slip) < _SLIP)
-        turn += (predicted + slip)[done].imag.sum()
+        defect = (change - predicted).real + 1j * np.angle(np.exp(1j * (change - predicted).imag))
+        done = (np.abs(h * slope_change) < _SLOPE_CHANGE) & (np.abs(defect) < _QUADRATURE_ERROR)
+        turn += (predicted + defect)[done].imag.sum()
         if done.all():
             return turn, any(detours)
         start, end = start[:, ~done], end[:, ~done]
         chords, spent = end[0] - start[0], spent + start.shape[1]
-        if (
-            np.abs(chords).min() < _SHORTEST * piece.radius + 1e2 * EPS * abs(piece.center)
-            or spent > _MOST_NODES
-        ):
+        shortest = _SHORTEST * piece.radius + 1e2 * EPS * abs(piece.center)
+        if np.abs(chords).min() < shortest or spent > _MOST_NODES:
             place = piece.point(start[0, np.abs(chords).argmin()])
             raise Unresolved(Cause.NOT_CONVERGED.at(place))
         middle = table(piece.between(start[0], end[0]), side * chords)
@@ -154,7 +165,7 @@ def _turn(
 
 
 def _first_nodes(piece: Piece, poles: Array) -> Array:
-    """A thinned outline with its corners, and its points beside poles, which can hide a zero."""
+    """Thin the outline, but keep its corners and its points beside poles, which can hide a zero."""
     outline = piece.outline
     if len(outline) < 2:
         return outline
@@ -169,8 +180,8 @@ def _first_nodes(piece: Piece, poles: Array) -> Array:
     return outline[kept]
 
 
-def _clear_of(known: Known, nodes: Array, outwards: Array) -> Array:
-    """The nodes, moved outwards where they are too near a known zero or pole."""
+def _clear_of(known: Divisor, nodes: Array, outwards: Array) -> Array:
+    """Move the nodes outwards where they are too near a known zero or pole."""
     points = nodes.astype(complex)
     for _ in range(4):
         within = np.abs(points[:, None] - known.values) < known.radii

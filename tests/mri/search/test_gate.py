@@ -17,6 +17,7 @@ from mri.check.answers import Accepted
 from mri.check.perturbation import Candidates
 from mri.check.reasons import Unresolved
 from mri.check.spectrum import examine
+from mri.check.winding import require_complete
 from mri.rational.expansion import Powers
 from mri.reduced.growth import Growth
 from mri.search.finders import dense, interpolation, projection
@@ -70,7 +71,7 @@ def verdict(region, sabotage, j, seed):
     piece = Piece.whole(region)
     try:
         spectrum = examine(model, piece, sabotage(honest, j, rng), 1e-10)
-        spectrum.require_complete(model, piece)
+        require_complete(model, piece, spectrum.known)
     except Unresolved:
         return A, None
     return A, None if any(c.flaw for c in spectrum.clusters) else spectrum.clusters
