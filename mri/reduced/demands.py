@@ -9,20 +9,17 @@ from mri.parallel import Array
 from mri.rational.dense import Inverse
 from mri.reduced.model import ReducedModel
 
-Functions = Callable[[Array], Array]
-"""Gives a row of the f_k for each z."""
-
 
 class Residuals(NamedTuple):
-    """Each has an entry of `points` and `allowed`, a row of `factors`, and a column of the rest."""
+    """Each residual has an entry of `points` and `allowed`, a row of `factors`, and columns."""
 
     points: Array
     factors: Array
     """The f_k at the point."""
     coordinates: Array
-    """c."""
+    """The c of each residual T(z)Qc − Vl."""
     mix: Array
-    """l, which is zero for an eigenvector."""
+    """The l that combines the loads V. It is zero for an eigenvector."""
     allowed: Array
 
     @classmethod
@@ -43,7 +40,7 @@ class Residuals(NamedTuple):
         )
 
     def sketch(self, model: ReducedModel) -> Array:
-        """A short column for each, of about the same norm."""
+        """Compress each residual to a short column of about the same norm."""
         return images(model, self.factors, self.coordinates) - model.sketched_loads @ self.mix
 
 
@@ -56,7 +53,7 @@ def joined(demands: list[Demand]) -> Residuals:
 
 
 def images(model: ReducedModel, factors: Array, coordinates: Array) -> Array:
-    """The sketch of Σ_k factors[j, k] A_k Q coordinates[:, j], for each j."""
+    """Return the sketch of Σ_k factors[j, k] A_k Q coordinates[:, j], for each j."""
     terms = [a @ (coordinates * f) for a, f in zip(model.images, factors.T, strict=True) if f.any()]
     return sum(terms, np.zeros((model.images.shape[1], len(factors))))
 
@@ -64,7 +61,7 @@ def images(model: ReducedModel, factors: Array, coordinates: Array) -> Array:
 def responses(
     model: ReducedModel, points: Array, factors: Array, allowed: float | Array
 ) -> Residuals:
-    """Each load must be met at each point, to within what is `allowed` for that load."""
+    """Return the residuals of the reduced solutions, for every load at every point."""
     loads = model.loads.shape[1]
     solutions = [Inverse(np.tensordot(f, model.matrices, 1))(model.loads) for f in factors]
     return Residuals(
@@ -79,7 +76,7 @@ def responses(
 def eigenpairs(
     model: ReducedModel, values: Array, factors: Array, vectors: Array, allowed: Array
 ) -> Residuals:
-    """These unit vectors must be eigenvectors."""
+    """Return the residuals T(λ)Qc of approximate eigenpairs, whose vectors c have unit length."""
     return Residuals(
         values, factors, vectors, np.zeros((model.loads.shape[1], len(values))), allowed
     )

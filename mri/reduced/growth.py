@@ -1,13 +1,13 @@
-"""The one loop that grows the basis, until the residuals of a demand are small.
+"""The loop that grows the basis until the residuals of a demand are small.
 
 1. Factorize where the residuals are largest, once new factors would have been cheaper than the
    steps taken with the old ones.
 2. Solve for new directions, and add the solutions to the basis.
 
-The directions come from a Krylov recurrence for as long as that holds (`krylov`). It does not with
-inexact factors, with a basis from elsewhere, or once its rounding errors show. They are then the
-leading directions of the residuals themselves, which correct any error (Davidson, J. Comput. Phys.
-17, 1975; Voss, BIT 44, 2004).
+The directions come from a Krylov recurrence (`krylov`) while that is valid. It is not with inexact
+factors, with a basis from elsewhere, or once its rounding errors show. The loop then solves for
+the residuals' leading singular vectors instead, which corrects any error (Davidson, J. Comput.
+Phys. 17, 1975; Voss, BIT 44, 2004).
 
 Costs are judged by operation counts, never by the clock. The thresholds are empirical.
 """
@@ -34,12 +34,12 @@ FLOOR = 8 * EPS
 _REUSE = 4
 """Factors are kept until the steps taken with them have cost this many times as much."""
 _LEADING, _WIDEST = 0.25, 16
-"""A step takes the residuals' directions that are within this share of the first, up to so many."""
+"""A step takes the singular vectors down to this share of the largest, and at most so many."""
 _LONGEST_STRIDE = 8
 """The residuals are computed again after at most so many Krylov steps."""
 _SLOW, _STALLED, _HOPELESS, _USELESS = 2, 3, 12, 30
-"""After so many rounds that do not halve a residual, the loop changes its means, or gives up.
-A preconditioner, for which there is no other means, gets the last number."""
+"""Counts of rounds that fail to halve the residuals. After these, in turn, the loop drops the
+recurrence, suspects rounding errors, gives up, and gives up on a preconditioner."""
 
 
 class Workers(NamedTuple):
@@ -52,9 +52,10 @@ class Workers(NamedTuple):
 
 
 class Growth:
-    """Rank 0's side, on one piece. The first factors go near `start`, if there are none.
+    """Grows the basis on one piece. It runs on rank 0.
 
-    `functions(z)` gives the f_k. The basis may grow to `most` vectors.
+    `functions(z)` gives the f_k. The first shift is near `start`, unless there are factors already.
+    The basis may grow to `most` vectors.
     """
 
     def __init__(
@@ -93,23 +94,22 @@ class Growth:
                 np.count_nonzero(missing),
                 missing.sum() / np.log(10),
             )
-            if not (unmet := missing > 0).any():
+            unmet = missing > 0
+            if not unmet.any():
                 return True
             idle = 0 if missing.sum() < best - np.log(2) else idle + 1
             best = min(best, missing.sum())
             if idle >= _STALLED and backward[unmet].max() < 1e3 * FLOOR:
-                self._floor = 2 * backward[unmet].max()
+                self._floor = 2 * backward[unmet].max()  # Rounding errors allow no better.
                 continue
-            if not self._change_means(idle):
+            if not self._change_strategy(idle):
                 return False
-            # How many steps are left, if the worst residual goes on as it has.
+            # Estimate the steps that are left from the worst residual's rate of convergence.
             gain = (before - missing.max()) / stride
             left = missing.max() / gain if 0 < gain < np.inf else np.inf
-            if self._is_due(left, idle):
-                points = residuals.points[unmet]
-                self.factorize(
-                    next_shifts(self._piece, points, missing[unmet], self._system.groups)
-                )
+            if self._should_refactorize(left, idle):
+                points, groups = residuals.points[unmet], self._system.groups
+                self.factorize(next_shifts(self._piece, points, missing[unmet], groups))
             before = missing.max()
             if self._recurrence and not self._system.inexact:
                 stride = int(np.clip(min(left / 2, missing.max() / 2), 1, _LONGEST_STRIDE))
@@ -139,14 +139,12 @@ class Growth:
                 self._recurrence.advance(g, shifts[g], solutions)
 
     def first_shifts(self) -> list[complex]:
-        """Near the start, or spread along the piece for several groups; off any round number."""
+        """Choose a shift near the start, or one per group along the piece. None is round."""
         piece, groups = self._piece, self._system.groups
         if groups == 1:
             return [piece.point(self._start + piece.unit * np.e / 200)]
         places = (2 * np.arange(groups) + 1 + np.e / 100) / groups - 1
-        half = (piece.upper - piece.lower) / 2
-        along = half if piece.flat else half.real if half.real >= half.imag else 1j * half.imag
-        return [piece.point(piece.center + x * along) for x in places]
+        return [piece.point(piece.center + x * (piece.long_side / 2)) for x in places]
 
     def factorize(self, points: list[complex]) -> None:
         """Replace the live factors. A point moves a little if T is singular there."""
@@ -165,11 +163,11 @@ class Growth:
         self._steps = 0
 
     def cost(self) -> float:
-        """That of new factors, in steps."""
+        """Return the cost of new factors, as a number of steps."""
         return self._factorizer.cost(self._model.loads.shape[1])
 
     def _assess(self, residuals: Residuals, sketch: Array) -> tuple[Array, Array]:
-        """The logarithm of how many times each is too large, or 0; and its backward error."""
+        """Return log(norm / allowed) for each residual, or 0 if met, and its backward error."""
         sizes = np.linalg.norm(self._system.sizes, axis=0)
         scale = np.linalg.norm(residuals.factors * sizes, axis=1)
         scale *= np.linalg.norm(residuals.coordinates, axis=0)
@@ -178,8 +176,8 @@ class Growth:
             excess = norms / np.maximum(residuals.allowed, self._floor * scale)
             return np.log(np.clip(np.nan_to_num(excess), 1, 1e16)), norms / scale
 
-    def _change_means(self, idle: int) -> bool:
-        """Act on a lack of progress. Returns whether it is worth going on."""
+    def _change_strategy(self, idle: int) -> bool:
+        """React to `idle` rounds without progress. Returns whether it is worth going on."""
         system = self._system
         if idle >= _SLOW:
             self._recurrence = None
@@ -191,7 +189,8 @@ class Growth:
             self._factorizer.insist_on_exact("the residuals do not fall")
         return idle < _HOPELESS or system.iterative
 
-    def _is_due(self, left: float, idle: int) -> bool:
+    def _should_refactorize(self, left: float, idle: int) -> bool:
+        """Whether new shifts would repay their cost, with about `left` steps still to take."""
         system = self._system
         if not system.shifts:
             return True
@@ -228,7 +227,7 @@ class Growth:
         return self._model.expand(requests)
 
     def _room(self, least: int) -> int:
-        """How many more vectors the basis may have. The piece is split if that is below `least`."""
+        """Return how many more vectors fit in the basis. Below `least`, have the piece split."""
         room = min(self.most * (2 if self._system.inexact else 1), self._model.capacity)
         if room - self._model.size < least:
             if self._system.inexact and not self._system.iterative:

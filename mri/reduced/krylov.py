@@ -26,7 +26,7 @@ class Request(NamedTuple):
 
     @classmethod
     def continuing(cls, coordinates: Array, loads: int) -> "Request":
-        """These, followed by any of the loads that no chain has started from yet."""
+        """Continue the chains in `coordinates`, and start one from each load that has none."""
         width = coordinates.shape[2]
         padded = np.pad(coordinates, [(0, 0), (0, 0), (0, loads - width)])
         return cls(padded, np.diag(np.arange(loads) >= width).astype(float))
@@ -55,7 +55,7 @@ class Arnoldi:
 
 
 class RationalKrylov:
-    """The like for any other T, whose `functions` are given on a piece."""
+    """Rational Arnoldi for a T that is no pencil, with the f_k given on a piece."""
 
     def __init__(self, functions: Expansion, piece: Piece) -> None:
         self._functions, self._piece = functions, piece
@@ -94,7 +94,7 @@ class RationalKrylov:
         self._chains[chain] = slice(len(old), len(self._vectors))
 
     def _prepare(self, chain: int, shift: complex, size: int) -> tuple[Array, Array, Array]:
-        """Solve all equations but T's own: (shift − z_i) y'_i − y_i is the same for each i.
+        """Solve the linearisation's rows other than T's: (shift − z_i) y'_i − y_i is equal for all.
 
         Returns one solution, the kernel, and the weights with which T's equation sums them.
         """

@@ -23,13 +23,13 @@ from mri.search.model.system import CAPACITY, System
 from mri.surrogate import Patch
 
 _NORM_ROWS, _TEST_ROWS = 96, 2 * CAPACITY
-"""A sketch of the first size estimates norms. One of the second keeps the angles in a subspace."""
+"""The rows of a sketch that only estimates norms, and of one that must preserve angles too."""
 _RUN = 24
 """So many long vectors are multiplied at a time, which bounds the memory that this takes."""
 
 
 class ReducedModel:
-    """All methods are collective. Rank 0 steers by the small arrays, which `update` renews.
+    """Holds the projection, which `update` extends to Q's new vectors. All methods are collective.
 
     With the test basis W, the loads V and the sketch S, `matrices[k]` = Wᴴ A_k Q, `loads` = WᴴV,
     `images[k]` = S A_k Q and `sketched_loads` = SV.
@@ -58,7 +58,7 @@ class ReducedModel:
         return self._span.capacity
 
     def begin(self, reference: Array, keep: bool) -> None:
-        """Start on a piece, where the f_k at z₀ are `reference`. Q stays if it may be kept."""
+        """Start on a piece, given the f_k at z₀. With `keep`, Q stays if it still suits."""
         system = self._system
         self._span.begin(keep)
         if system.operator is not self._operator:
@@ -82,7 +82,7 @@ class ReducedModel:
             self._span.include(np.hstack(saved), self._system.real)
 
     def reload(self) -> None:
-        """Take the system's present loads."""
+        """Project and sketch the system's loads again, after they have changed."""
         self.sketched_loads = self._sketch(self._system.loads)
         self.loads = self._project_loads(slice(0, self.matrices.shape[1]))
 
@@ -134,6 +134,7 @@ class ReducedModel:
         self._store.record(answer, patches, self._span.work)
 
     def _set_up(self) -> None:
+        """Choose the test space and the sketch for a new operator."""
         system, terms = self._system, self._system.terms
         self._operator, parts = system.operator, system.operator.parts
         matrices = [matrix for part in parts for matrix in part.matrices]
@@ -150,7 +151,7 @@ class ReducedModel:
         self._sketches = [whole if isinstance(p.rows, slice) else whole[:, p.rows] for p in parts]
 
     def _products(self, new: slice) -> Array:
-        """For each term, this rank's share of S A_k X above any of Qᴴ A_k X, for new vectors X."""
+        """Return this rank's share of S A_k X, and below it any Qᴴ A_k X, for new vectors X."""
         runs = [slice(j, min(j + _RUN, new.stop)) for j in range(new.start, new.stop, _RUN)]
         parts = range(len(self._system.operator.parts))
         return np.dstack([[x for i in parts for x in self._of_part(i, run)] for run in runs])
@@ -162,6 +163,7 @@ class ReducedModel:
             yield np.vstack([sketch, basis.products(image, index)]) if self.galerkin else sketch
 
     def _extend_tests(self, block: Array) -> None:
+        """Add the block to the test basis, by Gram-Schmidt with reorthogonalisation."""
         for _ in range(2):
             block = block - self._tests @ (block.conj().T @ self._tests).conj().T
             block = qr(block, mode="economic", check_finite=False)[0]

@@ -18,11 +18,11 @@ from mri.search.piece import Piece
 def of_definite_pencil(
     model: ReducedModel, functions: Expansion, pencil: Pencil | None, piece: Piece
 ) -> tuple[Array, Array] | None:
-    """For each eigenvalue μ of A + μB a row of the roots of g(z) = μ, and its unit vector.
+    """Return a row of the roots of g(z) = μ, and a unit vector, for each eigenvalue μ of A + μB.
 
-    The root that is nearest to the piece comes first. None unless the pencil is Hermitian, g is a
-    polynomial, and A + σB is definite for some σ near g(0). Inverting that matrix, and not B, keeps
-    the digits that a singular or ill-conditioned mass matrix would cost.
+    The root that is nearest to the piece comes first. The result is None unless the pencil is
+    Hermitian, g is a polynomial, and A + σB is definite for some σ near g(0). Inverting that, and
+    not B, keeps the digits that a singular or ill-conditioned mass matrix would cost.
     """
     if not (pencil and model.galerkin and isinstance(functions, Powers)):
         return None
@@ -46,7 +46,7 @@ def of_definite_pencil(
 
 
 def _roots(functions: Powers, index: int, values: Array) -> Array:
-    """The eigenvalues of a companion matrix for each value."""
+    """Solve g(z) = μ for each of the values μ, by the eigenvalues of a companion matrix."""
     coefficients = np.trim_zeros(functions.values[:, index], "b")
     degree, constant = len(coefficients) - 1, coefficients[0] + functions.offset[index]
     companions = np.tile(np.eye(degree, k=-1, dtype=coefficients.dtype), (len(values), 1, 1))
@@ -56,9 +56,9 @@ def _roots(functions: Powers, index: int, values: Array) -> Array:
 
 
 class Followed:
-    """The demand that some pairs converge. Each call moves them by a step of Newton's method.
+    """The demand that some Ritz pairs converge. A Newton step updates them whenever Q has grown.
 
-    A pair is dropped if it strays farther than its entry of `reaches`, as a spurious one does.
+    A pair is dropped as spurious if its value moves farther than its entry of `reaches`.
     """
 
     def __init__(
@@ -70,17 +70,9 @@ class Followed:
         allowed: Array,
         reaches: Array,
     ) -> None:
-        self._model, self._functions, self._allowed, self._reaches = (
-            model,
-            functions,
-            allowed,
-            reaches,
-        )
-        self._first, self._values, self._vectors = (
-            values,
-            values.astype(complex),
-            vectors.astype(complex),
-        )
+        self._model, self._functions = model, functions
+        self._allowed, self._reaches, self._first = allowed, reaches, values
+        self._values, self._vectors = values.astype(complex), vectors.astype(complex)
 
     @np.errstate(all="ignore")
     def __call__(self) -> Residuals:

@@ -14,7 +14,7 @@ from mri.search.piece import Piece
 _LIGHT = 0.05
 """T is lightly damped if its imaginary part is below this share of it."""
 _WORTH = 1 / 8
-"""See `is_thin`. Inexact factors need more solves, which only large factors repay."""
+"""The threshold for `is_thin`. Inexact factors need more solves, which only large ones repay."""
 _DOUBLED = 8
 """A real PETSc solves a complex system as one of twice the size, at this many times the cost."""
 _USABLE = 0.05
@@ -22,13 +22,13 @@ _USABLE = 0.05
 
 
 class Factorizer:
-    """Makes the cheapest factors that promise to serve. All methods are collective."""
+    """Makes the cheapest factors that should be accurate enough. All methods are collective."""
 
     def __init__(self, system: System, ledger: Ledger) -> None:
         self._system, self._ledger = system, ledger
 
     def factorize(self, points: list[complex], coefficients: list[Array], counted: bool) -> None:
-        """`counted` says that exact factors have been afforded already, for the inertia."""
+        """Factorize at the points. `counted` says that the inertia has needed exact factors."""
         system = self._system
         if inexact := self._choose(coefficients[0], counted):
             try:
@@ -48,12 +48,13 @@ class Factorizer:
         self._system.shifts, self._system.inexact = [], None
 
     def cost(self, width: int) -> float:
-        """What new factors cost, in steps of this width. It uses no clock, so that runs repeat."""
+        """Estimate the cost of new factors in steps of this width, from operation counts."""
         entries, operations = self._system.work()
         step = (20 + 4 * width) * entries + 700 * width * self._system.layout.size
         return (operations + 200 * entries) / step
 
     def _choose(self, coefficients: Array, counted: bool) -> Inexact | None:
+        """Return the kind of inexact factors to try, or None for exact ones."""
         system, comm = self._system, self._system.layout.comm
         asked = wants_inexact(comm)
         failed = self._ledger.facts.exact_factors and not system.iterative
@@ -73,7 +74,7 @@ class Factorizer:
 
 
 def centroid(piece: Piece, functions: Expansion, sizes: Array) -> complex:
-    """Where the eigenvalues' mean should be, as they lie densest where T changes fastest.
+    """Estimate the eigenvalues' mean, assuming that they lie densest where T changes fastest.
 
     `functions` gives the f_k, and `sizes` has a column for each A_k.
     """
@@ -83,21 +84,22 @@ def centroid(piece: Piece, functions: Expansion, sizes: Array) -> complex:
     points = points[piece.region.distance(points) <= 1e-3 * piece.radius]
     x, slopes = piece.scaled(points), np.linalg.norm(functions.slopes(points) @ sizes.T, axis=1)
     x, slopes = x[np.isfinite(slopes)], slopes[np.isfinite(slopes)]
-    if not (len(x) and (usual := np.median(slopes))):
+    usual = np.median(slopes) if len(x) else 0.0
+    if not usual:
         return piece.center
     # A pole of T must not draw all the weight. Rounding keeps a real problem's point real.
     mean = np.average(x, weights=np.minimum(slopes / usual, 2) ** 2)
     point = piece.center + piece.unit * mean.round(2).item()
-    # Spectra thicken away from 0. A slope that says otherwise is that of a stiff or local term.
+    # Spectra get denser away from 0. A slope that says otherwise comes from a stiff or local term.
     return max(piece.center, point, key=abs)
 
 
 def next_shifts(piece: Piece, points: Array, missing: Array, count: int) -> list[complex]:
-    """The middles of the neighbourhoods in which the residuals at `points` lack most digits.
+    """Choose `count` shifts amid the `points` whose residuals are farthest from converging.
 
-    This is the paper's greedy choice, with the residual in place of its stand-in 1/|d(z)|.
+    The paper's greedy choice uses a cheaper stand-in for the residual, 1/|d(z)|.
     """
-    # In a generous region, all that is left to do may lie in a small part.
+    # In a large region, the unconverged points may all lie in a small part.
     share = np.clip(np.abs(points - points.mean()).max() / piece.radius * 2, 0.01, 1)
     width = share * piece.radius * (0.3 if piece.flat else 0.6)
     near = np.exp(-(np.abs((points[:, None] - points) / width) ** 2))

@@ -5,6 +5,8 @@ That box is cut likewise, until the gate shows it to be empty or it is left out 
 
 A piece that a branch cut crosses, or that fails however small it is, makes the result incomplete.
 The largest pieces are then still searched, for as long as that yields eigenvalues.
+
+A piece is called *rough* if no rational function has fitted T on it.
 """
 
 from collections.abc import Callable
@@ -24,7 +26,7 @@ from mri.search.singularities import Singularity
 _MOST_PIECES = 4000
 _INSIDE, _ON_BOUNDARY = 1e-5, 1e-9
 """A piece is given up at these shares of the region, or of 1 + |z| if that is less."""
-_SPECK = 1e-4
+_NEGLIGIBLE = 1e-4
 """A piece on the boundary is left out at this share, if fits have failed at every scale above."""
 _MOST_LEFT_OUT = 8
 """A few branch points need no more disks. A cut along the boundary would."""
@@ -35,16 +37,18 @@ _STEP = 30
 
 
 class Outcome(NamedTuple):
+    """Why the region is not covered, if it is not, and the disks that were left out."""
+
     flaw: Reason | None
     branch_points: list[Disk]
 
 
 class Scanner(NamedTuple):
-    """What finds a matrix problem's branch points, and deals with their neighbourhoods."""
+    """The tools that find a matrix problem's branch points and examine their surroundings."""
 
     entries: Entries
     series: branch.NeumannSeries
-    is_free: bool
+    is_cheap: bool
     """Whether T is a sum, whose functions cost so little that they are scanned before any fit."""
     is_large: bool
 
@@ -52,26 +56,27 @@ class Scanner(NamedTuple):
 class _Task(NamedTuple):
     piece: Piece
     share: float
-    """Its share of the region, by which progress is told."""
+    """Its share of the region, for reports of progress."""
     rough_radius: float = 0.0
-    """That of the largest piece round it from which on no fit has succeeded."""
+    """The radius of the first in the unbroken line of rough pieces that it was cut from."""
     branch_point: Singularity | None = None
 
 
 class Cover:
-    """Has `search` record findings for pieces that cover `whole`. Rank 0's side."""
+    """Calls `search` on pieces until they cover `whole`. It runs on rank 0."""
 
     def __init__(
         self, whole: Piece, search: Callable[[Piece], None], ledger: Ledger, scanner: Scanner | None
     ) -> None:
         self._whole, self._search, self._ledger, self._scanner = whole, search, ledger, scanner
-        self._scans = bool(scanner and scanner.is_free)
+        self._scans = bool(scanner and scanner.is_cheap)
         self._pending = [_Task(whole, 1.0)]
         self._left_out: list[Disk] = []
         self._flaw: Reason | None = None
         self._done = self._failures = 0.0
 
     def run(self) -> Outcome:
+        """Work through the pieces depth first, or largest first once the result is incomplete."""
         for _ in range(_MOST_PIECES):
             if not self._pending or self._failures > _PATIENCE:
                 return Outcome(self._flaw, self._left_out)
@@ -88,6 +93,7 @@ class Cover:
         return Outcome(self._flaw or Cause.TOO_MANY.at(task.piece.center), self._left_out)
 
     def _answer(self, task: _Task) -> Answer:
+        """Search the piece, unless a checkpoint has its answer."""
         piece, ledger = task.piece, self._ledger
         if piece.path not in ledger.findings:
             ledger.enter(piece.path, self._done, task.share)
@@ -119,7 +125,7 @@ class Cover:
             return
         if self._flaw:
             self._failures += 1 if is_rough else 0.3  # Other failures are cheap.
-        if is_rough and self._is_speck(task):
+        if is_rough and self._is_negligible(task):
             self._leave_out(piece.point(piece.center), 2 * piece.radius, Exclusion.ROUGH)
         elif isinstance(answer, Split) and not self._is_finest(piece, is_rough):
             self._halve(task, max(task.rough_radius, piece.radius) if is_rough else 0.0)
@@ -135,7 +141,7 @@ class Cover:
             self._pending.append(_Task(half, task.share / len(halves), rough_radius))
 
     def _avoids_singularity(self, task: _Task) -> bool:
-        """Split the piece without a search, if its edge meets a cut or a branch point."""
+        """If the piece's edge meets a cut or a branch point, split it unsearched and say so."""
         piece, findings = task.piece, self._ledger.findings
         earlier = findings.get(piece.path)
         is_settled = earlier is not None and not earlier.was_split
@@ -145,11 +151,12 @@ class Cover:
         if not (self._scans and self._scanner) or is_tiny or is_settled:
             return False
         found = singularities.on_edge(self._scanner.entries, piece)
-        if cuts := [point for point in found if point.is_cut]:
+        cuts = [point for point in found if point.is_cut]
+        if cuts:
             reason = Cause.CUT.at(cuts[0].place)
             if self._flaw is None:
                 log.warning("%s; only the parts that are clear of it are searched", reason)
-            self._flaw = self._flaw or reason
+                self._flaw = reason
             self._failures += 1
             self._halve(task, 0.0)
             return True
@@ -161,7 +168,7 @@ class Cover:
 
     def _cut_out(self, task: _Task, point: Singularity) -> None:
         """Queue the parts round a branch point, and after them the box that holds it."""
-        box, *others = task.piece.round(point.place, task.piece.radius / _STEP)
+        box, *others = task.piece.cut_out(point.place, task.piece.radius / _STEP)
         self._pending.append(_Task(box, 0.0, branch_point=point))
         self._pending += [_Task(part, task.share / len(others)) for part in reversed(others)]
 
@@ -178,7 +185,7 @@ class Cover:
             is_last = piece.radius < _STEP * gap
             if is_large and piece.radius < self._whole.radius / _STEP**1.5:
                 # If T is singular at the point itself, no smaller box will be shown empty.
-                smallest = piece.round(place, 3 * gap)[0]
+                smallest = piece.cut_out(place, 3 * gap)[0]
                 is_last = is_last or not branch.is_regular(series, smallest, place, gap)
         finally:
             series.close()
@@ -191,11 +198,11 @@ class Cover:
     ) -> None:
         self._left_out.append(Disk(place, radius, why))
 
-    def _is_speck(self, task: _Task) -> bool:
+    def _is_negligible(self, task: _Task) -> bool:
         """Whether a rough piece may be left out. No scan shows a `Solver`'s branch points."""
         piece = task.piece
         return (
-            piece.radius < _SPECK * self._scale(piece.center)
+            piece.radius < _NEGLIGIBLE * self._scale(piece.center)
             and task.rough_radius > 1e3 * piece.radius
             and piece.reaches_boundary(4 * piece.radius)
             and len(self._left_out) < _MOST_LEFT_OUT

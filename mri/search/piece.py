@@ -18,14 +18,15 @@ EPS = float(np.finfo(float).eps)
 SCALED_DEPTH = 10
 """Pieces that are cut more often than this keep the scales of a larger one."""
 _CUT = 0.5 - np.pi / 200
-"""Off centre, since problems have their eigenvalues and kinks at round numbers."""
+"""Pieces are cut off centre, since problems have eigenvalues and kinks at round numbers."""
 
 
 @dataclass(frozen=True)
 class Piece:
     """The part of `region` in the box, or on the segment, from `lower` to `upper`.
 
-    `path` spells the halves taken from the whole. Every point given out lies in the region.
+    `path` names it by the halves taken from the whole, such as "01". Every point that its methods
+    return lies in the region, since T need not be defined elsewhere.
     """
 
     region: Region
@@ -46,10 +47,10 @@ class Piece:
 
     @classmethod
     def sampling(cls, region: Region) -> "Piece":
-        """The whole region or, of a half-plane, a part: somewhere to evaluate T."""
-        return cls.whole(
-            region.within(1 + abs(region.point)) if isinstance(region, HalfPlane) else region
-        )
+        """Return a piece in which to evaluate T: the whole region, or a part of a half-plane."""
+        if isinstance(region, HalfPlane):
+            region = region.within(1 + abs(region.point))
+        return cls.whole(region)
 
     @property
     def flat(self) -> bool:
@@ -68,29 +69,41 @@ class Piece:
         return abs(self.upper - self.lower) / 2
 
     @property
+    def corners(self) -> Array:
+        return np.array([self.lower, self.upper])
+
+    @property
+    def long_side(self) -> complex:
+        """The step in z along the segment, or along the longer side of the box."""
+        span = self.upper - self.lower
+        if self.flat:
+            return span
+        return span.real if span.real >= span.imag else 1j * span.imag
+
+    @property
     def unit(self) -> complex:
         """The step in z that is 1 in the scaled variable."""
         return (self.upper - self.lower) / 2 if self.flat else self.radius
 
     def scaled(self, z: ArrayLike) -> Array:
-        """Points of the region in the scaled variable, which is real on a segment."""
+        """Map points to the variable in which the piece has radius 1. It is real on a segment."""
         x = (np.asarray(z) - self.center) / self.unit
         return x.real if self.flat else x
 
     def distance(self, z: ArrayLike) -> Array:
-        """How far each z is from the piece, at least."""
+        """Return a lower bound on each point's distance from the piece."""
         return np.maximum(self.box.distance(z), self.region.distance(z))
 
     def point(self, z: complex) -> complex:
-        """The nearest point of the region as a Python number: a float on the real axis."""
+        """Return the nearest point of the region as a Python number: a float on the real axis."""
         return np.asarray(self.region.nearest(z)).item()
 
     def rng(self, seed: int) -> np.random.Generator:
-        """Random numbers that do not depend on the order in which pieces are searched."""
+        """Return a generator that does not depend on the order in which pieces are searched."""
         return np.random.default_rng([seed, *self.path.encode()])
 
     def window(self, center: complex, radius: float, name: str = "w") -> "Piece":
-        """A small piece that reaches `radius` from the point of the region nearest to `center`."""
+        """Return a small piece that reaches `radius` from the region's point nearest `center`."""
         center = self.point(center)
         radius = max(radius, 1e4 * EPS * abs(center))  # Its points must differ by many roundings.
         half = radius * (self.unit / self.radius if self.flat else 1 + 1j)
@@ -100,12 +113,12 @@ class Piece:
         return Piece(self.region, lower, upper, self.path + name, self.zooms + 1)
 
     def accuracy(self, z: Any, tol: float) -> Any:
-        """The error that `tol` allows an eigenvalue at z."""
+        """Return the absolute error that `tol` allows an eigenvalue at z."""
         return np.maximum(tol * np.minimum(np.abs(z), self.region.size), 8 * EPS * np.abs(z))
 
     @cached_property
     def outline(self) -> Array:
-        """Many points along the segment, or once round the piece, anticlockwise. Maybe none."""
+        """Many points along the segment, or anticlockwise round the piece. It may be empty."""
         if self.flat:
             return self.region.nearest(np.linspace(self.lower, self.upper, 65))
         a, b = self.lower, self.upper
@@ -116,13 +129,13 @@ class Piece:
         return points[np.abs(points - np.roll(points, 1)) > 1e-13 * self.radius]
 
     def thinning(self, count: int) -> Array:
-        """Which points of the outline are corners, or mark one of so many equal arcs."""
+        """Return a mask of the outline's corners, and of points that cut it into equal arcs."""
         steps = np.roll(self.outline, -1) - self.outline
         marks = np.cumsum(np.abs(steps)) // (np.abs(steps).sum() / count)
         return (marks != np.roll(marks, 1)) | (np.abs(np.angle(steps / np.roll(steps, 1))) > 0.2)
 
     def between(self, a: Array, b: Array) -> Array:
-        """Points of the outline between those at `a` and the next ones at `b`."""
+        """Return points of the outline between those at `a` and their successors at `b`."""
         middle = a + (np.sqrt(2) - 1) * (b - a)  # No regular oscillation hides from this ratio.
         if self.flat:
             return middle
@@ -138,17 +151,15 @@ class Piece:
         return bool(self.region.distance(ring).max() > reach / 100)
 
     def halves(self) -> list["Piece"]:
-        """The halves that meet the region."""
-        a, b = self.lower, self.upper
-        span = b - a
-        cut = span if self.flat else span.real if span.real >= span.imag else 1j * span.imag
+        """Cut the piece across its long side, and return the halves that meet the region."""
+        a, b, cut = self.lower, self.upper, self.long_side
         first = replace(self, upper=b - (1 - _CUT) * cut, path=self.path + "0")
         seam = first.upper if self.flat else a + _CUT * cut
         second = replace(self, lower=seam, path=self.path + "1")
         return [p for p in (first, second) if self.region.distance(p.center) <= p.radius]
 
-    def round(self, center: complex, radius: float) -> list["Piece"]:
-        """The box that reaches `radius` from a point, and then the parts that make up the rest."""
+    def cut_out(self, center: complex, radius: float) -> list["Piece"]:
+        """Return the box that reaches `radius` from a point, and then the parts round it."""
         a, b = self.lower, self.upper
         half = radius * (self.unit / self.radius if self.flat else 1 + 1j)
         low, high = self.box.nearest([center - half, center + half]).tolist()
@@ -167,7 +178,7 @@ class Piece:
         return parts[:1] + [part for part in parts[1:] if part._is_wider_than(1e-7 * radius)]
 
     def confined(self) -> "Piece":
-        """The same, but with no point given out that lies beyond its `limits`."""
+        """Return the same piece, with its region cut down to its `limits`."""
         if self.limits is None:
             return self
         if self.flat:
@@ -182,12 +193,12 @@ class Piece:
         return bool(np.any(self.box.distance(self.outline) <= width))
 
     def ray(self, start: complex, distances: Array) -> Array:
-        """The points at about these distances from a point of the boundary, going inwards."""
+        """Return points at about these distances from a point of the boundary, going inwards."""
         ring = self.around(start, self.radius / 100, 8)
         return self.region.nearest(start + distances * np.sign(np.mean(ring) - start))
 
-    def landmarks(self, count: int) -> list[complex]:
-        """Where to take T's scales anew, if this is a half.
+    def scaling_points(self, count: int) -> list[complex]:
+        """Return the points at which to scale T anew. The whole region has none.
 
         Tiny halves share them, since there T may be small only for being near an eigenvalue.
         Windows, and the parts round a branch point, always take their own.
@@ -204,7 +215,7 @@ class Piece:
         """A few hundred points that cover the piece, denser towards its edge."""
         if self.flat or len(_distinct(self._grid, 100 * self.radius)) > 150:
             return self._grid
-        # Across a thin piece the grid's points are as one, but a diagonal runs along it.
+        # On a thin piece the grid's points nearly coincide, so add points along the diagonals.
         half, side = (self.upper - self.lower) / 2, np.cos(np.linspace(0, np.pi, 300))
         points = self.region.nearest(self.center + np.outer([half, half.conjugate()], side).ravel())
         points = points[self.distance(points) <= 0.1 * self.radius]
@@ -212,7 +223,7 @@ class Piece:
 
     @cached_property
     def _grid(self) -> Array:
-        """Checkpoints depend on these points, through `generic`."""
+        """A Chebyshev grid. Checkpoints depend on these points, through `generic`."""
         half = (self.upper - self.lower) / 2
         if self.flat:
             # Reach over the seams, or a kink beside one would escape both halves.
@@ -223,15 +234,14 @@ class Piece:
         grid = (half.real * side + 1j * half.imag * side[:, None]).ravel()
         for stretch in 1.5 ** np.arange(6):  # A box may hold no more than a corner of the region.
             points = self.region.nearest(self.center + stretch * grid)
-            points = _distinct(
-                points[self.distance(points) <= (stretch - 0.9) * self.radius], self.radius
-            )
+            near = self.distance(points) <= (stretch - 0.9) * self.radius
+            points = _distinct(points[near], self.radius)
             if len(points) >= 100:
                 break
         return points
 
     def generic(self, count: int, rng: np.random.Generator) -> list[complex]:
-        """Random points, off the edge if the piece has an inside."""
+        """Return random points, which are off the edge if the piece has an inside."""
         if self.flat:
             return [self.point(self.center + t * self.unit) for t in rng.uniform(-0.9, 0.9, count)]
         ends = rng.choice(self._grid, (16 * count, 2))
@@ -242,17 +252,16 @@ class Piece:
     def spread(
         self, count: int, taken: ArrayLike = (), poles: ArrayLike = (), pull: float = 1
     ) -> list[complex]:
-        """Points of the piece that continue `taken` greedily, where 1/|d(z)| is largest.
+        """Return the Leja-Bagby points that follow `taken`: each is where 1/|d(z)| is largest.
 
         d is a barycentric denominator with these `poles`, each counting `pull` times.
         """
-        distances = np.maximum(
-            np.abs(self.candidates[:, None] - np.asarray(poles)), self.radius / 200
-        )
+        distances = np.abs(self.candidates[:, None] - np.asarray(poles))
+        distances = np.maximum(distances, self.radius / 200)
         return leja(self.candidates, count, taken, -pull * np.log(distances).sum(axis=1))
 
     def around(self, center: complex, radius: float, count: int) -> list[complex]:
-        """Points of the region up to `radius` from `center`, and none very near it."""
+        """Return points of the region up to `radius` from `center`, but none very near it."""
         ring = center + radius * np.exp(2j * np.pi * (np.arange(8 * count) + 0.3) / (8 * count))
         points = self.region.nearest(ring)
         if np.array_equal(points, ring):
@@ -300,7 +309,7 @@ class _Overlap(Region):
 
 
 def leja(candidates: Array, count: int, taken: ArrayLike = (), bias: ArrayLike = 0.0) -> list[Any]:
-    """Candidates that in turn maximise the product of the distances to the earlier points."""
+    """Choose Leja points: each maximises the product of its distances to the earlier ones."""
     chosen: list[Any] = []
     with np.errstate(divide="ignore"):
         score = np.log(np.abs(candidates[:, None] - np.asarray(taken))).sum(axis=1) + bias

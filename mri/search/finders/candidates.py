@@ -1,6 +1,6 @@
 """Which of the reduced model's eigenpairs to offer the gate, and how far each should converge.
 
-All is judged by the model's own sketch, and affects the cost alone. The thresholds are empirical.
+The estimates come from the model's own sketch, and affect only the cost. Thresholds are empirical.
 """
 
 import numpy as np
@@ -14,14 +14,17 @@ from mri.reduced import demands
 from mri.reduced.model import ReducedModel
 from mri.search.piece import EPS, Piece
 
-_WILD = 1e-6
+_UNCONVERGED = 1e-6
 """A pair with a larger backward error has not begun to converge, and may be spurious."""
 _COPIES = 1e-7
 """Values within this share of the piece count as copies, and not as neighbours."""
 
 
 class Ritz:
-    """Eigenpairs of the reduced model, with estimates for each. `sizes` are those of T's terms."""
+    """Eigenpairs of the reduced model, with error estimates. `sizes` are the norms of T's terms.
+
+    The first `principal` have distinct vectors. Any others are more roots of a pencil's g(z) = μ.
+    """
 
     @np.errstate(all="ignore")
     def __init__(
@@ -31,12 +34,14 @@ class Ritz:
         sizes: Array,
         piece: Piece,
         candidates: Candidates,
+        principal: int,
     ) -> None:
         self._model, self._functions, self._piece = model, functions, piece
-        self.candidates = candidates
+        self.candidates, self.principal = candidates, principal
         self.values, right, left = candidates
         self.distances = piece.distance(self.values)
-        self.factors, slopes = (_narrowed(f(self.values)) for f in (functions, functions.slopes))
+        self.factors = _real_if_possible(functions(self.values))
+        slopes = _real_if_possible(functions.slopes(self.values))
         self.sizes = np.linalg.norm(self.factors * sizes, axis=1)
         self.residuals = np.linalg.norm(demands.images(model, self.factors, right), axis=0)
         changes = sum(
@@ -48,26 +53,25 @@ class Ritz:
         if right is left:
             self.conditions = 1 / products
         else:
-            self.conditions = np.fmax(
-                self._amplitudes / np.sqrt(model.loads.shape[1]), 1 / self._slopes
-            )
+            by_probes = self._amplitudes / np.sqrt(model.loads.shape[1])
+            self.conditions = np.fmax(by_probes, 1 / self._slopes)
         self.bounds = np.nan_to_num(self.conditions * self.residuals, nan=np.inf)
         """The first-order bounds on the values' errors."""
 
     def may_be_inside(self) -> Array:
-        """Those that are in the piece, or so near that only the gate can tell."""
-        # Under a value that is this near, rounding errors alone would spoil a probe's residual.
-        blur = 10 * EPS * self.sizes * self.conditions / CERTIFICATE
-        # One that has not begun to converge may stand for a crowd, and is left to a probe.
-        converging = (self.residuals <= _WILD * self.sizes) & (self.bounds < self.gaps())
-        doubt = np.where(converging, OUTSIDE * self.bounds, 0)
-        reach = np.fmax(doubt, blur) + 1e-6 * self._piece.radius
+        """Mark the pairs that are in the piece, or so near that only the gate can tell."""
+        # This near to an eigenvalue, rounding errors alone would make a probe's residual too large.
+        rounding = 10 * EPS * self.sizes * self.conditions / CERTIFICATE
+        # One that has not begun to converge may stand for many, and is left to a probe.
+        converging = (self.residuals <= _UNCONVERGED * self.sizes) & (self.bounds < self.gaps())
+        error = np.where(converging, OUTSIDE * self.bounds, 0)
+        reach = np.fmax(error, rounding) + 1e-6 * self._piece.radius
         return self.distances <= np.minimum(reach, REACH * self._piece.radius)
 
     @np.errstate(all="ignore")
     def are_spurious(self, points: Array) -> Array:
-        """Those that have not converged, and that the probes' responses at `points` can spare."""
-        spurious = self.residuals > _WILD * self.sizes
+        """Mark the unconverged pairs that add next to nothing to the responses at `points`."""
+        spurious = self.residuals > _UNCONVERGED * self.sizes
         factors = self._functions(points)
         for j in np.flatnonzero(spurious):
             images = factors @ (self._model.images @ self.candidates.right[:, j])
@@ -77,7 +81,7 @@ class Ritz:
 
     @np.errstate(all="ignore")
     def allowed(self, tol: float, aims: Array, symmetric: bool) -> Array:
-        """The residuals at which each has its vector and its value within `aims` times `tol`."""
+        """Return the residuals that put each vector and value within `aims` times `tol`."""
         accuracy = self._piece.accuracy(self.values, tol)
         if symmetric:  # Then the error is the square of the bound over the gap.
             accuracy = np.maximum(accuracy, np.sqrt(accuracy * self.gaps()))
@@ -88,10 +92,11 @@ class Ritz:
         return np.fmax(allowed, np.fmax(aims * outside, rounded))
 
     def gaps(self) -> Array:
+        """Return each value's distance from the nearest other that is not a copy of it."""
         distances = np.abs(self.values[:, None] - self.values)
         distances[distances <= _COPIES * self._piece.radius] = np.inf
         return distances.min(axis=1, initial=self._piece.radius)
 
 
-def _narrowed(values: Array) -> Array:
+def _real_if_possible(values: Array) -> Array:
     return values if values.imag.any() else values.real

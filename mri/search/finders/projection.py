@@ -5,6 +5,9 @@
    been counted needs no probes, but only that many converged pairs.
 3. Solve the small eigenproblem, and grow until its pairs in the piece have converged.
 4. Offer them to the gate, and improve what it asks for.
+
+This is a nonlinear Arnoldi method (Voss, BIT 44, 2004). See `preconditioned` for the steps that
+differ when a definite pencil has a preconditioner in place of factors.
 """
 
 import operator
@@ -32,15 +35,15 @@ from mri.reduced.krylov import Arnoldi, RationalKrylov
 from mri.reduced.shifts import centroid
 from mri.search.finders import small
 from mri.search.finders.candidates import Ritz
+from mri.search.finders.preconditioned import GUARDS, Davidson
 from mri.search.ledger import log
 from mri.search.model.small import ROUNDING, SmallModel
-from mri.search.model.system import Inexact
 from mri.search.model.terms import Model, Terms, model_of
 from mri.search.piece import SCALED_DEPTH, Piece
 from mri.surrogate import Patch
 
-_MOST, _MOST_IF_THICK = 80, 160
-"""A piece that is counted to hold more is split at once, as its cost grows faster than that."""
+_MOST, _MOST_IF_COSTLY = 80, 160
+"""A piece with more eigenvalues is split at once. The second limit holds for costly factors."""
 _MANY = 1000
 """A search for so many eigenvalues is announced as a long one."""
 _KEPT = 0.75
@@ -52,12 +55,11 @@ _REUSED = 150
 _STEERING = 12
 """So many test points steer the growth. The others are tried only afterwards."""
 _AIMS = 0.5, 0.01, 0.0
-"""The shares of the tolerance to aim for, each time that the gate wants a pair to be better."""
+"""The share of the tolerance to aim for, by how often the gate has found a pair inaccurate."""
 _PASSES = 30
+"""The most rounds of offers to the gate, and of growth before each offer."""
 _UNEVEN = 1e8
-"""Rows that differ more than this in size would drown the small ones in the large ones' errors."""
-_GUARDS, _MOST_BY_ITERATION = 4, 120
-"""A preconditioner converges so many pairs beyond the interval, and finds at most so many."""
+"""Rows that differ more than this in size would lose the small ones in the large ones' errors."""
 
 
 class _TooCoarse(Exception):
@@ -66,7 +68,7 @@ class _TooCoarse(Exception):
 
 @dataclass(frozen=True)
 class Projection:
-    """Rank 0's side. `slope` and `promised` are for the gate."""
+    """The finder, which runs on rank 0. `slope` and `promised` are passed on to the gate."""
 
     terms: Terms
     structure: Structure
@@ -78,13 +80,13 @@ class Projection:
     promised: bool
 
     def search(self, piece: Piece) -> None:
+        """Search with a cheap fit of T, and again with the closest one if that is too coarse."""
         terms = self.terms
         self.workers.ledger.report("approximating T")
-        terms.rescale(piece.landmarks(1), always=piece.zooms > 0)
+        terms.rescale(piece.scaling_points(1), always=piece.zooms > 0)
         # An error in T moves eigenvalues by that share of the piece, if they are well conditioned.
-        share = (
-            0.05 * min(self.tol, 1e-8) * float(np.clip(piece.distance(0.0) / piece.radius, 0.01, 1))
-        )
+        distance = float(np.clip(piece.distance(0.0) / piece.radius, 0.01, 1))
+        share = 0.05 * min(self.tol, 1e-8) * distance
         if piece.zooms or not (terms.symmetric or terms.hermitian):
             share = 0.0
         for accuracy in (share, 0.0):
@@ -103,7 +105,7 @@ class Projection:
 
 
 class _Search:
-    """The state of one piece."""
+    """The search of one piece, with one model of T."""
 
     def __init__(self, finder: Projection, piece: Piece, fit: Model) -> None:
         self._finder, self._piece, self._fit = finder, piece, fit
@@ -117,30 +119,33 @@ class _Search:
         small_enough = model.is_begun and model.size <= _REUSED and not finder.slope
         model.begin(functions(points[0]), keep=small_enough or not piece.path)
         model.resume()
-        self._is_warm = model.size > 0
-        if not self._is_warm and np.any(piece.distance(system.shifts) > piece.radius):
+        self._reuses_basis = model.size > 0
+        if not self._reuses_basis and np.any(piece.distance(system.shifts) > piece.radius):
             system.discard()
-        self._probe((3 if system.real else 2) + finder.terms.rescaled)
-        pencil, lone = self._gate.pencil, system.groups == 1 and system.is_thick()
+        self._probe(3 if system.real else 2, spare=finder.terms.rescaled)
+        pencil = self._gate.pencil
         recurrence = Arnoldi(pencil.slope) if pencil else RationalKrylov(functions, piece)
-        start = centroid(piece, functions, system.sizes) if lone else piece.center
+        has_one_shift = system.groups == 1 and system.is_thick()
+        start = centroid(piece, functions, system.sizes) if has_one_shift else piece.center
         self._growth = Growth(finder.workers, piece, functions, recurrence, start)
+        self._davidson = Davidson(finder.workers, self._gate, piece, functions)
         self._points: list[complex] = []
-        """Where the probes' residuals must be small; none if a count makes up for them."""
-        self._troubles: list[tuple[complex, int]] = []
-        """Each value that the gate has found inaccurate, and how often."""
+        """Where the probes' residuals must be small. It is empty if a count replaces them."""
+        self._inaccurate: list[tuple[complex, int]] = []
+        """Each value that the gate has found inaccurate, and at which attempt."""
         self._effort, self._certificate = 0, CERTIFICATE
         self._patch: Patch | None = None
         self._solved: tuple[tuple, Ritz] | None = None
 
     def run(self) -> tuple[Answer, Patch | None]:
+        """Offer pairs until the gate asks for no more. Returns its answer and the surrogate."""
         self._require_even_rows()
         self._start()
         asked = Improve()
         for _ in range(_PASSES):
             size = self._model.size
             found, proposed = self._converge()
-            attempts = max((n for _, n in self._troubles), default=0)
+            attempts = self._attempts()
             if asked.values and self._model.size == size and attempts < len(_AIMS):
                 self._improve(asked)  # The gate would only say the same again.
                 continue
@@ -151,28 +156,34 @@ class _Search:
                 unused = isinstance(answer, Split) or self._piece.zooms
                 return answer, None if unused else self._surrogate(found, proposed)
             log.debug("with %d vectors, the gate asks for %s", self._model.size, answer)
-            self._improve(asked := answer)
+            asked = answer
+            self._improve(asked)
         raise Unresolved(Cause.NOT_CONVERGED.at(self._piece.point(self._piece.center)))
 
     def salvage(self, failure: Exception) -> Answer:
-        """The answer for a search that has failed, with the pairs that have converged even so."""
+        """Return the answer for a failed search, with the pairs that have converged even so."""
         if self._ledger.remaining < 1 and not isinstance(failure, OutOfBudget):
             failure = self._ledger.shortage()  # More factorizations might have done it.
         if isinstance(failure, Hopeless) and self._model.size:
-            try:
+            with suppress(*gate.FAILURES):
                 self._model.update()
                 found = self._extract()
-                return self._gate.salvage(
-                    self._proposal(found, found.distances == 0, True), failure
-                )
-            except gate.FAILURES:
-                pass
+                proposal = self._proposal(found, found.distances == 0, exhausted=True)
+                return self._gate.salvage(proposal, failure)
         return gate.refuse(failure)
 
+    def _attempts(self) -> int:
+        """Return how often the gate has asked for more accurate pairs."""
+        return max((n for _, n in self._inaccurate), default=0)
+
     def _start(self) -> None:
+        """Count the eigenvalues if possible, and choose the probes and their test points."""
         system, growth, piece = self._system, self._growth, self._piece
         if system.iterative and self._gate.definite:
-            return self._start_iteration()
+            self._davidson.make_preconditioner()
+            growth.may_refactorize = False
+            self._probe(2 * GUARDS)
+            return
         count = self._count()
         if count is None or not self._gate.definite:
             if count is not None:  # Then a probe only grows the basis, and need prove nothing.
@@ -181,23 +192,24 @@ class _Search:
             return
         # A wide block needs more vectors in all, which only large factors' block solves repay.
         width = np.clip(count / (6 if system.is_thick() else 15), 2, 8)
-        self._probe(int(width) + self._finder.terms.rescaled)
-        if not self._is_warm:
+        self._probe(int(width), spare=self._finder.terms.rescaled)
+        if not self._reuses_basis:
             width = self._model.loads.shape[1] * system.groups
             steps = int(np.ceil((1.5 * count + 8) / width))
-            # Live factors are at an end, where they need more steps than in the middle.
+            # The count has left factors at an end, which need more steps than ones in the middle.
             if system.shifts and growth.cost() < steps / 2 and self._ledger.remaining >= 1:
                 system.discard()
             growth.advance(steps)
 
     def _count(self) -> int | None:
-        """The number of eigenvalues, apart from kernels. If it is large, the piece is split."""
+        """Count the eigenvalues, apart from kernels. If there are many, have the piece split."""
         piece, facts, judge = self._piece, self._ledger.facts, self._gate
-        most = _MOST_IF_THICK if self._system.is_thick() else _MOST
+        most = _MOST_IF_COSTLY if self._system.is_thick() else _MOST
         judge.take_count(most)
         before = facts.counts.get(piece.path[:-1], np.inf) if piece.path else np.inf
-        doubtful = judge.count is None or judge.count > max(most, _KEPT * before)
-        if judge.counts and doubtful and piece.distance(0.0) == 0 and not facts.zero_is_measured:
+        may_have_kernel = judge.count is None or judge.count > max(most, _KEPT * before)
+        holds_zero = piece.distance(0.0) == 0
+        if judge.counts and may_have_kernel and holds_zero and not facts.zero_is_measured:
             facts.zero_is_measured = True
             if judge.measure_eigenspace(0.0) > LISTED:
                 judge.take_count(most)
@@ -210,46 +222,17 @@ class _Search:
         if count <= most:
             return count
         facts.counts[piece.path] = count
-        if (
-            len(piece.path) % _CUTS == 0
-            and piece.path
-            and facts.counts.get(piece.path[:-_CUTS]) == count
-        ):
+        is_due = piece.path and len(piece.path) % _CUTS == 0
+        if is_due and facts.counts.get(piece.path[:-_CUTS]) == count:
             return None
         raise Unresolved(Cause.TOO_MANY.at(piece.point(piece.center)))
-
-    def _start_iteration(self) -> None:
-        """A preconditioner serves only at the low end of a spectrum, so it is made just below 0."""
-        from mri.linalg.iterative import has_method
-
-        piece, judge = self._piece, self._gate
-        near = min(0.0, piece.lower.real) if judge.top > 0 else max(0.0, piece.upper.real)
-        below = judge.oriented(near) - 0.02 * (judge.oriented(judge.top) - judge.oriented(near))
-        # The outer iteration is a Krylov method itself, so it needs no inner one.
-        inexact = Inexact(self._system.real, bare=not has_method())
-        self._system.factorize([piece.point(near)], [below], inexact)
-        self._growth.may_refactorize = False
-        self._previous = np.zeros((0, 0))
-        self._probe(2 * _GUARDS)
 
     def _converge(self) -> tuple[Ritz, Array]:
         """Grow until the sketch shows nothing that the gate would refuse."""
         model, growth, judge = self._model, self._growth, self._gate
         for _ in range(_PASSES):
             if self._points:
-                clear = [z for z in self._points if not covered(judge.disks, z)]
-                self._points = clear or edge_points(self._piece, judge.disks, 0)
-                if not self._points:
-                    raise Stuck(Cause.POLE.at(self._piece.center))
-                # Locating the eigenvalues must leave room to converge them.
-                growth.most = (150 + 15 * model.loads.shape[1]) * (1 if judge.count is None else 4)
-                growth.most = max(
-                    growth.most * self._system.groups, model.size + 50 * self._is_warm
-                )
-                growth.satisfy(
-                    self._responses(self._points, self._certificate), self._report_probes
-                )
-                growth.most *= 2
+                self._converge_probes()
                 self._look_for_kernel()
             else:
                 growth.satisfy(self._pencil_pairs, self._report_pairs)
@@ -268,6 +251,19 @@ class _Search:
         found = self._extract()
         return found, self._choose(found)
 
+    def _converge_probes(self) -> None:
+        """Grow until the probes' residuals are small, which locates the eigenvalues."""
+        model, growth, judge = self._model, self._growth, self._gate
+        clear = [z for z in self._points if not covered(judge.disks, z)]
+        self._points = clear or edge_points(self._piece, judge.disks, 0)
+        if not self._points:
+            raise Stuck(Cause.POLE.at(self._piece.center))
+        per_group = (150 + 15 * model.loads.shape[1]) * (1 if judge.count is None else 4)
+        least = model.size + (50 if self._reuses_basis else 0)
+        growth.most = max(per_group * self._system.groups, least)
+        growth.satisfy(self._responses(self._points, self._certificate), self._report_probes)
+        growth.most *= 2  # The other half is the room in which the pairs converge.
+
     def _look_for_kernel(self) -> None:
         """Rounding errors bring ever more of a kernel into the basis, so it is best found early."""
         facts, matrices = self._ledger.facts, self._model.matrices
@@ -285,6 +281,7 @@ class _Search:
                     self._points += edge_points(self._piece, self._gate.disks, 0)[-4:]
 
     def _improve(self, asked: Improve) -> None:
+        """Take on what the gate asks for, so that the next pass meets it."""
         if asked.candidates:
             self._effort += 1
         if asked.probes:
@@ -292,15 +289,15 @@ class _Search:
         if set(asked.points) & set(self._points):  # The gate sees more there than the sketch does.
             self._certificate /= 10
         self._points += [z for z in asked.points if z not in self._points]
-        if (asked.probes and self._gate.count is None) or not any(asked):
-            self._points += (
-                [] if self._system.iterative else edge_points(self._piece, self._gate.disks, 0)
-            )
-        attempts = 1 + max((n for _, n in self._troubles), default=0)
-        self._troubles += [(z, attempts) for z in asked.values]
+        needs_edge = (asked.probes and self._gate.count is None) or not any(asked)
+        if needs_edge and not self._system.iterative:
+            self._points += edge_points(self._piece, self._gate.disks, 0)
+        attempts = self._attempts() + 1
+        self._inaccurate += [(z, attempts) for z in asked.values]
 
-    def _probe(self, count: int) -> None:
-        self._system.probe(count)
+    def _probe(self, count: int, spare: bool = False) -> None:
+        """Use `count` probes. A piece with its own scales needs a `spare` for the surrogate."""
+        self._system.probe(count + 1 if spare else count)
         self._model.reload()
 
     def _require_even_rows(self) -> None:
@@ -308,11 +305,11 @@ class _Search:
         coefficients = self._functions(np.array(edge_points(piece, [], 0)[:8]))
         # One point may be near a pole of T, or a zero of a row. Halves get their own scales.
         if not piece.zooms and sorted(self._system.unevenness(coefficients))[-2] > _UNEVEN:
-            doubt = Unresolved if len(piece.path) < SCALED_DEPTH else Stuck
-            raise doubt(Cause.UNEVEN.at(piece.point(piece.center), what="T's rows"))
+            failure = Unresolved if len(piece.path) < SCALED_DEPTH else Stuck
+            raise failure(Cause.UNEVEN.at(piece.point(piece.center), what="T's rows"))
 
     def _small_model(self) -> SmallModel:
-        """The projection. Long vectors see only a share of T's errors, as those are random."""
+        """Return the projection. It inherits only a share of T's errors, as those are random."""
         functions, error, rows = self._functions, self._fit.error, self._system.layout.size
         sizes, matrices = self._sizes, self._model.matrices
 
@@ -324,96 +321,74 @@ class _Search:
         return SmallModel(functions, matrices, errors, np.ones(matrices.shape[1:]), disks=disks)
 
     def _extract(self) -> Ritz:
-        """The small eigenproblem's solution, which stands until the model changes."""
+        """Return the Ritz pairs, which are computed again only if the model has changed."""
         state = self._model.matrices, self._model.loads, self._effort, len(self._gate.disks)
         if not (self._solved and all(map(operator.is_, state, self._solved[0]))):
             self._solved = state, self._solve()
         return self._solved[1]
 
     def _solve(self) -> Ritz:
+        """Solve the small problem: as a definite pencil, or by the next of `small.proposals`."""
         model, piece, functions = self._model, self._piece, self._functions
-        pairs = (
-            None
-            if self._effort
-            else ritz.of_definite_pencil(model, functions, self._gate.pencil, piece)
-        )
+        pairs = None
+        if not self._effort:
+            pairs = ritz.of_definite_pencil(model, functions, self._gate.pencil, piece)
         if pairs is not None:
             roots, vectors = pairs
             near = piece.distance(roots) <= piece.radius
             near[:, 0] |= self._system.iterative
             # Each eigenvalue's nearest root comes before all other roots.
             order, columns = np.nonzero(near.T)
-            vectors, self._patch, self._firsts = vectors[:, columns], None, int(np.sum(order == 0))
+            vectors, self._patch = vectors[:, columns], None
             candidates = Candidates(roots[columns, order], vectors, vectors)
+            principal = int(np.sum(order == 0))
         else:
-            attempts = small.proposals(
-                self._small_model(), piece, model.loads, 1e-14, piece.rng(self._finder.seed), False
-            )
+            rng = piece.rng(self._finder.seed)
+            attempts = small.proposals(self._small_model(), piece, model.loads, 1e-14, rng, False)
             attempt = next(islice(attempts, self._effort, None), None)
             if attempt is None:
                 raise Unresolved(Cause.NOT_CONVERGED.at(piece.point(piece.center)))
             candidates, self._patch = attempt
-            self._firsts = len(candidates.values)
-        return Ritz(model, functions, self._sizes, piece, candidates)
+            principal = len(candidates.values)
+        return Ritz(model, functions, self._sizes, piece, candidates, principal)
 
     def _choose(self, found: Ritz) -> Array:
-        """Which pairs to converge and to offer."""
+        """Return a mask of the pairs to converge and to offer."""
         proposed, allowed = found.may_be_inside(), ~covered(self._gate.disks, found.values)
         if self._points:
             points = np.array(edge_points(self._piece, self._gate.disks, 0))
             return proposed & allowed & ~found.are_spurious(points)
         if self._system.iterative:
-            return (self._beyond_top(found) <= 0) & (
-                np.arange(len(proposed)) < self._firsts
-            ) | proposed
+            return self._davidson.are_below_top(found) | proposed
         # A count says how many there are. Any further ones inside are spurious, and converge last.
-        firsts = np.flatnonzero(allowed[: self._firsts])
+        firsts = np.flatnonzero(allowed[: found.principal])
         order = np.lexsort((found.bounds[firsts], self._gate.distances(found.values[firsts])))
         chosen = np.zeros(len(proposed), dtype=bool)
         chosen[firsts[order[: self._gate.count]]] = True
+        # The other roots of g(z) = μ have the same vector.
         right = found.candidates.right
-        twins = np.abs(right.conj().T @ right[:, chosen]).max(axis=1, initial=0) > 1 - 1e-12
-        return chosen | (twins & proposed)
-
-    def _beyond_top(self, found: Ritz) -> Array:
-        """How far each value is beyond the interval, in g and as a share of g's range there."""
-        assert self._gate.pencil is not None
-        points = np.append(found.values, [self._gate.top, self._piece.center.real])
-        *g, top, middle = self._functions(points)[:, self._gate.pencil.index].real
-        return (np.array(g) - top) / (top - middle)
+        parallel = np.abs(right.conj().T @ right[:, chosen]).max(axis=1, initial=0) > 1 - 1e-12
+        return chosen | (parallel & proposed)
 
     def _allowed(self, found: Ritz) -> Array:
+        """Return each pair's target residual, which is lower where the gate has asked for more."""
         finder, aims = self._finder, np.full(len(found.values), _AIMS[0])
-        for value, attempts in self._troubles:
+        for value, attempts in self._inaccurate:
             near = np.abs(found.values - value) <= 1e-4 * self._piece.radius + 10 * found.bounds
             aims[near] = np.minimum(aims[near], _AIMS[min(attempts, len(_AIMS) - 1)])
         return found.allowed(finder.tol, aims, finder.terms.symmetric or finder.terms.hermitian)
 
     def _pencil_pairs(self) -> Residuals:
-        """The demand of a definite pencil, whose small problem is cheap enough to solve anew."""
+        """Return a definite pencil's residuals. Its small problem is cheap to solve each time."""
         model, found = self._model, self._extract()
         chosen, allowed = self._choose(found), self._allowed(found)
         if self._system.iterative:
-            if chosen.sum() > _MOST_BY_ITERATION:
-                detail = (
-                    f"over {_MOST_BY_ITERATION} eigenvalues lie below the interval's end, and a "
-                    "preconditioner finds them from the lowest up; leave out -ksp_type and -pc_type"
-                )
-                raise Hopeless(Cause.PRECONDITIONER.at(detail=detail))
-            beyond = np.where(chosen, np.inf, self._beyond_top(found))[: self._firsts]
-            guards = np.argsort(beyond)[: max(_GUARDS, chosen.sum() // 4)]
-            # A pair beyond the end is left alone once its error is small beside its distance.
-            clear = 0.05 * found.distances / found.conditions
-            allowed[guards], chosen[guards] = np.maximum(allowed, clear)[guards], True
-            if self._restart(found.candidates.right[:, chosen]):
+            self._davidson.add_guards(found, chosen, allowed)
+            if self._davidson.restart(found.candidates.right[:, chosen]):
                 return self._pencil_pairs()
-        vectors = found.candidates.right[:, chosen]
-        parts = [
-            demands.eigenpairs(
-                model, found.values[chosen], found.factors[chosen], vectors, allowed[chosen]
-            )
-        ]
-        if not (self._is_warm or self._system.iterative):
+        values, vectors = found.values[chosen], found.candidates.right[:, chosen]
+        parts = [demands.eigenpairs(model, values, found.factors[chosen], vectors, allowed[chosen])]
+        if not (self._reuses_basis or self._system.iterative):
             # The result's surrogate needs the first probe, though only roughly.
             enough = np.full(model.loads.shape[1], np.inf)
             enough[0] = 1e-4 * np.sqrt(self._system.layout.dimension)
@@ -421,36 +396,23 @@ class _Search:
             parts.append(demands.responses(model, points, self._functions(points), enough))
         return Residuals.joined(parts)
 
-    def _restart(self, vectors: Array) -> bool:
-        """Keep only the Ritz vectors of this step and the last, if the basis is large.
-
-        This is GD+k (Stathopoulos, SIAM J. Sci. Comput. 29, 2007), whose recurrence is LOBPCG's.
-        """
-        previous, self._previous, size = self._previous, vectors, self._model.size
-        if size <= 4 * vectors.shape[1] + _GUARDS:
-            return False
-        previous = np.pad(previous, [(0, size - len(previous)), (0, 0)])
-        self._model.compress(np.linalg.qr(np.hstack([vectors, previous]))[0])
-        self._previous = np.zeros((0, 0))
-        return True
-
     def _followed(self, found: Ritz, proposed: Array) -> Demand:
-        """The pairs that are farthest from converging steer the growth for all."""
+        """Demand that the worst of the proposed pairs converge. The others gain from that too."""
         allowed = self._allowed(found)
         with np.errstate(all="ignore"):
-            excess = np.nan_to_num(
-                proposed * found.residuals / np.maximum(allowed, FLOOR * found.sizes)
-            )
+            ratios = found.residuals / np.maximum(allowed, FLOOR * found.sizes)
+            excess = np.nan_to_num(np.where(proposed, ratios, 0))
         worst = np.argsort(-excess)[: min(_STEERING, np.sum(excess > 1))]
         values, vectors = found.values[worst], found.candidates.right[:, worst]
         reaches = np.minimum(found.gaps() + 10 * found.bounds, self._piece.radius / 10)[worst]
         return ritz.Followed(self._model, self._functions, values, vectors, allowed[worst], reaches)
 
     def _rings(self, found: Ritz) -> Demand:
-        """Exact responses round a troublesome cluster put its generalised eigenvectors into Q."""
+        """Demand exact responses round inaccurate clusters, to put their Jordan chains into Q."""
         radius = self._piece.radius / 20
         points: list[complex] = []
-        for value, _ in self._troubles if self._points else []:
+        inaccurate = self._inaccurate if self._points else []
+        for value, _ in inaccurate:
             clustered = np.sum(np.abs(found.values - value) < radius / 10) > 1
             if clustered and not np.any(np.abs(np.subtract(points, value)) < 1.1 * radius):
                 points += (value + radius * np.exp(2j * np.pi * (np.arange(5) + 0.3) / 5)).tolist()
@@ -462,6 +424,7 @@ class _Search:
         return lambda: demands.responses(self._model, places, factors, allowed)
 
     def _unmet(self, points: list[complex]) -> list[complex]:
+        """Return the points at which some probe's residual is still too large."""
         residuals = self._responses(points)()
         norms = np.linalg.norm(residuals.sketch(self._model), axis=0)
         return np.unique(residuals.points[~(norms <= CERTIFICATE)]).tolist()
@@ -474,14 +437,13 @@ class _Search:
         )
 
     def _surrogate(self, found: Ritz, proposed: Array) -> Patch:
-        """On few vectors, as each will become a long one: eigenvectors, and responses."""
+        """Make the surrogate on only the eigenvectors and a few responses, to save memory."""
         model, piece = self._model, self._piece
-        patch = self._patch or small.response(
-            self._small_model(), piece, model.loads[:, 0], piece.rng(0)
-        )
-        responses = self._responses(edge_points(piece, [], 0))().coordinates[
-            :, :: model.loads.shape[1]
-        ]
+        patch = self._patch
+        if patch is None:
+            patch = small.response(self._small_model(), piece, model.loads[:, 0], piece.rng(0))
+        on_edge = self._responses(edge_points(piece, [], 0))()
+        responses = on_edge.coordinates[:, :: model.loads.shape[1]]
         columns = np.hstack([responses, found.candidates.right[:, proposed]])
         if self._system.real and np.iscomplexobj(columns):
             columns = np.hstack([columns.real, columns.imag])
