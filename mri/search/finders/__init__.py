@@ -1,1 +1,1 @@
-"""The finders, which propose eigenpairs. They may be heuristic: nothing they say is believed."""
+"""The finders, which propose eigenpairs. They may be heuristic, since the gate checks all."""

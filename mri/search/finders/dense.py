@@ -27,14 +27,13 @@ from mri.surrogate import Patch
 def propose(
     source: Source, piece: Piece, tol: float, seed: int, rhs: Array | None = None
 ) -> tuple[Examination, Patch]:
-    """The first candidates in which the gate sees no flaw, or else the last that are complete."""
+    """Offer candidates until the gate sees no flaw, or else return the last complete ones."""
     model = model_of(source, piece)
     require_regular(model.small, piece)
     load = np.ones(model.small.size) if rhs is None else model.source.equations(rhs, inverse=True)
     failure, best = Unresolved(Cause.TOO_MANY.at(piece.point(piece.center))), None
-    for candidates, patch in proposals(
-        model.small, piece, (model.left * load)[:, None], tol, piece.rng(seed), True
-    ):
+    loads = (model.left * load)[:, None]
+    for candidates, patch in proposals(model.small, piece, loads, tol, piece.rng(seed), True):
         try:
             best = Examination(model, piece, candidates, tol), patch
         except Unresolved as error:
@@ -52,7 +51,7 @@ def propose(
 
 
 def complete(examination: Examination, source: Source, tol: float, seed: int) -> Examination:
-    """Have its pairs checked, and search the windows that it needs."""
+    """Have the gate check the pairs, and search the windows that it asks for."""
     for window in examination.check_pairs():
         log.debug("a window of radius %.1e round %s", window.piece.radius, window.piece.center)
         seen: Examination | Exception
@@ -79,7 +78,7 @@ class Recorder:
 
 
 class Dense:
-    """Rank 0's side."""
+    """The finder, which runs on rank 0."""
 
     def __init__(
         self,

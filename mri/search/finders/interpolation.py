@@ -21,7 +21,7 @@ from mri.rational.loewner import Realization
 from mri.search.finders import dense
 from mri.search.finders.snapshots import Snapshots, interpolants, next_point
 from mri.search.ledger import Ledger, log
-from mri.search.model.fit import first_samples, trouble
+from mri.search.model.fit import densest_poles, first_samples
 from mri.search.model.noise import require_analytic, solver_noise
 from mri.search.model.sources import Inverted
 from mri.search.piece import Piece
@@ -38,7 +38,7 @@ _WIDER = 100
 
 @dataclass(frozen=True)
 class Interpolation:
-    """Rank 0's side. There is a `counter` only if inertia is valid."""
+    """The finder, which runs on rank 0. It has a `counter` only if inertia is valid."""
 
     snapshots: Snapshots
     instruments: Instruments
@@ -52,14 +52,14 @@ class Interpolation:
         try:
             answer = search.run()
         except gate.FAILURES as error:
-            examination = search.examination
-            answer = (examination and examination.answer(None, error)) or gate.refuse(error)
+            salvaged = search.examination.answer(None, error) if search.examination else None
+            answer = salvaged or gate.refuse(error)
         self.instruments.large.close()
         self.snapshots.record(answer, None if isinstance(answer, Split) else search.patch)
 
 
 class _Search:
-    """The state of one piece."""
+    """The search of one piece."""
 
     def __init__(self, finder: Interpolation, piece: Piece) -> None:
         self._finder, self._piece, self._snapshots = finder, piece, finder.snapshots
@@ -70,6 +70,7 @@ class _Search:
         self.patch: Patch | None = None
 
     def run(self) -> Answer:
+        """Offer fits to the gate until it has an answer, with more probes or samples each time."""
         piece, finder, snapshots = self._piece, self._finder, self._snapshots
         dimension, count = snapshots.layout.dimension, None
         snapshots.begin(min(_PROBES, dimension + 1))
@@ -94,7 +95,8 @@ class _Search:
                 continue
             finder.ledger.report("checking the pairs against T", examination.total, 1.0)
             self.examination = examination
-            if isinstance(asked := examination.check_pairs(attempt < _PATIENT), Improve):
+            asked = examination.check_pairs(attempt < _PATIENT)
+            if isinstance(asked, Improve):
                 for z in asked.points:
                     self._take(z)
                 continue
@@ -110,6 +112,7 @@ class _Search:
         return all(examination.predicts(*self._take(z)) for z in points)
 
     def _look_closer(self, examination: Examination, window: Window) -> None:
+        """Search a cluster's window on a small compression of T⁻¹, and tell the gate."""
         piece, finder, large = self._piece, self._finder, self._finder.instruments.large
         value, copies, error, _ = window.cluster
         widest = min(max(window.gap / 2, 3 * error), piece.radius / 4)
@@ -119,11 +122,8 @@ class _Search:
             part = piece.window(value, reach + 2 * float(piece.region.distance(value)))
             log.debug("a window of radius %.1e and width %d at %s", part.radius, width, value)
             try:
-                part.near(
-                    part.generic(1, part.rng(0))[0],
-                    part.radius / 20,
-                    lambda z: large.focus(z, width),
-                )
+                (start,) = part.generic(1, part.rng(0))
+                part.near(start, part.radius / 20, lambda z: large.focus(z, width))
                 source = Inverted(large.compressed)
                 seen = dense.propose(source, part, finder.tol, finder.seed)[0]
                 dense.complete(seen, source, finder.tol, finder.seed)
@@ -137,7 +137,7 @@ class _Search:
         examination.settle(window, seen, reach, width)
 
     def _samples(self) -> tuple[list[complex], Array]:
-        """The points to fit, and their coordinates."""
+        """Return the points to fit, and the coordinates of their samples."""
         points, factor = self._snapshots.points, self._snapshots.factor
         used = np.delete(np.arange(len(points)), self._aside)
         blocks = factor.reshape(len(factor), len(points), -1).transpose(1, 0, 2)
@@ -155,7 +155,7 @@ class _Search:
         return columns.reshape(len(points), -1)
 
     def _interpolate(self) -> tuple[Realization, Scale]:
-        """A fit that has predicted a sample, renewed with that sample."""
+        """Sample greedily until a fit predicts a new sample, and then fit that one too."""
         piece, snapshots = self._piece, self._snapshots
         misses: list[float] = []
         if not snapshots.points:
@@ -170,24 +170,19 @@ class _Search:
             fits = interpolants(piece, points, blocks, scale.noise)
             # Of the fits that did well, the one with the fewest poles has the fewest spurious ones.
             good = [fits[level] for level in best if level in fits] or list(fits.values())
-            fit = min(
-                good,
-                key=lambda f: np.sum(piece.distance(_places(piece, f)) < CLOSE * piece.radius),
-            )
+            fit = min(good, key=self._count_close_poles)
             if misses and misses[-1] <= 1:
                 return fit, scale
             recent, earlier = misses[-_STALL:], misses[-2 * _STALL : -_STALL]
             stalled = len(earlier) == _STALL and np.median(recent) > np.median(earlier) / 3
             if stalled and not self._noise and min(misses) * scale.allowed < scale.least:
-                usual = points[np.argsort(np.linalg.norm(blocks, axis=(1, 2)))[len(points) // 2]]
-                self._noise, misses = solver_noise(self._take_aside, piece, usual), []
-                self._noise = max(self._noise, snapshots.nonlinearity(usual))
-                if not scale._replace(noise=self._noise).is_useful:
-                    raise Stuck(Cause.NOISY_SOLVER.at(usual, error=self._noise / scale.norm))
+                self._measure_noise(points, blocks, scale)
+                misses = []
                 continue
             if len(points) >= min(most, _MOST_SAMPLES):
                 require_analytic(self._take_aside, piece)
-                raise Unresolved(Cause.ROUGH.at(trouble(piece, _places(piece, fit)), what="T⁻¹"))
+                place = densest_poles(piece, _poles(piece, fit))
+                raise Unresolved(Cause.ROUGH.at(place, what="T⁻¹"))
             z, block = self._take(next_point(piece, points, fit))
             x = piece.scaled(z).item()
             tried = {level: scale.miss(each, x, block) for level, each in fits.items()}
@@ -195,23 +190,30 @@ class _Search:
             enough = 1 if misses[-1] <= 1 else 10 * misses[-1]
             best = [level for level, miss in tried.items() if miss <= enough]
 
+    def _count_close_poles(self, fit: Realization) -> int:
+        piece = self._piece
+        return int(np.sum(piece.distance(_poles(piece, fit)) < CLOSE * piece.radius))
+
+    def _measure_noise(self, points: list[complex], blocks: Array, scale: Scale) -> None:
+        """Measure the solver's noise at the sample of median size, and give up if it is large."""
+        usual = points[np.argsort(np.linalg.norm(blocks, axis=(1, 2)))[len(points) // 2]]
+        self._noise = solver_noise(self._take_aside, self._piece, usual)
+        self._noise = max(self._noise, self._snapshots.nonlinearity(usual))
+        if not scale._replace(noise=self._noise).is_useful:
+            raise Stuck(Cause.NOISY_SOLVER.at(usual, error=self._noise / scale.norm))
+
     def _patch(self, fit: Realization) -> Patch:
-        """On the few vectors that the first probe's response needs."""
+        """Make the surrogate, on the few vectors that the first probe's response needs."""
         piece = self._piece
         first = self._samples()[1][:, : len(fit.outputs), 0].T
         x, states, _ = fit.modes
         near = piece.distance(piece.center + piece.unit * x) <= 0.1 * piece.radius
         columns = np.hstack([first, fit.outputs @ states[:, near]])
         columns = columns if np.iscomplexobj(first) else np.hstack([columns.real, columns.imag])
-        anchor, corners = (
-            piece.center + piece.unit * fit.anchor,
-            np.array([piece.lower, piece.upper]),
-        )
-        patch = Patch(
-            corners, anchor, fit.dynamics / piece.unit, fit.inputs[:, 0], fit.outputs, first
-        )
+        anchor, dynamics = piece.center + piece.unit * fit.anchor, fit.dynamics / piece.unit
+        patch = Patch(piece.corners, anchor, dynamics, fit.inputs[:, 0], fit.outputs, first)
         return patch.within(columns, 1e-9)
 
 
-def _places(piece: Piece, fit: Realization) -> Array:
+def _poles(piece: Piece, fit: Realization) -> Array:
     return piece.center + piece.unit * fit.poles

@@ -37,10 +37,10 @@ class ShiftInvert:
 
 
 def pencil(model: SmallModel) -> tuple[Array, Array]:
-    """A and B in the scaled variable, with T's equation first and all rows of like size."""
+    """Return A and B in the scaled variable, with T's equation first and rows of like size."""
     M, N, C, D, _ = model.functions.recurrence()
     top = [np.hstack(list(model.combine(part.T))) for part in (C, D)]
     scale, eye = np.linalg.norm(np.hstack(top), axis=1, keepdims=True) + 1e-300, np.eye(model.size)
-    return np.vstack([top[0] / scale, np.kron(M, eye)]), np.vstack(
-        [top[1] / scale, np.kron(N, eye)]
-    )
+    first = np.vstack([top[0] / scale, np.kron(M, eye)])
+    second = np.vstack([top[1] / scale, np.kron(N, eye)])
+    return first, second

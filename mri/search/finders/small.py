@@ -10,13 +10,14 @@
 The thresholds here are empirical. They affect only how often the gate sends a piece back.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.linalg as la
 from numpy.linalg import norm
 
 from mri.check.perturbation import Candidates, Estimates, estimate, groups
+from mri.check.projected import REACH
 from mri.parallel import Array
 from mri.rational.dense import Inverse
 from mri.rational.loewner import Realization, loewner
@@ -25,8 +26,6 @@ from mri.search.model.small import SmallModel
 from mri.search.piece import EPS, Piece
 from mri.surrogate import Patch
 
-REACH = 0.1
-"""Candidates are polished up to this share of the radius outside the piece."""
 _CHEAP, _AFFORDABLE = 160, 800
 """The sizes up to which a linearisation is tried first, and at all."""
 _WIDTHS, _SAMPLES, _WIDEST_PENCIL = (6, 24, 128), (22, 36, 56, 90), 1000
@@ -35,6 +34,7 @@ _BESIDE, _CLOSER, _DEEPEST = 0.02j, 7, 3
 """A fit is tested at this offset from its poles, as a share of the piece. Where it fails, it is
 made again on a window that is this many times smaller, up to this many times."""
 _ROUNDS = 5
+"""The most rounds of polishing."""
 _WIDEST, _LARGEST = 0.2, 64
 """A group that is wider, as a share of the piece, or larger is no cluster but spurious poles."""
 _GOOD, _HOPELESS = 10, 1e4
@@ -44,21 +44,21 @@ _GOOD, _HOPELESS = 10, 1e4
 def proposals(
     model: SmallModel, piece: Piece, rhs: Array, tol: float, rng: np.random.Generator, whole: bool
 ) -> Iterator[tuple[Candidates, Patch]]:
-    """Ever costlier attempts, each with the response to the first column of `rhs`.
+    """Yield ever costlier attempts, each with the response to the first column of `rhs`.
 
-    The others tell how many copies of an eigenvalue to expect.
-
-    With `whole`, the piece may hold a good share of the model's eigenvalues.
+    The number of columns tells how many copies of an eigenvalue to expect. With `whole`, the piece
+    may hold a good share of the model's eigenvalues, which favours the linearisation.
     """
     least, rhs = rhs.shape[1] + 1, rhs[:, 0]
     size = model.size * len(model.functions.recurrence().weights)
-    cheap = size <= _CHEAP or size <= (
-        min(4 * model.size, 2 * _AFFORDABLE)
-        if whole
-        else min(2 * model.size, max(model.size, 2 * _CHEAP))
-    )
+    if whole:
+        limit = min(4 * model.size, 2 * _AFFORDABLE)
+    else:
+        limit = min(2 * model.size, max(model.size, 2 * _CHEAP))
+    cheap = size <= max(_CHEAP, limit)
     if not cheap:
-        for width in _WIDTHS[: 1 + (size > _AFFORDABLE / 2) + (size > _AFFORDABLE)]:
+        fits = 3 if size > _AFFORDABLE else 2 if size > _AFFORDABLE / 2 else 1
+        for width in _WIDTHS[:fits]:
             if found := _by_loewner(model, piece, rhs, min(max(width, least), model.size), rng):
                 yield _polished(model, piece, found[0], tol, rng), found[1]
             if width >= model.size:
@@ -75,7 +75,7 @@ def proposals(
 
 
 def response(model: SmallModel, piece: Piece, rhs: Array, rng: np.random.Generator) -> Patch:
-    """The response to `rhs`, from the linearisation."""
+    """Return T(z)⁻¹ `rhs` as a rational function, from the linearisation."""
     operator = _well_shifted(model, piece, rng)
     return _patch(operator, operator.matrix(), piece, rhs)
 
@@ -83,11 +83,11 @@ def response(model: SmallModel, piece: Piece, rhs: Array, rng: np.random.Generat
 def _patch(operator: ShiftInvert, dynamics: Array, piece: Piece, rhs: Array) -> Patch:
     inputs, eye = np.kron(operator.kernel, operator.solve(rhs)), np.eye(len(rhs))
     outputs = np.kron(operator.weights, eye)
-    return Patch(_corners(piece), operator.shift, dynamics, inputs, outputs, eye)
+    return Patch(piece.corners, operator.shift, dynamics, inputs, outputs, eye)
 
 
 def _well_shifted(model: SmallModel, piece: Piece, rng: np.random.Generator) -> ShiftInvert:
-    """Of three shifts, the one that magnifies least; real if that keeps the arithmetic real."""
+    """Take the one of three random shifts that magnifies least; a real one if that suits."""
     shifts = np.array(piece.generic(3, rng))
     if model.real and abs(piece.center.imag) < piece.radius:
         shifts = shifts.real
@@ -112,18 +112,18 @@ def _by_shift(operator: ShiftInvert, dynamics: Array, piece: Piece) -> Candidate
 def _by_qz(model: SmallModel, piece: Piece) -> Candidates:
     scaled = la.eigvals(*pencil(model), check_finite=False)
     values = model.functions.center + model.functions.unit * scaled
-    return _bare(model, values[_within(piece, values, REACH * piece.radius)])
+    return _without_vectors(model, values[_within(piece, values, REACH * piece.radius)])
 
 
 def _by_loewner(
     model: SmallModel, piece: Piece, rhs: Array, width: int, rng: np.random.Generator
 ) -> tuple[Candidates, Patch] | None:
-    """None unless a fit predicts further samples."""
+    """Return the poles of a Loewner fit and the fit, or None if none predicts further samples."""
     (reference,) = piece.generic(1, rng)
     matrix = model(reference)
     scale = norm(matrix, axis=1, keepdims=True)
-    probes = np.column_stack([rhs, scale * rng.standard_normal((model.size, width))])
-    probes[:, 0] *= (share := norm(scale) / norm(rhs))
+    share = norm(scale) / norm(rhs)
+    probes = np.column_stack([rhs * share, scale * rng.standard_normal((model.size, width))])
     # Preconditioned by T at a reference point, no residue is small merely for T's scaling.
     views = rng.standard_normal((width + 1, model.size)) @ (matrix / scale)
     points = np.array([reference, *piece.spread(_SAMPLES[-1] + 1, [reference])])
@@ -133,7 +133,7 @@ def _by_loewner(
 
     def predicts(fit: Realization, z: complex, response: Array, accuracy: float) -> bool:
         value = views @ response
-        return bool(norm(fit(piece.scaled(z)) - value) < accuracy * norm(value))
+        return bool(norm(fit(piece.scaled(z).item()) - value) < accuracy * norm(value))
 
     for count in [n for n in _SAMPLES if n * width <= _WIDEST_PENCIL or n == _SAMPLES[0]]:
         responses += [Inverse(model(z))(probes) for z in points[len(responses) : count + 2]]
@@ -147,50 +147,70 @@ def _by_loewner(
             break
     else:
         return None
-    poles = piece.center + piece.unit * fit.poles
-    poles = poles[_within(piece, poles, REACH * piece.radius)]
-    # In a generous region all samples may be far from a crowd of eigenvalues, and blur it.
-    doubted = poles[_within(piece, poles, REACH / 10 * piece.radius)]
-    while len(doubted) and piece.zooms < _DEEPEST and not piece.flat:
-        z, doubted = doubted[0] + _BESIDE * piece.radius, doubted[1:]
-        if np.abs(poles - z).min() < abs(_BESIDE) * piece.radius / 10:
-            continue
-        if not predicts(fit, z, Inverse(model(z))(probes), 1e-3):
-            window = piece.window(z, piece.radius / _CLOSER)
-            if closer := _by_loewner(model, window, rhs, width, rng):
-                inner = closer[0].values
-                inside = window.box.contains
-                poles = np.append(poles[~inside(poles)], inner[inside(inner)])
-                doubted = doubted[~inside(doubted)]
+    poles = _confirmed_poles(
+        piece,
+        piece.center + piece.unit * fit.poles,
+        holds=lambda z: predicts(fit, z, Inverse(model(z))(probes), 1e-3),
+        refit=lambda window: _by_loewner(model, window, rhs, width, rng),
+    )
     outputs = np.hstack([responses[j] for j in fit.support]) @ fit.mix
     anchor, inputs = piece.center + piece.unit * fit.anchor, fit.inputs[:, 0] / share
     dynamics, basis = fit.dynamics / piece.unit, np.eye(model.size)
-    return _bare(model, poles), Patch(_corners(piece), anchor, dynamics, inputs, outputs, basis)
+    patch = Patch(piece.corners, anchor, dynamics, inputs, outputs, basis)
+    return _without_vectors(model, poles), patch
+
+
+def _confirmed_poles(
+    piece: Piece,
+    poles: Array,
+    holds: Callable[[complex], bool],
+    refit: Callable[[Piece], tuple[Candidates, Patch] | None],
+) -> Array:
+    """Test a fit beside its poles in the piece, and where it fails take those of a closer fit.
+
+    In a large region all samples may be too far from a cluster to resolve it.
+    """
+    poles = poles[_within(piece, poles, REACH * piece.radius)]
+    untested = poles[_within(piece, poles, REACH / 10 * piece.radius)]
+    while len(untested) and piece.zooms < _DEEPEST and not piece.flat:
+        z, untested = untested[0] + _BESIDE * piece.radius, untested[1:]
+        if np.abs(poles - z).min() < abs(_BESIDE) * piece.radius / 10 or holds(z):
+            continue
+        window = piece.window(z, piece.radius / _CLOSER)
+        if closer := refit(window):
+            inner, inside = closer[0].values, window.box.contains
+            poles = np.append(poles[~inside(poles)], inner[inside(inner)])
+            untested = untested[~inside(untested)]
+    return poles
+
+
+def _pole_distances(model: SmallModel, candidates: Candidates) -> Array:
+    return np.abs(candidates.values[:, None] - model.functions.poles).min(axis=1, initial=np.inf)
 
 
 @np.errstate(all="ignore")
 def _polished(
     model: SmallModel, piece: Piece, candidates: Candidates, tol: float, rng: np.random.Generator
 ) -> Candidates:
+    """Refine the inaccurate candidates, and drop those that are poles or do not converge."""
     candidates = Candidates(*(np.array(part, complex) for part in candidates))
-    poles = model.functions.poles
-    gaps = np.abs(candidates.values[:, None] - poles).min(axis=1, initial=np.inf)
-    wanted = gaps > 1e-13 * piece.radius
+    wanted = _pole_distances(model, candidates) > 1e-13 * piece.radius
     for center, radius in model.disks:
         wanted &= np.abs(candidates.values - center) >= radius
     candidates = candidates.select(wanted)
-    bare = np.flatnonzero(~np.isfinite(candidates.right + candidates.left).all(axis=0))
-    sameness = np.full(len(bare), 1e-8 * piece.radius)
-    for group in groups(candidates.values[bare], sameness) if len(bare) else []:
-        _singular_vectors(model, candidates, bare[group], rng)
+    lacking = np.flatnonzero(~np.isfinite(candidates.right + candidates.left).all(axis=0))
+    if len(lacking):
+        for group in groups(candidates.values[lacking], np.full(len(lacking), 1e-8 * piece.radius)):
+            _singular_vectors(model, candidates, lacking[group], rng)
     for attempt in range(_ROUNDS + 1):
         found = estimate(model, candidates, piece.radius)
-        gaps = np.abs(candidates.values[:, None] - poles).min(axis=1, initial=np.inf)
-        if (artefacts := (gaps < 3 * found.errors) & (gaps < 1e-4 * piece.radius)).any():
+        gaps = _pole_distances(model, candidates)
+        artefacts = (gaps < 3 * found.errors) & (gaps < 1e-4 * piece.radius)
+        if artefacts.any():
             candidates = candidates.select(~artefacts)
             found = estimate(model, candidates, piece.radius)
         poor = _are_poor(model, piece, candidates, found, tol, _GOOD)
-        # Along a cut outside, a fit's poles crowd with candidates that are not worth a step.
+        # Along a cut outside, many candidates lie among the fit's poles and are not worth a step.
         lost = _are_poor(model, piece, candidates, found, max(tol, 1e-8), _HOPELESS)
         poor &= ~lost | _within(piece, candidates.values, REACH / 10 * piece.radius)
         if attempt == _ROUNDS or not poor.any():
@@ -211,7 +231,7 @@ def _are_poor(
     tol: float,
     slack: float,
 ) -> Array:
-    """Whether each is short of a tenth of the tolerance, and `slack` times worse than the noise."""
+    """Mark those that miss a tenth of the tolerance, by more than `slack` times the noise."""
     values = candidates.values
     floor = slack * model.row_noise(values)
     slopes = np.abs(model.functions.slopes(values)) @ norm(model.matrices, axis=(1, 2))
@@ -225,6 +245,7 @@ def _are_poor(
 
 
 def _iterate_rayleigh(model: SmallModel, candidates: Candidates, j: int, gap: float) -> None:
+    """Take a two-sided Rayleigh quotient step in place, of at most half the `gap`."""
     z = candidates.values[j]
     matrix, slope, x, y = model(z), model.slope(z), candidates.right[:, j], candidates.left[:, j]
     inverse = Inverse(matrix)
@@ -244,7 +265,10 @@ def _iterate_subspace(
     attempt: int,
     rng: np.random.Generator,
 ) -> None:
-    """A far shift suits a defective eigenvalue, and a near one the others; the better is kept."""
+    """Refine a cluster in place, by inverse subspace iteration, unless its residuals would grow.
+
+    A far shift suits a defective eigenvalue and a near one the others, so the attempts vary it.
+    """
     values = candidates.values
     center = values[group].mean()
     group = np.flatnonzero(np.abs(values - center) <= 2 * np.abs(values[group] - center).max())
@@ -253,7 +277,8 @@ def _iterate_subspace(
         return
     others = np.append(np.delete(values, group), model.functions.poles)
     gap = np.abs(others - center).min(initial=REACH * piece.radius + 6 * spread)
-    distance = min(gap / 6, [gap / 40, 0, gap][attempt % 3] + 3 * spread + 1e3 * EPS * abs(center))
+    offset = (gap / 40, 0, gap)[attempt % 3]
+    distance = min(gap / 6, offset + 3 * spread + 1e3 * EPS * abs(center))
     operator = ShiftInvert(model, center + distance * np.exp(1j + attempt))
     if len(group) > np.prod(operator.shape) or not gap > 0:
         return
@@ -264,7 +289,8 @@ def _iterate_subspace(
         block = operator(basis.reshape(*operator.shape, -1)).reshape(basis.shape)
         if not np.isfinite(block).all():
             return
-    better = _bare(model, operator.shift + 1 / np.linalg.eigvals(basis.conj().T @ block))
+    inverses = np.linalg.eigvals(basis.conj().T @ block)
+    better = _without_vectors(model, operator.shift + 1 / inverses)
     if not np.isfinite(better.values).all():
         return
     for j in range(len(group)):
@@ -280,15 +306,14 @@ def _iterate_subspace(
 def _singular_vectors(
     model: SmallModel, candidates: Candidates, group: Array, rng: np.random.Generator
 ) -> None:
-    """For values that all but coincide, each from a random start."""
+    """Give vectors to values that all but coincide, by inverse iteration from random starts."""
     inverse = Inverse(model(candidates.values[group[0]]))
     x = _unit(inverse(rng.standard_normal((model.size, len(group)))))
     candidates.left[:, group] = y = _unit(inverse(x, adjoint=True))
     candidates.right[:, group] = _unit(inverse(y)) if len(group) == 1 else x
 
 
-def _bare(model: SmallModel, values: Array) -> Candidates:
-    """Candidates whose vectors are yet to be found."""
+def _without_vectors(model: SmallModel, values: Array) -> Candidates:
     return Candidates(values, *np.full((2, model.size, len(values)), np.nan, complex))
 
 
@@ -306,7 +331,3 @@ def _largest_block(blocks: Array) -> Array:
 def _unit(vectors: Array) -> Array:
     vectors = vectors / np.abs(vectors).max(axis=0, initial=0)
     return vectors / norm(vectors, axis=0)
-
-
-def _corners(piece: Piece) -> Array:
-    return np.array([piece.lower, piece.upper])

@@ -37,10 +37,12 @@ _LEVELS = [1e-2, 1e0, 1e2, 1e4, 1e6]
 
 
 class Snapshots:
-    """The responses to Gaussian probes in one piece, with rows of like size. All is collective."""
+    """The responses to Gaussian probes in one piece, with rows of like size.
+
+    A checkpoint keeps them under `name`. All methods are collective.
+    """
 
     def __init__(self, large: Large, store: Store, ledger: Ledger, seed: int, name: str) -> None:
-        """`name` is that of the samples in a checkpoint."""
         self._large, self._ledger, self._seed, self._name = large, ledger, seed, name
         self._store, self.layout = store, large.layout
         self.rhs = self.layout.probes(seed, 1, 1)[:, 0] / large.scales.left
@@ -68,7 +70,7 @@ class Snapshots:
         self._add(z, self._large.solve(z, self.probes))
 
     def nonlinearity(self, z: complex) -> float:
-        """How far solves at a sample are from linear in the probes: an iterative solver's error.
+        """Measure an iterative solver's error, by how far its solves are from linear in the probes.
 
         Unlike rounding, that changes smoothly with z while the number of iterations stays.
         """
@@ -87,12 +89,12 @@ class Snapshots:
         self._store.record(answer, patches, self._work)
 
     def whole(self, coordinates: Array) -> Array:
-        """The vectors with these coordinates."""
+        """Return the long vectors that have these coordinates."""
         padded = np.pad(coordinates, [(0, self._basis.size - len(coordinates)), (0, 0)])
         return self._sizes * self._basis.combine(padded)
 
     def _add(self, z: complex, response: Array) -> None:
-        if not self.points:  # Unknowns in small units must not drown in the others.
+        if not self.points:  # Unknowns in small units must not be lost beside the others.
             sizes = np.hypot.reduce(np.abs(response), axis=1, keepdims=True, initial=0)
             self._sizes = np.where(sizes > 0, sizes, 1.0)
         self._basis.extend(response / self._sizes)
@@ -108,10 +110,10 @@ class Snapshots:
 def interpolants(
     piece: Piece, points: list[complex], blocks: Array, noise: float
 ) -> dict[float, Realization]:
-    """Fits of `blocks[j]`, the coordinates of the sample at `points[j]`.
+    """Fit the samples, whose coordinates at `points[j]` are `blocks[j]`, in several ways.
 
-    The key is the level of truncation, and 0 for the minimal one. `noise` is that of a
-    sample of the usual size.
+    The key is a Loewner fit's level of truncation, or 0 for the minimal interpolant. `noise` is
+    that of a sample of the usual size.
     """
     x, sizes = piece.scaled(points), np.linalg.norm(blocks, axis=(1, 2))
     anchor, fits = x[np.argsort(sizes)[len(sizes) // 2]], {}
@@ -128,7 +130,6 @@ def interpolants(
 
 
 def next_point(piece: Piece, points: list[complex], fit: Realization) -> complex:
-    """Where 1/|d| is largest."""
-    return piece.spread(1, points, piece.center + piece.unit * fit.poles, 1 / fit.inputs.shape[1])[
-        0
-    ]
+    """Choose the next sample greedily, where 1/|d| is largest."""
+    poles = piece.center + piece.unit * fit.poles
+    return piece.spread(1, points, poles, 1 / fit.inputs.shape[1])[0]

@@ -1,1 +1,1 @@
-"""The one model of T on a piece: a short sum of matrices times rational functions."""
+"""The model of T on a piece: a short sum of matrices times rational functions."""

@@ -23,8 +23,9 @@ from mri.search.piece import Piece
 _FIRST, _FIRST_IN_WINDOW = 7, 12
 """The samples that set the scales; in a window they measure T's noise as well."""
 _PLAIN = 16
-"""So few entries are their own coordinates."""
+"""A matrix with so few entries is fitted entry by entry, without a basis."""
 _MISFITS = 8
+"""So many directions of the misfit are kept, for the error estimates."""
 _ROUNDED = 100 * ROUNDING
 _RANGE = 1e4
 """Empirical: where a row of T is this much smaller than elsewhere, a fit could miss a pole."""
@@ -32,6 +33,8 @@ _RANGE = 1e4
 
 @dataclass(frozen=True, eq=False)
 class DenseModel:
+    """The model `small`, with the scaling that leads to it. `Fit` explains the last two fields."""
+
     small: SmallModel
     source: Source
     left: Array
@@ -40,13 +43,12 @@ class DenseModel:
     rate: complex
     measured: float = 0.0
     kinked: bool = False
-    """As in `Fit`."""
 
     def factor(self, z: Array) -> Array:
         return np.exp(-self.rate * (z - self.center))
 
     def times(self, points: list[complex], block: Array) -> Array:
-        """The scaled T itself at each point, times the column of the same index."""
+        """Multiply each column by the scaled T itself, at the point of the same index."""
         source, factors = self.source, self.factor(np.array(points))
         if source.terms is not None:
             values = np.array([source.at(z) for z in points]).T
@@ -56,7 +58,7 @@ class DenseModel:
         return self.left[:, None] * np.transpose(images) * factors
 
     def least_noise(self, z: complex, left: Array, right: Array) -> float:
-        """The standard error of yᴴ T(z) x in the best of models: that of rounding T's entries."""
+        """Return the standard error of yᴴ T(z) x that rounding T's entries alone would cause."""
         small, squares = self.small, np.abs(self.small(z)) ** 2
         if self.source.terms is not None:
             squares = np.tensordot(np.abs(small.functions(z)) ** 2, np.abs(small.matrices) ** 2, 1)
@@ -64,6 +66,7 @@ class DenseModel:
 
 
 def model_of(source: Source, piece: Piece) -> DenseModel:
+    """Balance T on the piece and fit it. A polynomial needs no fit."""
     piece = piece.confined()
     source = source.on(piece)
     if source.polynomial is not None and source.terms is not None:
@@ -98,19 +101,19 @@ def model_of(source: Source, piece: Piece) -> DenseModel:
     # What inverting has added to the noise is not T's own, and a narrower window may avoid it.
     own = fitted.measured / max(source.condition(matrix) for matrix in small(points))
     # Nor is noise that is only the rounding of the samples, which shrinks with them.
-    own *= own > _ROUNDED * np.median(small.row_size(points))
+    if not own > _ROUNDED * np.median(small.row_size(points)):
+        own = 0.0
     return DenseModel(small, source, left, right, piece.center, rate, own, fitted.kinked)
 
 
 def _growth(piece: Piece, points: Array, magnitudes: Array) -> complex:
-    """The rate of the exponential that best explains T's size, if that varies much."""
+    """Return the rate of the exponential that best explains T's size, or 0 if it varies little."""
     sizes = magnitudes.max(axis=(1, 2))
     if sizes.min() < 1e-290 and np.sum(sizes < 1e-290) > 1:
-        doubt = Stuck if sizes.max() < 1e-290 else Unresolved
+        failure = Stuck if sizes.max() < 1e-290 else Unresolved
         place = points[sizes.argmin()].item()
-        raise doubt(
-            Cause.SINGULAR.at(place, detail=f"it underflows or is zero near z = {place:.6g}")
-        )
+        detail = f"it underflows or is zero near z = {place:.6g}"
+        raise failure(Cause.SINGULAR.at(place, detail=detail))
     x, logarithms = piece.scaled(points), np.log(sizes + 1e-300)
     columns = np.column_stack([np.ones(len(x)), x.real, -x.imag])
     # One sample may be near a zero or a pole.
@@ -124,16 +127,16 @@ def _growth(piece: Piece, points: Array, magnitudes: Array) -> complex:
 
 
 def _require_even(piece: Piece, rows: Array) -> None:
+    """Have the piece split if the size of a row varies too much between the samples."""
     ordered = np.sort(rows, axis=0)
     if np.any(ordered[-2] > _RANGE * ordered[len(rows) // 3]):
         raise _uneven(piece)
 
 
 def _require_stable(small: SmallModel, fitted: Fit, piece: Piece, sampled: Array) -> None:
-    """Between the samples, the fit may magnify their noise beyond that range too."""
-    points = np.append(
-        piece.candidates[:: len(piece.candidates) // 24 + 1], piece.generic(8, piece.rng(4))
-    )
+    """Have the piece split if the fit magnifies the samples' noise too much between them."""
+    grid = piece.candidates[:: len(piece.candidates) // 24 + 1]
+    points = np.append(grid, piece.generic(8, piece.rng(4)))
     relative = fitted.error(points) / (small.row_size(points) + 1e-300)
     if np.quantile(relative, 0.8) > _RANGE * fitted.noise / np.median(small.row_size(sampled)):
         raise _uneven(piece)
@@ -163,7 +166,7 @@ def _fit_entries(
     sizes: Array,
     rate: complex,
 ) -> tuple[SmallModel, Fit]:
-    """A black box, in the coordinates of a basis of its changes from a sample of usual size."""
+    """Fit a black box, in the coordinates of a basis of its changes from a sample of usual size."""
     base = scaled(points[np.argsort(sizes)[len(sizes) // 2]])
     basis = Basis(SERIAL, base.size)
     entries: list[Array] = []
@@ -191,6 +194,6 @@ def _fit_entries(
 
 
 def _leading(rows: Array) -> Array:
-    """A few rows that have nearly the same Gramian."""
+    """Return a few rows that have nearly the same Gramian."""
     _, sigma, vh = svd(rows)
     return (sigma[:, None] * vh)[:_MISFITS]

@@ -20,7 +20,7 @@ class Entries:
     def weigh(self, z: complex) -> None:
         """Take each row relative to its size at z, so that a small equation's pole shows too."""
         if not self._problem.terms:
-            sizes = abs(self._rows(z)).sum(axis=1)
+            sizes = abs(sp.csr_array(self._problem.rows(z))).sum(axis=1)
             left, right = np.hsplit(self._problem.layout.gaussian(0, 4, range(3)), [2])
             self._left, self._right = left / np.where(sizes > 0, sizes, 1)[:, None], right[:, 0]
 
@@ -34,7 +34,7 @@ class Entries:
         return total(layout.comm, matrix @ self._right @ self._left)
 
     def table(self, points: Array) -> tuple[Array, Array]:
-        """The points at which T is finite, and a row of values for each."""
+        """Return the points at which T is finite, and a row of values for each."""
         finite, rows = np.ones(len(points), dtype=bool), []
         for j, z in enumerate(points.tolist()):
             try:
@@ -42,6 +42,3 @@ class Entries:
             except SingularError:
                 finite[j] = False
         return points[finite], np.array(rows)
-
-    def _rows(self, z: complex) -> sp.csr_array:
-        return sp.csr_array(self._problem.rows(z))

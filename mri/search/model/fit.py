@@ -1,9 +1,10 @@
-"""The one rational fit of T's dependence on z in a piece, with its error and its poles.
+"""The rational fit of T's dependence on z in a piece, with its error and its poles.
 
 The values fitted are short vectors: a `Split`'s functions, or a black box's coordinates in a basis
 of its own samples.
 
-1. Fit the samples so far: by a polynomial of low degree if one will do, and otherwise by AAA.
+1. Fit the samples so far: by a polynomial of low degree if one will do, and otherwise by AAA
+   (Nakatsukasa, Sète and Trefethen, SIAM J. Sci. Comput. 40, 2018).
 2. Test the fit on fresh samples: at Leja-Bagby points, at a random one, and wherever one of its
    poles is nearer to the piece than to any sample. A fit mimics a cut or a kink with such poles.
 3. If a test fails, sample more and go back. If the misfit stops falling, measure T's noise as in
@@ -32,7 +33,7 @@ from mri.search.piece import EPS, Piece
 
 T = TypeVar("T")
 Sample = Callable[[complex], tuple[Array, float]]
-"""Evaluates T. Gives a row for each sample so far, and the size that this one's rounding has."""
+"""Evaluates T. Returns a row for each sample so far, and the scale of this one's rounding."""
 
 _FITTED, _PREDICTED = 8, 30
 """How many times its noise a fit may miss a sample that it has seen, and one that it has not."""
@@ -41,34 +42,38 @@ _MILD = 1e3
 _NOISIEST = 1e-3
 """Beyond this relative noise T's values say too little."""
 _HIGHEST_POWER, _HIGHEST_IN_WINDOW, _HIGHEST_DEGREE = 6, 10, 36
+"""The highest degrees of a polynomial, of one in a window, and of a rational fit."""
 _FIRST_STALL, _LAST_STALL, _MOST_SAMPLES = 18, 28, 80
 """Empirical: beyond these, two halves are cheaper than one fit."""
 _NEAREST = 1e-7
 """Tests close in on a pole down to this share of the piece."""
-_VOUCH = 6
-"""Empirical: a few poles can fit any fewer samples beside them, so those confirm nothing."""
+_CONFIRMING = 6
+"""Empirical: it takes so many samples beside a pole to confirm it, as poles can fit any fewer."""
 _CANCELLING = 1e3
 """Basis functions whose magnitudes have a larger sum are near a pole."""
-_UNSEEN = 0.03
+_SPACING = 0.03
 """The usual samples are about this share of the piece apart, at the closest."""
 
 
 class Fit(NamedTuple):
+    """A tested fit, with what is known of its error and of T's noise."""
+
     functions: Expansion
     spread: Array
     """Carries the samples' noise to the basis functions; see `error`."""
     misfits: Array
-    """At the samples that the fit does not interpolate, each over its expected error."""
+    """The misfits at the samples that are not interpolated, each over its expected error."""
     noise: float = 0.0
-    """That of a usual sample, whether from rounding or measured."""
+    """The noise of a usual sample, whether from rounding or measured."""
     measured: float = 0.0
+    """The noise that has been measured beyond rounding, if any."""
     coarse: bool = False
     """Whether a closer fit could be had."""
     kinked: bool = False
     """Whether the noise is in kinks or jumps. Between them T is smooth, but no more accurate."""
 
     def error(self, z: Array) -> Array:
-        """About the norm of the misfit at each z."""
+        """Estimate the norm of the misfit at each z."""
         functions = self.functions
         basis = functions.basis(z)[0]
         carried = np.linalg.norm(basis @ self.spread, axis=-1)
@@ -81,7 +86,7 @@ class Fit(NamedTuple):
 
 
 def first_points(piece: Piece, count: int) -> list[complex]:
-    """Where a fit starts. On a circle even abs(z) looks rational, so one point is inside."""
+    """Choose the first samples. On a circle even abs(z) looks rational, so one is inside."""
     inside = piece.generic(1, piece.rng(0))
     return inside + piece.spread(count - 1, inside)
 
@@ -89,7 +94,7 @@ def first_points(piece: Piece, count: int) -> list[complex]:
 def fit(
     sample: Sample, piece: Piece, points: Sequence[complex], share: float = 0.0, patience: int = 0
 ) -> Fit:
-    """A tested fit that starts from `points`, to within noise or this `share` of T's variation.
+    """Fit and test, starting from `points`, to within noise or this `share` of T's variation.
 
     It is not given up before `patience` samples.
     """
@@ -104,11 +109,13 @@ def fit(
         for index, z in enumerate(_tests(piece, functions, samples.points, rng)):
             samples.take(z)
             miss = samples.misses(functions)[-1]
-            history += [miss] * (index == 0)
+            if index == 0:
+                history.append(miss)
             if not miss <= _PREDICTED:
                 break
         else:
-            if (miss := samples.misses(functions).max()) <= _PREDICTED:
+            miss = samples.misses(functions).max()
+            if miss <= _PREDICTED:
                 _require_no_kink(piece, functions.poles)
                 return samples.calibrated(functions)
         history[-1], count = miss, len(samples.points)
@@ -122,16 +129,22 @@ def fit(
         slow = stalled or count + wanted > 2 * _MOST_SAMPLES
         if count >= max(patience, _LAST_STALL if slow else _MOST_SAMPLES):
             require_analytic(samples.aside, piece)
-            raise Unresolved(Cause.ROUGH.at(trouble(piece, functions.poles), what="T"))
-        if miss > _MILD:  # Convergence is far off, so spare some fits.
-            more = list(_beside_poles(piece, functions, samples.points))[: 2 * (count >= 16)]
-            batch = int(min(wanted / 3, count / 2))
-            for z in more + piece.spread(batch, samples.points, functions.poles):
+            raise Unresolved(Cause.ROUGH.at(densest_poles(piece, functions.poles), what="T"))
+        if miss > _MILD:  # Convergence is far off, so take several samples before the next fit.
+            for z in _next_batch(piece, functions, samples.points, wanted):
                 samples.take(z)
 
 
+def _next_batch(
+    piece: Piece, functions: Expansion, points: list[complex], wanted: float
+) -> list[complex]:
+    """Choose a third of the samples still `wanted`, and two beside poles if the fit is mature."""
+    beside = list(_beside_poles(piece, functions, points))[:2] if len(points) >= 16 else []
+    return beside + piece.spread(int(min(wanted / 3, len(points) / 2)), points, functions.poles)
+
+
 def significant(fitted: Fit, piece: Piece) -> Array:
-    """Orthonormal mixes of the fitted values that hold all but their error."""
+    """Return orthonormal combinations of the fitted values that hold all but their error."""
     _, sigma, vh = svd(np.vstack([fitted.functions.values, fitted.functions.offset]))
     return vh[sigma > np.median(fitted.error(piece.candidates[::16])) / 3].conj().T
 
@@ -143,7 +156,7 @@ def fit_functions(
     points: Sequence[complex],
     patience: int = 0,
 ) -> tuple[Fit, Array]:
-    """A fit of a `Split`'s functions over their scales, and those. `norms` are the matrices'.
+    """Fit a `Split`'s functions divided by scales, and return both. `norms` are the matrices'.
 
     Each function is fitted to its own accuracy, unless its term is below the others' rounding.
     """
@@ -152,10 +165,8 @@ def fit_functions(
     sizes = np.quantile(np.abs(values), 0.6, axis=0)
     scales = np.maximum(sizes, EPS * (sizes @ norms) / (norms + 1e-100)) + 1e-300
     # On a small piece far from 0, the rounding of z is what limits a steep function.
-    variations = np.median(
-        np.abs(values - np.median(values.real, axis=0) - 1j * np.median(values.imag, axis=0)),
-        axis=0,
-    )
+    deviations = values - np.median(values.real, axis=0) - 1j * np.median(values.imag, axis=0)
+    variations = np.median(np.abs(deviations), axis=0)
     scales = np.maximum(scales, variations * abs(piece.center) / piece.radius)
     # Powers of two divide exactly.
     scales, rows = 2.0 ** np.round(np.log2(scales)), []
@@ -194,13 +205,13 @@ class _Samples:
             self._rows.append(len(self._all) - 1)
 
     def aside(self, points: list[complex]) -> Array:
-        """The values at points that no fit will use."""
+        """Evaluate at points that no fit will use."""
         for z in points:
             _, (self._all, _) = self._piece.near(z, 1e-9 * self._piece.radius, self._sample)
         return self._all[-len(points) :]
 
     def best(self) -> Expansion:
-        """The simplest fit within the noise, or else the best."""
+        """Return the simplest fit that is within the noise, or else the closest."""
         piece, values, noise = self._piece, self._values, self._allowance()
         x = (np.array(self.points) - piece.center) / piece.unit
         offset = np.where(np.all(values == values[0], axis=0), values[0], 0)
@@ -209,9 +220,12 @@ class _Samples:
         highest = _HIGHEST_IN_WINDOW if self.in_window or self._measured else _HIGHEST_POWER
         worst, typical = polynomial_misfits(x, values, noise, min(highest, len(x) - 2))
         # In a window, go on to where higher powers gain nothing, as every digit counts there.
-        enough = (worst <= _FITTED) & ((typical <= 1.5 * typical.min()) | (not self.in_window))
+        enough = worst <= _FITTED
+        if self.in_window:
+            enough &= typical <= 1.5 * typical.min()
         if enough[1:].any():
-            powers = np.vander(x, enough[1:].argmax() + 2, increasing=True) / noise[:, None]
+            degree = 1 + int(enough[1:].argmax())
+            powers = np.vander(x, degree + 1, increasing=True) / noise[:, None]
             coefficients = np.linalg.lstsq(powers, values / noise[:, None])[0]
             rest = values / noise[:, None] - powers @ coefficients
             coefficients += np.linalg.lstsq(powers, rest)[0]
@@ -229,13 +243,13 @@ class _Samples:
         )
 
     def still_wanted(self, miss: float) -> float:
-        """How many more samples the digits that are missing would take, at the rate so far."""
+        """Estimate how many more samples the missing digits would take, at the rate so far."""
         variation = np.abs(self._values - self._values[0]).max() / np.median(self._allowance())
         gained = np.log10(max(variation / miss, 3))
         return len(self.points) * np.log10(min(miss, 1e20)) / gained
 
     def misses(self, functions: Expansion) -> Array:
-        """How many times its noise each sample is from the fit."""
+        """Return each sample's distance from the fit, in units of its noise."""
         with np.errstate(all="ignore"):
             slopes = np.linalg.norm(functions.slopes(self.points), axis=1)
             misses = np.linalg.norm(self._misfits(functions), axis=1)
@@ -246,16 +260,18 @@ class _Samples:
             lebesgue = np.abs(functions.basis(self.points)[0]).sum(axis=1)
             sizes = np.fmax(np.linalg.norm(functions(self.points), axis=1), self._sizes)
             sizes = np.maximum(sizes - 2 * np.median(self._sizes), 0)  # At a kink T stays small.
-            self._cancelled = np.nan_to_num((lebesgue > _CANCELLING) * lebesgue * sizes, posinf=0)
+            cancelled = np.where(lebesgue > _CANCELLING, lebesgue * sizes, 0)
+            self._cancelled = np.nan_to_num(cancelled, posinf=0)
             return np.nan_to_num(misses / self._allowance(), nan=np.inf, posinf=np.inf)
 
     def measure_window(self) -> None:
-        """T is known to be smooth here, so a misfit that four degrees share is noise."""
+        """Measure the noise in a window. T is smooth there, so it is what four degrees all miss."""
         x = (np.array(self.points) - self._piece.center) / self._piece.unit
         degree = min(_HIGHEST_IN_WINDOW + 3, len(x) - 5)
         typical = polynomial_misfits(x, self._values, np.ones(len(x)), degree)[1]
         if typical[-4] < 2.5 * typical[-4:].min() and typical[-4] < 0.1 * typical[0]:
-            self._measured = float(typical[-4]) * bool(typical[-4] > np.median(self._rounding()))
+            exceeds_rounding = typical[-4] > np.median(self._rounding())
+            self._measured = float(typical[-4]) if exceeds_rounding else 0.0
 
     def allow_for_noise(self, place: complex, miss: float) -> bool:
         """Whether noise explains a misfit of `miss` allowances. If so, it is allowed from now."""
@@ -275,7 +291,7 @@ class _Samples:
         return True
 
     def _slight_kinks(self) -> float:
-        """The size of such kinks as an adaptive integrator's errors have along a segment; or 0.
+        """Return the size of the kinks that an adaptive integrator leaves on a segment, or 0.
 
         Only the whole segment can tell: between the kinks, a half would seem to be exact.
         """
@@ -296,9 +312,10 @@ class _Samples:
         places = (piece.center + piece.unit * np.linspace(-0.9, 0.9, 10)).tolist()
         # An integrator's kinks are everywhere. A single one is T's own.
         kinks = sum(has_kink(rest, piece, z, rounding) for z in places)
-        return 3 * typical[-1] * (kinks >= 3)
+        return 3 * typical[-1] if kinks >= 3 else 0.0
 
     def calibrated(self, functions: Expansion) -> Fit:
+        """Give the fit an error estimate that matches the misfits at the samples."""
         free = np.ones(len(self.points), dtype=bool)
         if isinstance(functions, Cardinal):
             x = (np.array(self.points) - functions.center) / functions.unit
@@ -322,7 +339,7 @@ class _Samples:
         return misfits
 
     def _rounding(self) -> Array:
-        """Of T's entries, and of z itself. Where T is small, its terms may still be large."""
+        """Estimate each sample's error from rounding T's terms, which may cancel, and z itself."""
         piece, values = self._piece, self._values
         middle = len(values) // 2
         usual = values[np.argsort(self._sizes)[middle]]
@@ -334,6 +351,7 @@ class _Samples:
         return EPS * (sizes + np.maximum(np.abs(self.points), piece.radius) * slopes) + 1e-290
 
     def _allowance(self) -> Array:
+        """Return the misfit to expect at each sample: its noise, or the accuracy asked for."""
         wanted = self._share * np.minimum(np.linalg.norm(self._values, axis=1).max(), self._sizes)
         return np.maximum(self._rounding(), np.maximum(self._measured, wanted / _FITTED))
 
@@ -341,7 +359,7 @@ class _Samples:
 def _tests(
     piece: Piece, functions: Expansion, points: list[complex], rng: np.random.Generator
 ) -> Iterator[complex]:
-    """Fresh points. The caller adds each to `points` before it asks for the next."""
+    """Yield fresh test points. The caller adds each to `points` before it asks for the next."""
     yield from piece.spread(1, points, functions.poles)
     yield from _beside_poles(piece, functions, points)
     yield from piece.generic(1, rng)
@@ -349,7 +367,7 @@ def _tests(
 
 
 def _beside_poles(piece: Piece, functions: Expansion, points: list[complex]) -> Iterator[complex]:
-    """Points that close in on each pole that the samples are too far from to vouch for.
+    """Yield points that close in on each pole that no sample is near enough to confirm.
 
     A pole just outside with few samples beside it gets a fresh one: it may be there only to fit
     those, near a branch point.
@@ -363,21 +381,21 @@ def _beside_poles(piece: Piece, functions: Expansion, points: list[complex]) -> 
         nearest = gaps[gaps > least / 100].min()
         while nearest > 2 * outside[i] + 30 * least:
             nearest = max(nearest / 300, least)
-            foot = piece.point(poles[i])
-            if outside[i] > nearest and np.abs(np.subtract(points, foot)).min() > nearest:
-                yield foot
+            closest = piece.point(poles[i])
+            if outside[i] > nearest and np.abs(np.subtract(points, closest)).min() > nearest:
+                yield closest
             else:
-                yield piece.around(foot, max(nearest, outside[i]), 1)[0]
+                yield piece.around(closest, max(nearest, outside[i]), 1)[0]
         fresh = np.abs(np.subtract(points[old:], poles[i])).min(initial=np.inf)
-        lone = np.sum(np.abs(np.subtract(points, poles[i])) < 4 * outside[i]) < _VOUCH
-        if lone and least / 1e3 < outside[i] < min(_UNSEEN * piece.radius, fresh / 3):
-            yield piece.around(piece.point(poles[i]), outside[i] * (0.1 + old * np.pi % 1 / 2), 1)[
-                0
-            ]
+        beside = np.sum(np.abs(np.subtract(points, poles[i])) < 4 * outside[i])
+        is_close = least / 1e3 < outside[i] < min(_SPACING * piece.radius, fresh / 3)
+        if beside < _CONFIRMING and is_close:
+            share = 0.1 + old * np.pi % 1 / 2  # It differs from one fit to the next.
+            yield piece.around(piece.point(poles[i]), outside[i] * share, 1)[0]
 
 
 def _require_no_kink(piece: Piece, poles: Array) -> None:
-    """Poles that close in on a segment from both sides, at many scales, stand for a kink."""
+    """Refuse a fit whose poles close in on a segment at many scales, as they do at a kink."""
     x = (poles - piece.center) / piece.unit
     x = x[(np.abs(x.imag) > 1e-9) & (np.abs(x.real) < 1.1)] if piece.flat else x[:0]
     for lowest in x[np.abs(x.imag) < 0.1]:
@@ -389,7 +407,7 @@ def _require_no_kink(piece: Piece, poles: Array) -> None:
 
 
 def first_samples(piece: Piece, count: int, evaluate: Callable[[complex], T]) -> dict[complex, T]:
-    """`evaluate` at the `first_points`. T may overflow or be singular in a part of the piece."""
+    """Evaluate at the `first_points`. If T overflows or is singular at one, raise the reason."""
     samples: dict[complex, T] = {}
     failures = []
     for z in first_points(piece, count):
@@ -400,17 +418,19 @@ def first_samples(piece: Piece, count: int, evaluate: Callable[[complex], T]) ->
     if not failures:
         return samples
     cause = Cause.NOT_FINITE if isinstance(failures[0], NotFiniteError) else Cause.SINGULAR
-    for z in [] if samples else piece.generic(24, piece.rng(5)):
-        with suppress(SingularError):
-            samples[z] = evaluate(z)
-            break
+    if not samples:  # One good point shows that splitting the piece may help.
+        for z in piece.generic(24, piece.rng(5)):
+            with suppress(SingularError):
+                samples[z] = evaluate(z)
+                break
     if not (samples or piece.path) and isinstance(failures[0], NotFiniteError):
         raise InputError(str(failures[0]))
-    raise (Unresolved if samples else Stuck)(cause.at(detail=failures[0]))
+    failure = Unresolved if samples else Stuck
+    raise failure(cause.at(detail=failures[0]))
 
 
-def trouble(piece: Piece, poles: Array) -> complex:
-    """Where the poles of a failed fit crowd the piece most."""
+def densest_poles(piece: Piece, poles: Array) -> complex:
+    """Return the point of the piece where a failed fit's poles lie densest, to tell the user."""
     if len(poles) < 3:
         return piece.point(piece.center)
     crowding = np.sort(np.abs(poles[:, None] - poles), axis=1)[:, 2] + piece.distance(poles)

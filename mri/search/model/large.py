@@ -14,18 +14,17 @@ from mri.search.model.terms import Images, Terms
 
 
 class Large:
-    """Works on diag(left) T diag(right). All is collective; the owner must call `close`.
+    """Multiplies and solves with diag(left) T diag(right). `terms` is None for a `Solver`.
 
-    `terms` is None for a `Solver`.
+    All methods are collective, and the owner must call `close`.
     """
 
     def __init__(self, problem: Problem, terms: Terms | None, ledger: Ledger, seed: int) -> None:
         self._problem, self.terms, self._ledger, self._seed = problem, terms, ledger, seed
         self.layout = problem.layout
         self.applies = terms is not None or problem.applies
-        self.symmetric, self.hermitian = (
-            (terms.symmetric, terms.hermitian) if terms else (False,) * 2
-        )
+        self.symmetric = terms.symmetric if terms else False
+        self.hermitian = terms.hermitian if terms else False
         self._factor = Factor(self.layout)
         self._factored: complex | None = None
         self._row_size = 0.0
@@ -39,7 +38,7 @@ class Large:
         self._factored = None
 
     def solve(self, z: complex, rhs: Array) -> Array:
-        """T(z)⁻¹ rhs. Raises `SingularError` on an eigenvalue."""
+        """Return T(z)⁻¹ rhs. Raises `SingularError` on an eigenvalue."""
         if z != self._factored:
             self._ledger.spend([z])
         self._ledger.solves += rhs.shape[1]
@@ -60,7 +59,7 @@ class Large:
             raise SingularError(str(error)) from error
 
     def images(self, points: list[complex], block: Array) -> Images:
-        """T at each point, times the column of the same index."""
+        """Multiply each column by T at the point of the same index."""
         if self.terms is not None:
             return self.terms.images(points, block, self._ledger.pause)
         values = [self._problem.apply(z, block[:, [j]]) for j, z in enumerate(points)]
@@ -81,7 +80,7 @@ class Large:
         self._row_size = float(size / np.sqrt(self.layout.dimension))
 
     def row_changes(self, z: complex, near: complex) -> tuple[float, float]:
-        """The least share by which a row of T changes between two points, and the harmonic rms.
+        """Return the least relative change of a row between two points, and the harmonic rms.
 
         Rows that do not change at all are left out.
         """
@@ -94,7 +93,7 @@ class Large:
         return least, float(np.sqrt(count / (squares + 1e-300)))
 
     def nullity(self, z: complex, near: complex, width: int) -> int:
-        """How many of `width` vectors, after inverse iteration `near` z, are null vectors at z.
+        """Count the null vectors of T(z) among `width` vectors from inverse iteration at `near`.
 
         They are if T(z) is a hundred times smaller on them than T(`near`).
         """
@@ -115,7 +114,7 @@ class Large:
         self._compressions: dict[complex, Array] = {}
 
     def compressed(self, z: complex) -> Array:
-        """LᴴT(z)⁻¹R, a small matrix with the poles that T⁻¹ has near the focus. R is `focused`."""
+        """Return LᴴT(z)⁻¹R, a small matrix with the poles of T⁻¹ near the focus; R is `focused`."""
         if z not in self._compressions:
             self._ledger.pause()
             response = self.solve_near_eigenvalue(z, self.focused)

@@ -21,7 +21,7 @@ _HALVINGS = 12
 
 
 def polynomial_misfits(x: Array, values: Array, noise: Array, degree: int) -> tuple[Array, Array]:
-    """For each degree up to `degree`, the largest and the standard misfit, relative to `noise`."""
+    """Return the largest and the standard misfit of each degree up to `degree`, over `noise`."""
     basis = np.linalg.qr(np.vander(x, degree + 1, increasing=True) / noise[:, None])[0]
     rest, worst, typical = values / noise[:, None], [], []
     for k in range(degree + 1):
@@ -33,7 +33,7 @@ def polynomial_misfits(x: Array, values: Array, noise: Array, degree: int) -> tu
 
 
 def measure_noise(values: Values, piece: Piece, place: complex) -> float:
-    """The absolute noise near `place`: the lesser on two stencils, as one may hold a kink."""
+    """Measure the absolute noise near `place`, on two stencils since one may hold a kink."""
     inside = piece.generic(1, piece.rng(2))[0]
     step = 1e-3 * piece.radius * (inside - place) / abs(inside - place) if inside != place else 0
     stencils = (place + step * (start + length * _STENCIL) for start, length in [(3, 1), (1, 0.1)])
@@ -49,19 +49,18 @@ def has_kink(values: Values, piece: Piece, place: complex, rounding: float) -> b
     for _ in range(_HALVINGS):
         points = [piece.point(z) for z in np.linspace(ends[0], ends[1], 9)]
         differences = np.linalg.norm(np.diff(values(points), 4, axis=0), axis=1)
-        ends = points[differences.argmax() :][:5:4]
+        first = differences.argmax()
+        ends = [points[first], points[first + 4]]
         sizes.append(differences.max())
         if sizes[-1] < 1e3 * rounding or (len(sizes) > 4 and sizes[-1] < sizes[-4] / 1e3):
             return False
-    inside = (
-        not piece.region.distance(ends[0] + np.array([-1e-3, 1e-3]) * piece.unit).max()
-        > 1e-4 * piece.radius
-    )
+    beside = ends[0] + np.array([-1e-3, 1e-3]) * piece.unit
+    inside = not piece.region.distance(beside).max() > 1e-4 * piece.radius
     return inside and bool(1e-3 < sizes[-1] / sizes[-7] < 2)
 
 
 def solver_noise(values: Values, piece: Piece, place: complex) -> float:
-    """The like for solves, which cost more and have poles all round: one stencil, far smaller."""
+    """Measure the noise of solves, on one tiny stencil as they are costly and have poles near."""
     step = 1e-5 * piece.radius * np.sign(piece.generic(1, piece.rng(2))[0] - place)
     return _roughness(values, [piece.point(z) for z in place + step * (0.2 + _STENCIL[:4])], 2)
 
@@ -86,10 +85,9 @@ def require_analytic(values: Values, piece: Piece) -> None:
 
 
 def _roughness(values: Values, points: list[complex], degree: int = 3) -> float:
-    """The standard misfit of a polynomial."""
+    """Return the standard misfit of a polynomial through the values at these points."""
     x = np.subtract(points, points[0])
     if len(set(points)) < len(points):
         return 0.0
-    return float(
-        polynomial_misfits(x / np.abs(x).max(), values(points), np.ones(len(x)), degree)[1][-1]
-    )
+    _, typical = polynomial_misfits(x / np.abs(x).max(), values(points), np.ones(len(x)), degree)
+    return float(typical[-1])

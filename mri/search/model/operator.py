@@ -16,7 +16,7 @@ from mri.search.model.part import Part
 
 
 class Operator:
-    """The terms, with a part for each stack. All is collective."""
+    """Applies the terms, with a `Part` for each stack of them. All methods are collective."""
 
     def __init__(self, layout: Layout, stacks: list[Stack]) -> None:
         self._layout, self._stacks = layout, stacks
@@ -25,17 +25,16 @@ class Operator:
         self.parts = [Part(layout, stack) for stack in stacks]
         full = [i for i, part in enumerate(self.parts) if isinstance(part.rows, slice)]
         # Parts that have the same rows can share a pass over the basis.
-        self.batches = [[i] for i in range(len(stacks)) if i not in full]
+        self._batches = [[i] for i in range(len(stacks)) if i not in full]
         if full:
-            self.batches.insert(0, full)
+            self._batches.insert(0, full)
 
     @cached_property
-    def thick(self) -> bool:
-        """Whether factors cost so many steps that one set is likely to serve a whole piece."""
+    def has_large_separators(self) -> bool:
         return not is_thin(self._layout.comm, self.pattern.union, 20)
 
     def rows_times(self, rows: Array) -> Array:
-        """rows A_k for each k, on this rank's unknowns; `rows` is given by its transpose."""
+        """Return `rows`ᵀ A_k for each k, transposed, on this rank's unknowns."""
         products = []
         for part in self.parts:
             for matrix in part.matrices:
@@ -45,37 +44,40 @@ class Operator:
         return np.hstack(products)
 
     def assemble(self, coefficients: Array) -> sp.csr_array:
-        """Σ coefficients[k] A_k, always on the same pattern."""
+        """Return Σ coefficients[k] A_k, always on the same pattern."""
         values = [stack.values for stack in self._stacks]
         return self.pattern.combine(np.split(coefficients, self._cuts), values)
 
     def images(self, coefficients: Array, block: Array) -> Iterator[Array]:
-        """Σ_k f[k] A_k block, for each row f of the coefficients."""
+        """Yield Σ_k f[k] A_k block, for each row f of the coefficients."""
         products = [np.array(list(part.products(block[part.rows]))) for part in self.parts]
         for f in coefficients:
             image = np.zeros(block.shape, np.result_type(f, *products))
-            for part, mine, stack in zip(
-                self.parts, np.split(f, self._cuts), products, strict=True
-            ):
+            shares = np.split(f, self._cuts)
+            for part, mine, stack in zip(self.parts, shares, products, strict=True):
                 image[part.rows] += np.tensordot(mine, stack, 1)
             yield image
 
-    def apply(self, basis: Basis, states: Array, real: bool = False) -> Array:
-        """Σ_k A_k Q states[k], where Q has a subset for each part. With `real`, its real part."""
-        result = np.zeros((self._layout.local, states.shape[2]), order="F")
+    def apply(self, basis: Basis, coordinates: Array, real: bool = False) -> Array:
+        """Return Σ_k A_k Q coordinates[k], or its real part. Q has a subset for each part."""
+        width = coordinates.shape[2]
+        result = np.zeros((self._layout.local, width), order="F")
         mixes = {}
-        for i, mine in enumerate(np.split(states, self._cuts)):
+        for i, mine in enumerate(np.split(coordinates, self._cuts)):
             plain = not np.iscomplexobj(self._stacks[i].values) and basis.vectors().dtype == float
-            if (mine := mine.real if real and plain else mine).any():
+            if real and plain:
+                mine = mine.real
+            if mine.any():
                 mixes[i] = np.hstack(list(mine))
-        for group in self.batches:
-            if not (used := [i for i in group if i in mixes]):
+        for batch in self._batches:
+            used = [i for i in batch if i in mixes]
+            if not used:
                 continue
             blocks = basis.combine(np.hstack([mixes[i] for i in used]), used[0])
             cuts = np.cumsum([mixes[i].shape[1] for i in used])[:-1]
             for i, block in zip(used, np.split(blocks, cuts, axis=1), strict=True):
                 part = self.parts[i]
-                image = part.sum(block.reshape(len(block), len(part.matrices), states.shape[2]))
+                image = part.sum(block.reshape(len(block), len(part.matrices), width))
                 image = image.real if real else image
                 result = result.astype(np.result_type(result, image), copy=False)
                 result[part.rows] += image

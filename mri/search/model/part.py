@@ -13,9 +13,9 @@ from mri.parallel import Array, total
 
 
 class Part:
-    """A term on a boundary or a subdomain then costs only its share. All is collective.
+    """Applies them, so that a term on a boundary or a subdomain costs only its share.
 
-    Blocks have this rank's `rows`.
+    Blocks have this rank's `rows`. All methods are collective.
     """
 
     def __init__(self, layout: Layout, stack: Stack) -> None:
@@ -29,12 +29,12 @@ class Part:
         self.matrices = [RowMatrix(layout, matrix, first) for matrix in stack.matrices]
 
     def products(self, block: Array) -> Iterator[Array]:
-        """Each matrix times the block, one at a time so that they stay in the cache."""
+        """Yield each matrix times the block, one at a time so that they stay in the cache."""
         extended = self._halo.extend(block)
         return (matrix.times_extended(extended) for matrix in self.matrices)
 
     def sum(self, blocks: Array) -> Array:
-        """Σ_k matrices[k] blocks[:, k], for blocks of shape (rows, matrices, columns)."""
+        """Return Σ_k matrices[k] blocks[:, k], for blocks of shape (rows, matrices, columns)."""
         extended = self._halo.extend(blocks)
         if len(self.matrices) == 1:
             return self.matrices[0].times_extended(extended[:, 0])

@@ -60,13 +60,13 @@ class SmallModel:
         return result.reshape(*coefficients.shape[:-1], self.size, self.size)
 
     def products(self, block: Array, transposed: bool = False) -> Array:
-        """Each A_k, or its transpose, times the block."""
+        """Multiply the block by each A_k, or by its transpose."""
         matrices = self.matrices.transpose(0, 2, 1) if transposed else self.matrices
         return np.array([multiply(matrix, block) for matrix in matrices])
 
     @cached_property
     def variances(self) -> Array:
-        """The patterns that `weights` multiplies."""
+        """The entries' variances from each source of error, before `weights` multiplies them."""
         squares = np.abs(self.matrices) ** 2
         return squares if self.pattern is None else np.concatenate([squares, self.pattern[None]])
 
@@ -75,16 +75,17 @@ class SmallModel:
         return self.variances.sum(axis=(1, 2))
 
     def weights(self, z: Array) -> Array:
-        rounding = ROUNDING * np.abs(self.functions(z))
-        return (
-            rounding if self.pattern is None else np.column_stack([rounding, self.error(z)])
-        ) ** 2
+        """Return a row for each z, with a factor for each of the `variances`."""
+        errors = ROUNDING * np.abs(self.functions(z))
+        if self.pattern is not None:
+            errors = np.column_stack([errors, self.error(z)])
+        return errors**2
 
     def error(self, z: Array) -> Array:
         return np.zeros(len(z)) if self.errors is None else self.errors(z)
 
     def noise(self, z: Array, left: Array, right: Array) -> Array:
-        """The standard error of yᴴ T(z) x, for each z and its columns y and x."""
+        """Return the standard error of yᴴ T(z) x, for each z and its columns y and x."""
         shares = np.sum(np.abs(left) ** 2 * (self.variances @ np.abs(right) ** 2), axis=1)
         variance = np.sum(self.weights(z) * shares.T, axis=1)
         if self.misfits is not None:
@@ -93,7 +94,7 @@ class SmallModel:
         return np.sqrt(variance)
 
     def determinant_noise(self, z: Array, inverses: Array) -> Array:
-        """The relative standard error of det T(z), given a flattened T(z)⁻ᵀ in each column."""
+        """Return the relative standard error of det T(z), given T(z)⁻ᵀ flattened in each column."""
         shares = self.variances.reshape(-1, len(inverses)) @ np.abs(inverses) ** 2
         variance = np.sum(self.weights(z) * shares.T, axis=1)
         if self.misfits is not None:
@@ -102,11 +103,11 @@ class SmallModel:
         return np.sqrt(variance)
 
     def row_noise(self, z: Array) -> Array:
-        """The standard error of T(z) x in norm, for a random unit x."""
+        """Return the standard error of T(z) x in norm, for a random unit x."""
         aligned = 0 if self.misfits is None else (self.error(z) * np.linalg.norm(self.misfits)) ** 2
         return np.sqrt((self.weights(z) @ self._norms + aligned) / self.size)
 
     def row_size(self, z: Array) -> Array:
-        """The norm of T(z) x for a random unit x, if its terms did not cancel."""
+        """Return the norm that T(z) x would have for a random unit x, if no terms cancelled."""
         squares = self._norms[: len(self.matrices)]
         return np.sqrt(np.abs(self.functions(z)) ** 2 @ squares / self.size)

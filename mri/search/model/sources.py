@@ -16,8 +16,6 @@ from mri.search.piece import Piece
 
 _WORTH_KEEPING = 2**24
 """Samples of up to so many bytes stay in a checkpoint when their piece is finished."""
-
-
 _LARGEST = 1e6
 """An inverse this much larger than at the reference point has lost too much of T to be fitted."""
 
@@ -34,13 +32,15 @@ class Samples:
         whole = self.layout.whole
         order = np.argsort(whole(self.layout.ids))
         self._order = order[whole(self.layout.free)[order]]
-        self.terms = problem.terms and np.array([self._square(term) for term in problem.terms])
+        self.terms: Any = None
+        if problem.terms:
+            self.terms = np.array([self._square(term) for term in problem.terms])
         self.inverse = not problem.has_matrix
         self._values: dict[complex, Array] = {}
 
     def begin(self) -> None:
         """Start on a piece, with the samples that a checkpoint has of it."""
-        saved = (self._ledger.earlier_work() or [{}])[0]
+        saved, _ = self._ledger.earlier_work() or ({}, {})
         self._values = {}
         if "values" in saved and saved["kind"] == self._kind:
             self._values = dict(zip(saved["points"].tolist(), saved["values"], strict=True))
@@ -57,20 +57,18 @@ class Samples:
         return self.layout.whole(rows)[self._order]
 
     def scatter(self, block: Array) -> Array:
-        """This rank's rows of whole vectors. Local."""
+        """Return this rank's rows of whole vectors. This alone is not collective."""
         whole = np.zeros((self.layout.size, *block.shape[1:]), block.dtype)
         whole[self._order] = block
         return whole[self.layout.owned]
 
     def work(self, finished: bool = False) -> Work:
-        values = list(self._values.values())
-        kept = len(values) * (not finished or sum(v.nbytes for v in values) <= _WORTH_KEEPING)
-        points = np.array(list(self._values)[:kept])
-        return {
-            "points": points,
-            "values": np.array(values[:kept]),
-            "kind": np.array(self._kind),
-        }, {}
+        """Return the samples for a checkpoint. A finished piece keeps only small ones."""
+        points, values = list(self._values), list(self._values.values())
+        if finished and sum(value.nbytes for value in values) > _WORTH_KEEPING:
+            points, values = [], []
+        saved = {"points": np.array(points), "values": np.array(values)}
+        return {**saved, "kind": np.array(self._kind)}, {}
 
     @property
     def _kind(self) -> str:
@@ -105,26 +103,26 @@ class Source:
         self.at, self.terms, self.polynomial = at, terms, polynomial
 
     def on(self, piece: Piece) -> "Source":
-        """The source for a model of this piece."""
+        """Return the source to use for a model of this piece."""
         return self
 
     def times(self, z: complex, block: Array) -> Array:
         return self.at(z) @ block
 
     def condition(self, scaled: Array) -> float:
-        """How many rounding errors a sample has, given its balanced matrix."""
+        """Return a sample's error in units of rounding, given its balanced matrix."""
         return 1.0
 
     def roughness(self, base: Array) -> Array:
-        """The sizes that the entries' noise should have among themselves, given a usual sample."""
+        """Return the relative sizes of the entries' noise, given a usual sample."""
         return np.abs(base)
 
     def unknowns(self, block: Array) -> Array:
-        """Vectors in the user's coordinates."""
+        """Map vectors to the user's coordinates."""
         return block
 
     def equations(self, block: Array, inverse: bool = False) -> Array:
-        """Residuals in the user's coordinates, or the reverse."""
+        """Map residuals to the user's coordinates, or with `inverse` from them."""
         return block
 
 

@@ -62,7 +62,8 @@ class Span:
         norms = np.linalg.norm(sketch, axis=0)
         norms = np.where(norms > _NEW * norms.max(), norms, np.inf)
         _, sigma, vh = on_root(comm, lambda: svd(sketch / norms))
-        if (new := sigma > _NEW).any():
+        new = sigma > _NEW
+        if new.any():
             self.basis.extend((((vh.conj() / norms)[new] / sigma[new, None]) @ block.T).T)
 
     def compress(self, mix: Array) -> None:
@@ -71,10 +72,10 @@ class Span:
         self._forget()
 
     def whole(self, coordinates: Array) -> Array:
-        """Q times the coordinates, on all unknowns of the balanced T."""
+        """Return Q times the coordinates, on all unknowns of the balanced T."""
         vectors = self._system.condensation.extend(self.basis.combine(coordinates))
         if isinstance(self._system.condensation, Condensed):
-            # Each has cost a solve, which `patch` can spare.
+            # Each has cost a solve, so remember them for `patch`.
             if len(self._known) != len(coordinates):
                 self._forget()
                 self._known = coordinates[:, :0]
@@ -83,7 +84,7 @@ class Span:
         return vectors
 
     def patch(self, patch: Patch) -> Patch:
-        """The first load's response in the user's unknowns, given it in coordinates."""
+        """Turn a surrogate in coordinates into the first load's response in the user's unknowns."""
         system, layout = self._system, self._system.terms.layout
         if isinstance(system.condensation, Condensed):
             known, new, mix = on_root(layout.comm, lambda: _express(self._known, patch.basis))
@@ -100,7 +101,7 @@ class Span:
         return replace(patch, basis=basis, outputs=triangle @ patch.outputs)
 
     def work(self) -> Work:
-        """What a checkpoint keeps: Q on all unknowns, whatever another run may condense."""
+        """Return Q for a checkpoint, on all unknowns, since another run may condense others."""
         if not self.size:
             return {}, {}
         system = self._system
@@ -114,7 +115,7 @@ class Span:
 
 
 def _express(known: Array, basis: Array) -> tuple[Array, Array, Array]:
-    """Which `known` columns and which new ones nearly span a basis, and the basis in those."""
+    """Choose `known` columns and new ones that nearly span the basis, and express it in them."""
     known = known if len(known) == len(basis) else basis[:, :0]
     q, r, order = qr(known, mode="economic", pivoting=True)
     count = np.sum(np.abs(r.diagonal()) > 1e-2 * np.abs(r[:1, :1]).sum())

@@ -34,9 +34,9 @@ class Inexact(NamedTuple):
 
 
 class System:
-    """All methods are collective. The owner must call `close`, and also close `groups`.
+    """Factorizes and solves with the sum. With `real`, its probes are real.
 
-    With `real`, the probes are real.
+    All methods are collective. The owner must call `close`, and also close `groups`.
     """
 
     condensation: Whole
@@ -86,7 +86,7 @@ class System:
         """Column k is a sketch of A_k times a random unit vector."""
 
     def probe(self, count: int) -> None:
-        """Have this many Gaussian probes."""
+        """Take this many Gaussian probes as the loads. The first is the surrogate's."""
         probes = self._gaussian(count)
         probes[:, 0] = self.terms.scales.left * self.rhs
         self.load(probes)
@@ -96,7 +96,7 @@ class System:
         self.loads, self.offsets = self.condensation.load(block)
 
     def unevenness(self, coefficients: Array) -> list[float]:
-        """For each row of coefficients, about how many times T's largest row is its smallest."""
+        """Estimate the ratio of T's largest row to its smallest, for each row of coefficients."""
         probes = self.condensation.restrict(self.terms.layout.gaussian(0, 8, range(3)))
         ratios = []
         for image in self.operator.images(coefficients, probes):
@@ -106,8 +106,11 @@ class System:
         return ratios
 
     def is_thick(self) -> bool:
-        """Whether factors cost so many solves that one set is likely to serve a whole piece."""
-        return self.operator.thick
+        """Whether T's graph has large separators, as in 3D, and so costly factors.
+
+        They then cost so many solves that one set is likely to serve a whole piece.
+        """
+        return self.operator.has_large_separators
 
     def assemble(self, coefficients: Array) -> sp.csr_array:
         return self.operator.assemble(coefficients)
@@ -128,24 +131,24 @@ class System:
         self.shifts = points
 
     def solve(self, blocks: list[Array]) -> Array:
-        """Each group's solutions for its block, side by side."""
+        """Solve each block with its group's factors, and return the solutions side by side."""
         self._ledger.solves += sum(block.shape[1] for block in blocks)
         if self.inexact and self.inexact.bare:
             return self._groups.factor.precondition(blocks[0])
         return self._groups.solve(self._padded(blocks))
 
     def response_norm(self) -> float:
-        """That of the first group's solutions for the loads."""
+        """Return the norm of the first group's solutions for the loads."""
         return float(np.linalg.norm(self.layout.norms(self.solve([self.loads]))))
 
     def precondition(self, block: Array) -> Array:
-        """A solve that is exactly linear, however inaccurate. There is one group."""
+        """Apply the preconditioner, which is exactly linear, however inaccurate. One group only."""
         self._ledger.pause()
         self._ledger.solves += block.shape[1]
         return self._groups.factor.precondition(block)
 
     def negatives(self, points: list[complex], coefficients: list[Array]) -> list[int | None]:
-        """The number of negative eigenvalues of T at each point, from exact factors."""
+        """Count the negative eigenvalues of T at each point, from exact factors."""
         self.factorize(points, coefficients)
         try:  # A solve shows whether the factors are poor.
             self.solve([self.layout.gaussian(0, 0, range(1))] * len(points))
@@ -157,12 +160,12 @@ class System:
         return [n if n is None else n + eliminated for n in self._groups.inertia(len(points))]
 
     def contraction(self) -> float:
-        """See `Factor.contraction`; there is one group."""
+        """Measure the only group's inexact factors; see `Factor.contraction`."""
         self._ledger.solves += 2
         return self._groups.factor.contraction()
 
     def work(self) -> tuple[float, float]:
-        """The entries in the live factors, and about how many operations made them."""
+        """Return the number of entries in the live factors, and of operations that made them."""
         return self._groups.work()
 
     def discard(self) -> None:

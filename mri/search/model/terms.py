@@ -38,7 +38,7 @@ _PATIENCE = 120
 
 
 class Images(NamedTuple):
-    """Of T(z)x, with a column for each z and x."""
+    """The products T(z)x and their sizes, with a column for each z and x."""
 
     values: Array
     variances: Array
@@ -48,7 +48,7 @@ class Images(NamedTuple):
 
 
 class Terms:
-    """The matrices A_k of diag(left) T diag(right), scaled by `condition`. All is collective."""
+    """The matrices A_k of the balanced T, diag(left) T diag(right). All methods are collective."""
 
     _squares: list[RowMatrix] | None
     _fitted: list[RowMatrix] | None
@@ -76,13 +76,14 @@ class Terms:
         """Take scales from T at these points, `always` or if the overall ones do not suit it."""
         scales = self.overall
         with suppress(SingularError):
-            if samples := [sp.csr_array(self._problem.rows(z)) for z in points]:
+            samples = [sp.csr_array(self._problem.rows(z)) for z in points]
+            if samples:
                 scales = scales.or_better(self.layout, self._conditioned(samples), always)
         if scales is not self.scales:
             self._use(scales)
 
     def images(self, points: list[complex], block: Array, pause: Callable[[], None]) -> Images:
-        """Each column times the balanced T at its point, from the problem itself.
+        """Multiply each column by the balanced T at its point, from the problem and not a fit.
 
         `pause` is called between evaluations.
         """
@@ -98,7 +99,9 @@ class Terms:
         values = _combination(self._fixed, factors, block)
         variances = _combination(self._squares, weights, squares)
         rows = self._sums.reshape(len(weights), len(block)).T @ weights
-        for z, group in groupby(range(0 if self.exact else len(points)), points.__getitem__):
+        if self.exact:
+            return Images(values, variances, rows)
+        for z, group in groupby(range(len(points)), points.__getitem__):
             pause()
             columns = list(group)
             rest = self._rest_times(z, block[:, columns])
@@ -108,11 +111,11 @@ class Terms:
         return Images(values, variances, rows)
 
     def combination(self, factors: Array, block: Array) -> Array:
-        """Σ_k factors[k, j] A_k block[:, j] for each column j, with a black box's fitted terms."""
+        """Return Σ_k factors[k, j] A_k block[:, j] for each j. A black box's A_k are the fitted."""
         return _combination(self._matrices(), factors, np.ascontiguousarray(block))
 
     def row_norms(self, factors: Array) -> Array:
-        """Those of Σ_k factors[k] A_k, term by term."""
+        """Return the row norms that Σ_k factors[k] A_k would have if no terms cancelled."""
         sums = [_squared(matrix).rows.sum(axis=1) for matrix in self._matrices()]
         return np.sqrt(np.abs(factors) ** 2 @ sums)
 
@@ -121,11 +124,11 @@ class Terms:
         self._squares = None
 
     def coefficients(self, z: complex) -> Array:
-        """A `Split`'s functions."""
+        """Evaluate a `Split`'s functions."""
         return together(self.layout.comm, lambda: self._problem.coefficients(z))
 
     def norms(self) -> Array:
-        """The Frobenius norm of each of a `Split`'s matrices."""
+        """Return the Frobenius norm of each of a `Split`'s matrices."""
         return np.sqrt(total(self.layout.comm, np.array([_square(s.pattern) for s in self.stacks])))
 
     def restart(self) -> None:
@@ -136,7 +139,7 @@ class Terms:
         self._places = np.zeros(0, dtype=int)
 
     def sample(self, z: complex) -> tuple[Array, float]:
-        """Evaluate a black box. Returns ‖T(z)‖, after the coordinates of all samples so far.
+        """Evaluate a black box. Returns the coordinates of all samples so far, and ‖T(z)‖.
 
         The coordinates are those of the changes from the first sample, in an orthonormal basis.
         """
@@ -144,7 +147,12 @@ class Terms:
         if self._base is None:
             self._base, self._moved = matrix, self._support
             self._sampled_rows = with_values(matrix, np.abs(matrix.data) ** 2).sum(axis=1)
-        change = self._change(matrix, self._base)
+        self._add_change(self._change(matrix, self._base))
+        norm = np.sqrt(total(self.layout.comm, self._fixed_square + _square(matrix)))
+        return self._changes.factor.T, float(norm)
+
+    def _add_change(self, change: sp.csr_array) -> None:
+        """Add it to the basis of changes, which is built anew if their joint pattern grows."""
         fresh = [change]
         support = self._support
         if not same_pattern(change, support):
@@ -160,11 +168,9 @@ class Terms:
             elif change.nnz:
                 values[np.searchsorted(entry_keys(support), entry_keys(change))] = change.data
             self._changes.extend(common_type(self.layout.comm, values[:, None]))
-        norm = np.sqrt(total(self.layout.comm, self._fixed_square + _square(matrix)))
-        return self._changes.factor.T, float(norm)
 
     def _change(self, matrix: sp.csr_array, base: sp.csr_array) -> sp.csr_array:
-        """matrix − base, on the same pattern as the last time if that is possible."""
+        """Return matrix − base, on the same pattern as the last time if that is possible."""
         if not same_pattern(matrix, base):
             return matrix - base
         differs = matrix.data != base.data
@@ -217,11 +223,13 @@ class Terms:
         return self._fitted
 
     def _rest(self, z: complex) -> sp.csr_array:
-        """The balanced T(z), less any part that is known to be free of z."""
+        """Return the balanced T(z), less any part that is known not to depend on z."""
         return self.balanced(sp.csr_array(self._separated.rest(z)))
 
     def _rest_times(self, z: complex, block: Array) -> Images:
-        if (times := self._separated.times) is not None and block.shape[1] == 1:
+        """Multiply by `_rest`, through the problem's own action if that spares an assembly."""
+        times = self._separated.times
+        if times is not None and block.shape[1] == 1:
             left, right = self.scales
             image = (left * times(z, right * block[:, 0]))[:, None]
             # An action shows no entries, so those of the fit's first sample stand in for them.
@@ -255,7 +263,7 @@ class Model(NamedTuple):
 
 
 def model_of(terms: Terms, structure: Structure, piece: Piece, share: float) -> Model:
-    """Rank 0's side. For a black box this sets the A_k, to within `share` of T's variation."""
+    """Fit T on the piece, on rank 0. A black box gets its A_k, to `share` of T's variation."""
     piece = replace(piece, zooms=0)  # A large T's window may hold a pole, and so is not smooth.
     piece = piece.confined()
     if not terms.exact:
