@@ -1,4 +1,4 @@
-"""Which searches answer what the user asks: a region, or a number of eigenvalues."""
+"""Choose the search that answers the user's request: a region, or a number of eigenvalues."""
 
 from contextlib import closing
 from dataclasses import replace
@@ -28,7 +28,7 @@ def answer(
     start: Array | None,
     workshop: Workshop | None,
 ) -> Result:
-    """Collective."""
+    """Search, and if that fails try again without the terms' common null vectors. Collective."""
     with closing(Driver(problem, options, start, workshop)) as driver:
         if isinstance(region, Nearest):
             result = nearest.search(problem, region, options, driver)
@@ -38,12 +38,9 @@ def answer(
             result = driver.search(region, options.checkpoint)
     if result.completeness != "incomplete":
         return _with_rigid_modes_counted(result)
-    budget = options.budget and options.budget - result.factorizations - 1
-    if (
-        not problem.terms
-        or wants_iteration(problem.layout.comm)
-        or (budget is not None and budget < 1)
-    ):
+    budget = None if options.budget is None else options.budget - result.factorizations - 1
+    is_spent = budget is not None and budget < 1
+    if not problem.terms or wants_iteration(problem.layout.comm) or is_spent:
         return result
     # Null vectors that all terms share may be why the search has failed.
     regular = pinned(problem, sample_of(problem, Piece.sampling(result.region)))
@@ -62,11 +59,12 @@ def answer(
 
 
 def _with_rigid_modes_counted(result: Result) -> Result:
-    """In K − z²M each rigid motion is a double root, which would pass for two modes."""
+    """Add a remark if 0 is defective: in K − z²M a rigid motion would pass for two modes."""
     for value, columns, distinct, _ in eigenspaces(result):
         first, modes = columns.start, len(distinct)
         if result.defective[first] and abs(value) <= 3 * result.errors[first]:
             listed = f"z = 0 is listed {columns.stop - first} times"
-            remark = f"{listed}, for {modes} independent mode{'s' * (modes > 1)}"
+            plural = "s" if modes > 1 else ""
+            remark = f"{listed}, for {modes} independent mode{plural}"
             return replace(result, reason=f"{result.reason}; {remark}")
     return result

@@ -1,4 +1,4 @@
-"""The one driver: set up the workers, let rank 0 cover the region, and assemble the result."""
+"""Run a search: set up the workers, let rank 0 cover the region, and assemble the result."""
 
 from collections.abc import Callable
 from contextlib import ExitStack, closing
@@ -39,7 +39,7 @@ class Driver:
     """Searches regions for one problem, and keeps its basis and its factors from one to the next.
 
     A large problem's basis starts from the vectors `start`. A `workshop` keeps what may serve the
-    next problem. All is collective; the owner must call `close`.
+    next problem. All methods are collective, and the owner must call `close`.
     """
 
     def __init__(
@@ -62,14 +62,14 @@ class Driver:
         self._stack.close()
 
     def search(self, region: Region, checkpoint: str | Path | None) -> Result:
+        """Find the eigenvalues in the region. A half-plane is bounded first."""
         ledger, bounded = self.ledger, region
         ledger.facts.forget_region()
         with ExitStack() as stack:
-            ledger.begin(
-                None
-                if checkpoint is None
-                else stack.enter_context(self._restart(region, checkpoint))
-            )
+            restart = None
+            if checkpoint is not None:
+                restart = stack.enter_context(self._restart(region, checkpoint))
+            ledger.begin(restart)
             flaw = None
             if isinstance(region, HalfPlane):
                 known = self._problem.layout.comm.bcast(ledger.facts.reach)
@@ -80,6 +80,7 @@ class Driver:
         return self._result(region, conclusion)
 
     def reach(self, region: HalfPlane) -> Reach:
+        """Find a radius within which all the half-plane's eigenvalues lie."""
         problem, ledger, options = self._problem, self.ledger, self._options
         projected = bool(problem.terms) and teams.is_projected(problem, options)
         if not (projected or teams.is_small(problem, options)) and problem.layout.comm.rank == 0:
@@ -135,6 +136,7 @@ class Driver:
         entries: Entries | None,
         series: NeumannSeries,
     ) -> Conclusion:
+        """Search the pieces, and have the gate give its verdict on the whole region."""
         problem, options = self._problem, self._options
         small, scanner = teams.is_small(problem, options), None
         if entries is not None and setting.structure.polynomial is None:
@@ -151,7 +153,7 @@ class Driver:
         )
 
     def _slope(self, whole: Piece, structure: Structure, counter: Inertia) -> int:
-        """Nonzero if all eigenvalues cross zero the same way."""
+        """Return a nonzero sign if all eigenvalues cross zero the same way, so inertia counts."""
         facts, count = self.ledger.facts, self._options.count
         if count not in ("auto", "inertia") or not whole.region.is_real:
             return 0
@@ -163,6 +165,7 @@ class Driver:
         return facts.slope or int(count == "inertia")
 
     def _team_for(self, whole: Piece) -> Any:
+        """Return the workers for this region. The last ones serve if both are real or neither."""
         problem, options, ledger = self._problem, self._options, self.ledger
         if self._team is not None and self._is_real == whole.region.is_real:
             return self._team
@@ -183,18 +186,13 @@ class Driver:
         identity = teams.somewhere_finite(lambda: identify(problem, region, options.seed))
         if not problem.has_matrix:
             self.ledger.extra += 1  # The solve that has identified it.
-        small = teams.is_small(problem, options)
+        small, facts = teams.is_small(problem, options), self.ledger.facts
         return Restart(
-            Path(folder),
-            problem.layout,
-            identity,
-            options.tol,
-            options.count,
-            small,
-            self.ledger.facts,
+            Path(folder), problem.layout, identity, options.tol, options.count, small, facts
         )
 
     def _result(self, region: Region, conclusion: Conclusion) -> Result:
+        """Gather the pairs that the gate has chosen, and the pieces' surrogates."""
         ledger, layout, findings = self.ledger, self._problem.layout, self.ledger.findings
         completeness, reason = conclusion.verdict
         if completeness == "incomplete" and self._problem.single:
@@ -203,9 +201,8 @@ class Driver:
         columns = [
             (findings[path], j) for path, i in conclusion.chosen for j in findings[path].columns(i)
         ]
-        vectors = np.reshape(
-            [found.vectors[:, j] for found, j in columns], (len(columns), layout.local)
-        ).T
+        rows = [found.vectors[:, j] for found, j in columns]
+        vectors = np.reshape(rows, (len(columns), layout.local)).T
         leaves = [found for found in findings.values() if not found.was_split]
         examined = findings.values() if completeness == "incomplete" else leaves
         values, errors = verdict.reported(region, eigenvalues)

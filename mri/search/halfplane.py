@@ -1,8 +1,8 @@
-"""How much of a half-plane holds all its eigenvalues.
+"""Find a radius within which a half-plane has all its eigenvalues.
 
-Half rings are passed inwards for as long as they are empty (`check.rings`), from radius 1e15 or as
-far out as rounding errors allow. A pole of T would cancel an eigenvalue in a ring's count. So poles
-are looked for by fits of T on disks that the ring holds, and each is confirmed by a fit round it.
+Half rings are tested from radius 1e15, or as far out as rounding errors allow, inwards until one is
+not empty (`check.rings`). A pole of T would cancel an eigenvalue in a ring's winding number. So
+fits of T on disks in the rings look for poles, and each is confirmed by a fit round it.
 """
 
 from contextlib import suppress
@@ -31,21 +31,23 @@ _RATIO = 16.0
 
 
 class Rings(Protocol):
+    """A way to test the half rings of a half-plane for eigenvalues."""
+
     def farthest(self, radius: float, floor: float) -> float:
-        """Up to `radius`, how far out T is clear of its rounding errors."""
+        """Return how far out, up to `radius`, T is clear of its rounding errors."""
 
     def turns(self, inner: float, outer: float) -> int | None:
-        """0 if the half ring is empty, and None if rounding errors or oscillations hide that."""
+        """Return 0 if the half ring is empty, and None if rounding or oscillations hide that."""
 
 
 class DeterminantRings:
-    """By det T itself, at a factorization for each point."""
+    """Tests rings by the winding number of det T, at a factorization for each point."""
 
     def __init__(self, determinant: Determinant, region: HalfPlane) -> None:
         self._logarithm, self._region = cache(determinant.logarithm), region
 
     def farthest(self, radius: float, floor: float) -> float:
-        # Where rows that grow are mixed with rows that do not, the second drown far out.
+        # Where rows that grow are mixed with rows that do not, rounding hides the latter far out.
         while radius > _CLEAR_UP_TO * floor and self._is_noise(radius):
             radius /= _RATIO
         return radius
@@ -64,7 +66,7 @@ class DeterminantRings:
 
 
 def reach(region: HalfPlane, halves: Rings, determinant: Determinant, entries: Entries) -> Reach:
-    """Rank 0's side."""
+    """Bound the half-plane's eigenvalues, or say why that fails. It runs on rank 0."""
     floor = _natural_scale(determinant, region)
     try:
         limit = halves.farthest(_FARTHEST * max(1.0, abs(region.point)), floor)
@@ -78,11 +80,14 @@ def reach(region: HalfPlane, halves: Rings, determinant: Determinant, entries: E
 def _radius(
     region: HalfPlane, halves: Rings, entries: Entries, floor: float, radius: float
 ) -> float:
-    """The least one beyond which no half ring holds an eigenvalue, given one that will do."""
+    """Shrink `radius` for as long as the half rings beyond it are empty."""
     farthest = radius
     last: int | None = 0
     for ratio in (_RATIO, 2.0):
-        while radius > ratio * floor and (last := halves.turns(radius / ratio, radius)) == 0:
+        while radius > ratio * floor:
+            last = halves.turns(radius / ratio, radius)
+            if last != 0:
+                break
             radius /= ratio
     # Near a multiple eigenvalue on the edge, noise ends the rings. A search needs room beyond that.
     if not last and _is_smooth(entries, Piece.whole(region.within(1e3 * radius))):
@@ -108,7 +113,7 @@ def _is_smooth(entries: Entries, piece: Piece) -> bool:
 
 
 def _poles(entries: Entries, region: HalfPlane, distance: float) -> list[float]:
-    """How far out T has, or may have, poles in the half-plane at about this distance."""
+    """Return the distances of the poles that T has, or may have, about this far out."""
 
     def fitted(center: complex, radius: float) -> Array | None:
         piece = Piece.whole(Disk(center, radius))
@@ -119,8 +124,8 @@ def _poles(entries: Entries, region: HalfPlane, distance: float) -> list[float]:
             return fit_functions(entries.at, norms, piece, points)[0].functions.poles
         return None
 
-    def stands(pole: complex) -> bool:
-        """A fit of a delay's exponential has poles too, but closer fits have other ones."""
+    def is_confirmed(pole: complex) -> bool:
+        """Whether closer fits keep the pole. Those of an exponential's fit would move."""
         for radius in (0.25 * distance, 0.05 * distance):
             inwards = 1.1 * radius * region.normal
             again = fitted(complex(region.nearest(pole - inwards) + inwards), radius)
@@ -131,16 +136,17 @@ def _poles(entries: Entries, region: HalfPlane, distance: float) -> list[float]:
         return bool(region.distance(pole) < 0.02 * distance)
 
     for share in (0.7, 0.4, 0.2):
-        if (poles := fitted(region.point + distance * region.normal, share * distance)) is not None:
+        poles = fitted(region.point + distance * region.normal, share * distance)
+        if poles is not None:
             reaches = np.abs(poles - region.point)
             near = (region.distance(poles) < 0.1 * distance) & (reaches > distance / 4)
             near &= reaches < 3 * distance
-            return [abs(pole - region.point) for pole in poles[near] if stands(pole)]
+            return [abs(pole - region.point) for pole in poles[near] if is_confirmed(pole)]
     return [distance]
 
 
 def _natural_scale(determinant: Determinant, region: HalfPlane) -> float:
-    """The least distance over which T changes by much more than its rounding errors."""
+    """Return the least distance over which T changes by much more than its rounding errors."""
     # A weak feedback changes T by little at any distance.
     for enough in (1e-5, 1e-9, 1e-13):
         radius = max(_NEAREST, 1e-6 * abs(region.point))

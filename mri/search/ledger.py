@@ -16,7 +16,7 @@ _QUIET = 2.0
 """After so many seconds the last progress is reported again, at the next pause."""
 
 Work = tuple[dict[str, Array], dict[str, Array]]
-"""What a piece has cost factorizations to compute: (small arrays, arrays of this rank's rows)."""
+"""A piece's costly intermediate results, as (small arrays, arrays of this rank's rows)."""
 
 
 class Progress(NamedTuple):
@@ -40,7 +40,7 @@ class Archive(Protocol):
 
 
 class Ledger:
-    """Kept alike on every rank. All methods are collective."""
+    """The account, of which every rank keeps the same copy. All methods are collective."""
 
     def __init__(
         self,
@@ -56,7 +56,7 @@ class Ledger:
         self.begin(None)
 
     def begin(self, archive: Archive | None) -> None:
-        """Start on a region. The costs so far stand."""
+        """Start on a region. The costs of earlier regions still count."""
         self._archive = archive
         self.findings: dict[str, Findings] = {} if archive is None else archive.finished()
         self.expected: int | None = None
@@ -65,7 +65,7 @@ class Ledger:
 
     @property
     def factorizations(self) -> int:
-        """Those at the `samples`, and the `extra` ones of other matrices than T(z)."""
+        """The number made at the `samples`, plus the `extra` ones of matrices other than T(z)."""
         return len(self.samples) + self.extra
 
     @property
@@ -96,7 +96,7 @@ class Ledger:
         self._last = self._last[0], 0, 0.0
 
     def earlier_work(self) -> Work | None:
-        """What a checkpoint holds of the present piece."""
+        """Return the work on the present piece that a checkpoint holds."""
         return None if self._archive is None else self._archive.work(self._path)
 
     def report(self, activity: str, found: int = 0, fraction: float = 0.0) -> None:
@@ -110,13 +110,13 @@ class Ledger:
             self._due = time.monotonic() + _QUIET
 
     def offer(self, work: Callable[[], Work]) -> None:
-        """A moment at which the search can be saved, and stopped by a signal."""
+        """Let the checkpoint save this work now, and let a signal stop the search."""
         self._remind()
         if self._archive is not None:
             self._archive.offer(self._path, work)
 
     def pause(self) -> None:
-        """A moment at which a signal can stop the search, with nothing new to save."""
+        """Let a signal stop the search now, when there is nothing new to save."""
         self._remind()
         if self._archive is not None:
             self._archive.pause()

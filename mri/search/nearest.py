@@ -1,4 +1,4 @@
-"""The eigenvalues nearest to a target: a region round it widens until it holds enough of them.
+"""Find the eigenvalues nearest to a target, by widening a region until it holds enough of them.
 
 Each round is an ordinary search with its own verdict, and starts from the last one's snapshots.
 """
@@ -45,13 +45,13 @@ _NUDGE = 1e-11
 def search(
     problem: Problem, wanted: Nearest, options: Options, driver: Driver, word: str = "nearest"
 ) -> Result:
-    """`word` is what the reason calls the eigenvalues. Collective."""
+    """Search ever wider regions. `word` describes the eigenvalues in the reason. Collective."""
     ledger, free = driver.ledger, options.count not in ("inertia", "winding")
     real = _is_real(problem, wanted, ledger) if free else options.count == "inertia"
     radius = _first_radius(problem, wanted, real, options, driver)
     best: tuple[Result, Array] | None = None
     found, growth, failures = -1, 2.0, 0
-    lacking, spoilt = 0.0, np.inf  # Radii that hold too few, and whose search is incomplete.
+    lower, upper = 0.0, np.inf  # The first radius holds too few, and the second was incomplete.
     for attempt in range(_ROUNDS):
         radius = rounded(radius, radius / 100) if attempt else radius
         if real and free and problem.degree is None:  # It may be a pencil only near the target.
@@ -62,39 +62,38 @@ def search(
         kept, reach = least(result, distances, wanted.count, options.tol)
         enough = len(kept) >= wanted.count
         if result.completeness == "incomplete":
-            # What spoilt the search may lie beyond the eigenvalues that are wanted.
+            # The cause may lie beyond the eigenvalues that are wanted, so try a smaller region.
             if best is None or len(kept) >= len(best[1]):
                 best = result, kept
-            spoilt, failures = radius, failures + 1
-            radius = 1.03 * reach if enough else np.sqrt(max(lacking, spoilt / 1e3) * spoilt)
-            if failures == _RETREATS or not (ledger.remaining and lacking < radius < spoilt):
+            upper, failures = radius, failures + 1
+            radius = 1.03 * reach if enough else np.sqrt(max(lower, upper / 1e3) * upper)
+            if failures == _RETREATS or not (ledger.remaining and lower < radius < upper):
                 return _concluded(*best, wanted, ledger, word)
             continue
         if (enough and reach <= radius) or _is_exhausted(problem, wanted, result, radius):
             break
-        if best and spoilt < _TIGHT * radius:
+        if best and upper < _TIGHT * radius:
             return _concluded(*best, wanted, ledger, word)
         growth = min(2 * growth, _FASTEST) if len(result.eigenvalues) == found else 1.0
-        found, lacking = len(result.eigenvalues), radius
+        found, lower = len(result.eigenvalues), radius
         # In d dimensions the number of eigenvalues grows like the radius to the d/2 or d.
-        needed = np.clip(
-            (_SPARE * wanted.count / (found + 0.1)) ** 0.6, _TIGHT, 1.6 if found else 4
-        )
-        radius = min(radius * max(growth, needed), np.sqrt(radius * spoilt))
+        needed = (_SPARE * wanted.count / (found + 0.1)) ** 0.6
+        needed = np.clip(needed, _TIGHT, 1.6 if found else 4)
+        radius = min(radius * max(growth, needed), np.sqrt(radius * upper))
     return _concluded(result, kept, wanted, ledger, word)
 
 
 def rounded(radius: float, slack: float) -> float:
-    """To few digits, within `slack`, since a checkpoint must meet the same regions again."""
+    """Round to within `slack`, so that a restart from a checkpoint meets the same regions."""
     return round(float(radius), -int(np.floor(np.log10(slack))))
 
 
 def least(result: Result, keys: Array, count: int, tol: float) -> tuple[Array, float]:
-    """The eigenvalues with the least keys, with all their ties, and how large those keys may be."""
-    blur = 3 * result.errors + tol * np.abs(result.eigenvalues)
+    """Return the indices of the `count` least keys and their ties, and a bound on those keys."""
+    margin = 3 * result.errors + tol * np.abs(result.eigenvalues)
     order = np.argsort(keys, kind="stable")
-    reaches = np.maximum.accumulate((keys + blur)[order])
-    apart = np.flatnonzero((keys - blur)[order][1:] > reaches[:-1]) + 1
+    reaches = np.maximum.accumulate((keys + margin)[order])
+    apart = np.flatnonzero((keys - margin)[order][1:] > reaches[:-1]) + 1
     number = apart[apart >= count].min(initial=len(order))
     return np.sort(order[:number]), float(reaches[:number].max(initial=0))
 
@@ -105,7 +104,7 @@ def _is_exhausted(problem: Problem, wanted: Nearest, result: Result, radius: flo
 
 
 def concluded(result: Result, kept: Array, count: int, word: str) -> Result:
-    """With only the eigenvalues that are `kept`, of the `count` that were wanted."""
+    """Cut the result down to the `kept` eigenvalues, and say so in its reason."""
     others, reason = np.delete(result.eigenvalues, kept), result.reason
     if len(kept) < count:
         only = "only" if result.completeness != "incomplete" else "so far"
@@ -119,7 +118,7 @@ def concluded(result: Result, kept: Array, count: int, word: str) -> Result:
 
 
 def _concluded(result: Result, kept: Array, wanted: Nearest, ledger: Ledger, word: str) -> Result:
-    """An earlier round's result gets the cost of all."""
+    """Conclude with the result of any round, but with the cost of them all."""
     return replace(
         concluded(result, kept, wanted.count, word),
         samples=np.array(ledger.samples),
@@ -129,7 +128,7 @@ def _concluded(result: Result, kept: Array, wanted: Nearest, ledger: Ledger, wor
 
 
 def _pencil(problem: Problem, piece: Piece) -> tuple[int, sp.csr_array, sp.csr_array] | None:
-    """p, A and B, if T is the sum A + zᵖB."""
+    """Return p, A and B, if T is the sum A + zᵖB."""
     structure = Structure.of(problem, piece.spread(12))
     if structure.power is None or structure.pencil is None or structure.polynomial is None:
         return None
@@ -139,6 +138,10 @@ def _pencil(problem: Problem, piece: Piece) -> tuple[int, sp.csr_array, sp.csr_a
         combined(problem, structure.pencil.base),
         combined(problem, factor * structure.pencil.slope),
     )
+
+
+def _are_hermitian(problem: Problem, *matrices: sp.csr_array) -> bool:
+    return all(RowMatrix(problem.layout, matrix).symmetries()[1] for matrix in matrices)
 
 
 def _is_real(problem: Problem, wanted: Nearest, ledger: Ledger, radius: float = 0) -> bool:
@@ -151,30 +154,27 @@ def _is_real(problem: Problem, wanted: Nearest, ledger: Ledger, radius: float = 
     line = wanted.sampling(True)
     if wanted.target.imag or not problem.has_matrix or wanted.on_a_segment or line is None:
         return False
-    counter, piece = (
-        Inertia(problem, ledger),
-        Piece.whole(wanted.region(radius, True) if radius else line),
-    )
+    counter = Inertia(problem, ledger)
+    piece = Piece.whole(wanted.region(radius, True) if radius else line)
     with suppress(InputError):  # A function need not be defined all along the line.
         if not problem.terms:
             return bool(counter.slope(piece, None, (1,)))
         if (pencil := _pencil(problem, piece)) is None:
             return False
         power, first, second = pencil
-        if power > 2 or not all(
-            RowMatrix(problem.layout, m).symmetries()[1] for m in (first, second)
-        ):
+        if power > 2 or not _are_hermitian(problem, first, second):
             return False
         if power == 1:  # As in buckling, the definite one may be the first.
             return bool(counter.sign(second) or counter.sign(first))
         # The squares are real if B is definite, and not negative if T is definite just below 0.
         below = first - _nudge(problem, pencil, 0.0) ** 2 * second
-        return bool((sign := counter.sign(second)) and counter.sign(below) == -sign)
+        sign = counter.sign(second)
+        return bool(sign and counter.sign(below) == -sign)
     return False
 
 
 def beyond_real_spectrum(problem: Problem, direction: complex, ledger: Ledger) -> float | None:
-    """If T is a pencil A + zB with B definite, a point past all its eigenvalues. Collective.
+    """Find a point past all eigenvalues, if T is a pencil A + zB with B definite. Collective.
 
     T is definite there, with the sign that it has at infinity in that direction.
     """
@@ -182,11 +182,13 @@ def beyond_real_spectrum(problem: Problem, direction: complex, ledger: Ledger) -
     if direction.imag or pencil is None or pencil[0] != 1:
         return None
     _, first, second = pencil
-    if not all(RowMatrix(problem.layout, m).symmetries()[1] for m in (first, second)):
+    if not _are_hermitian(problem, first, second):
         return None
     counter, least = Inertia(problem, ledger), _nudge(problem, pencil, 0.0)
     sign = counter.sign(second) * direction.real
-    for distance in [least, *(least / _NUDGE * 2.0 ** np.arange(12))] if sign else []:
+    if not sign:
+        return None
+    for distance in [least, *(least / _NUDGE * 2.0 ** np.arange(12))]:
         point = rounded(distance * direction.real, distance / 100)
         if counter.sign(first + point * second) == sign:
             return point
@@ -196,13 +198,13 @@ def beyond_real_spectrum(problem: Problem, direction: complex, ledger: Ledger) -
 def _nudge(
     problem: Problem, pencil: tuple[int, sp.csr_array, sp.csr_array], target: complex
 ) -> float:
+    """Return a step from the target over which the pencil changes by the share `_NUDGE`."""
     power, *matrices = pencil
     first, second = (abs(matrix).sum(axis=1) for matrix in matrices)
     both = (first > 0) & (second > 0)
-    # The median over the rows, since a penalty or a tiny mass would dominate any mean.
-    exponents = (
-        np.clip(np.log2(first[both]) - np.log2(second[both]), -1000, 1000).astype(int) + 1000
-    )
+    # Take the rows' median ratio from a histogram. A penalty or a tiny mass would dominate a mean.
+    logarithms = np.log2(first[both]) - np.log2(second[both])
+    exponents = np.clip(logarithms, -1000, 1000).astype(int) + 1000
     counts = np.cumsum(total(problem.layout.comm, np.bincount(exponents, minlength=2001)))
     ratio = 2.0 ** (np.searchsorted(counts, counts[-1] / 2) - 1000) if counts[-1] else 0.0
     return float(max((_NUDGE * ratio) ** (1 / power), 1e-5 * abs(target))) or 1.0
@@ -211,6 +213,7 @@ def _nudge(
 def _first_radius(
     problem: Problem, wanted: Nearest, real: bool, options: Options, driver: Driver
 ) -> float:
+    """Guess a radius that holds the wanted eigenvalues, by Arnoldi or else from T's scale."""
     start, sampled = wanted.start(real), wanted.sampling(real)
     assert sampled is not None
     closest = 1.5 * abs(start - wanted.target)
@@ -232,7 +235,7 @@ def _first_radius(
 
 
 def _scale(problem: Problem, wanted: Nearest, real: bool, ledger: Ledger) -> float:
-    """The distance over which T⁻¹v changes by its own size, from a secant that is long enough."""
+    """Estimate the distance over which T⁻¹v changes by its own size, from a secant."""
     layout, start = problem.layout, wanted.start(real)
     probe, closest = layout.gaussian(0, 1, range(1)), 1.5 * abs(start - wanted.target)
 
@@ -253,9 +256,8 @@ def _scale(problem: Problem, wanted: Nearest, real: bool, ledger: Ledger) -> flo
             # Neither point is the target, which may be an eigenvalue.
             with suppress(SingularError):
                 first, second = (response(piece.point(start + k * step * inwards)) for k in (1, 2))
-                share = layout.comm.bcast(
-                    np.divide(*layout.norms(np.hstack([second - first, first])))
-                )
+                change, size = layout.norms(np.hstack([second - first, first]))
+                share = layout.comm.bcast(change / size)
             if share > _VISIBLE or wanted.covers(closest + 3 * step):
                 break
             step *= min(10 * _VISIBLE / (share + 1e-300), 1e3)

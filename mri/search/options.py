@@ -21,7 +21,7 @@ _FARTHEST = 1e150
 
 @dataclass(frozen=True)
 class Options:
-    """See `mri.solve`."""
+    """The arguments of `mri.solve`, which explains them."""
 
     tol: float = 1e-10
     budget: int | None = None
@@ -44,10 +44,9 @@ class Options:
         if not isinstance(seed, Integral) or int(seed) < 0:
             raise InputError(f"seed must be a whole number, not negative: {seed!r}")
         for name, choices in (("count", _COUNTS), ("method", _METHODS)):
-            if (value := getattr(self, name)) not in choices:
-                raise InputError(
-                    f"{name} must be one of {', '.join(map(repr, choices))}: {value!r}"
-                )
+            value, listed = getattr(self, name), ", ".join(map(repr, choices))
+            if value not in choices:
+                raise InputError(f"{name} must be one of {listed}: {value!r}")
         object.__setattr__(self, "tol", float(tol))
         object.__setattr__(self, "seed", int(seed))
 
@@ -79,7 +78,7 @@ class Options:
         if self.left and not problem.has_matrix:
             raise InputError("left eigenvectors need solves with Tᴴ, which a Solver cannot give")
         groups, ranks = self.groups, problem.layout.comm.size
-        if groups is not None and (
-            not isinstance(groups, Integral) or groups < 1 or ranks % groups
-        ):
+        if groups is None:
+            return
+        if not isinstance(groups, Integral) or groups < 1 or ranks % groups:
             raise InputError(f"groups must divide the number of ranks, {ranks}, but is {groups!r}")

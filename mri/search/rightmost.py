@@ -20,8 +20,9 @@ from mri.search.options import Options
 
 
 def search(problem: Problem, wanted: Rightmost, options: Options, driver: Driver) -> Result:
-    """Collective."""
-    region, normal = wanted.sampling(), wanted.sampling().normal
+    """Find the wanted eigenvalues by the two steps above. Collective."""
+    region = wanted.sampling()
+    normal = region.normal
     word = "rightmost" if normal == 1 else "farthest"
     if (beyond := nearest.beyond_real_spectrum(problem, normal, driver.ledger)) is not None:
         return nearest.search(problem, Nearest(beyond, wanted.count), options, driver, word)
@@ -37,10 +38,10 @@ def search(problem: Problem, wanted: Rightmost, options: Options, driver: Driver
 
 
 def _edge(near: Result, normal: complex) -> float:
-    """A little short of them all, and half way to the next value that was seen, at most."""
+    """Place the half-plane's edge behind the values found, at most half way to the next one."""
     depths = (near.eigenvalues / normal).real
-    least, blur = depths.min(), 100 * near.errors.max()
+    least, margin = depths.min(), 100 * near.errors.max()
     seen = (np.array([pole.value for pole in near.rejected], complex) / normal).real
-    size = np.ptp(depths) if np.ptp(depths) > blur else np.abs(near.eigenvalues).max()
-    gap = (least - seen[seen < least - blur]).min(initial=max(size / 5, blur)) or 1.0
+    size = np.ptp(depths) if np.ptp(depths) > margin else np.abs(near.eigenvalues).max()
+    gap = (least - seen[seen < least - margin]).min(initial=max(size / 5, margin)) or 1.0
     return nearest.rounded(least - gap / 2, gap / 5)

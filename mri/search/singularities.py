@@ -34,7 +34,7 @@ class Singularity(NamedTuple):
 
 @np.errstate(all="ignore")
 def on_edge(entries: Entries, piece: Piece) -> list[Singularity]:
-    """The cuts across the piece's edge, and the branch points on the region's. Rank 0's side."""
+    """Find the cuts across the piece's edge, and the branch points on the region's boundary."""
     edge = piece.outline if piece.flat else piece.outline[piece.thinning(_POINTS)]
     points, values = entries.table(edge)
     if len(points) < max(12, len(edge) - _MOST_PEAKS):
@@ -50,15 +50,19 @@ def on_edge(entries: Entries, piece: Piece) -> list[Singularity]:
     for j in np.argsort(-differences):
         near = padded[j : j + 13]
         is_peak = differences[j] == near[2:-2].max() > _PEAK * near.min()
-        if is_peak and (peaks := peaks + 1) <= _MOST_PEAKS:
-            around = slice(max(j - 1, 0), j + 6)
-            point = _zoom(entries, piece, points[around], values[around], scales)
-            found += [point] if point else []
+        if not is_peak:
+            continue
+        peaks += 1
+        if peaks > _MOST_PEAKS:
+            break
+        around = slice(max(j - 1, 0), j + 6)
+        if point := _zoom(entries, piece, points[around], values[around], scales):
+            found.append(point)
     return found
 
 
 def _differences(points: Array, values: Array) -> Array:
-    """The largest fourth divided difference on each five points, in the units of the values."""
+    """Return the largest fourth divided difference on each five points, in the values' units."""
     stencils = np.arange(len(points) - 4)[:, None] + np.arange(5)
     gaps = points[stencils, None] - points[stencils][:, None]
     gaps /= np.abs(gaps).max(axis=(1, 2), keepdims=True)

@@ -117,21 +117,22 @@ def search(
     start: Array | None = None,
     workshop: Workshop | None = None,
 ) -> Result:
-    """`solve` without its warning. `start` and `workshop` are for the `Driver`. Collective."""
+    """Do what `solve` does, but without its warning. `Driver` explains the rest. Collective."""
     with threads.managed():
         problem = adapt(problem, region, options.comm)
         options.check_problem(problem, region)
         inner = None if options.inner is None else adjoint.inner_product(problem, options.inner)
-        if start is not None and problem.layout.comm.allreduce(
-            int(len(start) != problem.layout.local)
-        ):
-            start = None
+        if start is not None:
+            is_misshapen = len(start) != problem.layout.local
+            if problem.layout.comm.allreduce(int(is_misshapen)):
+                start = None
         result = dispatch.answer(problem, region, options, start, workshop)
         if problem.border:
             result = adjoint.normalised(problem, result, lambda block: block) or result
         if options.left:
             result = adjoint.with_left(problem, result, options.budget)
-            if missing := int(np.isnan(result.conditions).sum()):  # type: ignore[arg-type]
+            missing = int(np.isnan(result.conditions).sum())  # type: ignore[arg-type]
+            if missing:
                 _warn(f"{missing} left eigenvectors are NaN, for the budget or a failed check")
         scaled = result if inner is None else adjoint.normalised(problem, result, inner)
         if scaled is None:
@@ -150,7 +151,7 @@ def adapt(
     comm: Comm | None,
     host: Problem | None = None,
 ) -> Problem:
-    """Whatever users may give as a problem, as the search knows it. Collective.
+    """Turn whatever a user may give as a problem into a `Problem`. Collective.
 
     It takes the layout and the boundary conditions of a `host`.
     """
@@ -177,7 +178,8 @@ def adapt(
             "problem must be a function z -> matrix, or a Split, Polynomial, Form or Solver, "
             f"not {type(problem).__name__}"
         )
-    points += whole.spread(16 * (getattr(problem, "degree", None) is None))
+    is_polynomial = getattr(problem, "degree", None) is not None
+    points += whole.spread(0 if is_polynomial else 16)
     adapted = first_finite(whole, points, evaluated)
     if adapted.terms:
         first_finite(whole, points, adapted.coefficients)

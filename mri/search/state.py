@@ -29,7 +29,7 @@ class Findings:
         return isinstance(self.answer, Split)
 
     def columns(self, index: int) -> Array:
-        """The columns of `vectors` that belong to an eigenvalue."""
+        """Return the columns of `vectors` that belong to an eigenvalue."""
         first = sum(e.multiplicity for e in self.eigenvalues[:index])
         return first + np.arange(self.eigenvalues[index].multiplicity)
 
@@ -40,12 +40,12 @@ class Reach(NamedTuple):
     radius: float
     flaw: Reason | None
     limit: float = 0.0
-    """From `radius` to here it is shown to be empty."""
+    """The half-plane is shown to be empty from `radius` out to this distance."""
 
 
 @dataclass
 class Facts:
-    """A checkpoint keeps these. Rank 0 has them all, and the other ranks only the last three."""
+    """Costly facts, which a checkpoint keeps. Ranks other than 0 have only the last three."""
 
     inertia: dict[float, int | None] = field(default_factory=dict)
     """The number of negative eigenvalues of T at each point, or None if that could not be had."""
@@ -62,7 +62,7 @@ class Facts:
     exact_factors: bool = False
     """Whether inexact factors have failed."""
     scales_from_inverse: bool | None = None
-    """Whether T's scales take a look at its inverse. A saved surrogate holds only for the same."""
+    """Whether T's scales were taken with its inverse. A saved surrogate needs the same choice."""
     scaled_probe: bool = False
     """Whether a small problem's surrogate has its probe divided by the scales, as in format 3."""
 

@@ -1,6 +1,7 @@
-"""For each finder, the workers that hold a problem's long vectors on all ranks.
+"""Set up each finder's *team*: the workers that hold a problem's long vectors on all ranks.
 
-Rank 0 gets mirrors of a team's `workers` (`mri.mirror`), from which `finder` makes its side.
+Rank 0 gets proxies of a team's `workers`, whose calls all ranks repeat (`mri.mirror`). The team's
+`finder` method builds the finder on those proxies.
 """
 
 from collections.abc import Callable
@@ -62,7 +63,7 @@ class Setting(NamedTuple):
 
 
 class Workshop(Lender):
-    """Makes the workers that a sweep replaces by ones that remember earlier problems."""
+    """Makes the workers that a parameter sweep replaces by ones that reuse earlier problems."""
 
     terms: Callable[..., Terms] = Terms
     model: Callable[..., ReducedModel] = ReducedModel
@@ -75,12 +76,14 @@ def is_small(problem: Problem, options: Options) -> bool:
 
 
 def is_projected(problem: Problem, options: Options) -> bool:
-    return (
-        problem.has_matrix and options.method != "interpolation" and not is_small(problem, options)
-    )
+    if not problem.has_matrix or options.method == "interpolation":
+        return False
+    return not is_small(problem, options)
 
 
 class DenseTeam:
+    """The workers for a small problem, whose samples rank 0 fits as dense matrices."""
+
     def __init__(self, problem: Problem, whole: Piece, options: Options, ledger: Ledger) -> None:
         samples = Samples(problem, ledger)
         self.rhs = problem.layout.gaussian(options.seed, 1, range(1))[:, 0]
@@ -98,17 +101,18 @@ class DenseTeam:
 
 
 class InterpolationTeam:
+    """The workers for a search by solves alone."""
+
     def __init__(
         self, problem: Problem, whole: Piece, options: Options, ledger: Ledger, stack: ExitStack
     ) -> None:
-        terms = (
-            Terms(problem, sample_of(problem, whole), ledger.facts) if problem.has_matrix else None
-        )
+        terms = None
+        if problem.has_matrix:
+            terms = Terms(problem, sample_of(problem, whole), ledger.facts)
         large = stack.enter_context(closing(Large(problem, terms, ledger, options.seed)))
         store = Store(problem.layout, ledger)
-        snapshots = Snapshots(
-            large, store, ledger, options.seed, "responses" if terms else "samples"
-        )
+        name = "responses" if terms else "samples"
+        snapshots = Snapshots(large, store, ledger, options.seed, name)
         meter = Meter(large, snapshots, store)
         inverter = interpolated.Inverter(large, snapshots, meter, store)
         self.rhs = snapshots.rhs
@@ -123,7 +127,7 @@ class InterpolationTeam:
 
 
 class ProjectionTeam:
-    """Its basis starts from the vectors `start`, if there are any."""
+    """The workers of the reduced model, whose basis starts from the vectors `start`, if any."""
 
     def __init__(
         self,
@@ -141,25 +145,15 @@ class ProjectionTeam:
         paired = layout.comm.size % 2 == 0 and is_thin(layout.comm, sample)
         count = 1 if wants_inexact(layout.comm) else options.groups or (2 if paired else 1)
         real = whole.region.is_real and terms.real
-        self.system = stack.enter_context(
-            closing(System(terms, workshop.groups(layout, count), ledger, seed, real))
-        )
+        groups = workshop.groups(layout, count)
+        system = stack.enter_context(closing(System(terms, groups, ledger, seed, real)))
         large = stack.enter_context(closing(Large(problem, terms, ledger, seed)))
-        span, store = Span(self.system, seed), Store(layout, ledger)
-        model = workshop.model(self.system, span, store, ledger, seed)
-        model.start, self.rhs = start, self.system.rhs
-        meter, prober = Meter(large, span, store), Prober(self.system, span, large, seed)
-        factorizer = Factorizer(self.system, ledger)
-        self.workers: tuple[Any, ...] = (
-            terms,
-            self.system,
-            model,
-            factorizer,
-            large,
-            meter,
-            prober,
-            store,
-        )
+        span, store = Span(system, seed), Store(layout, ledger)
+        model = workshop.model(system, span, store, ledger, seed)
+        model.start, self.rhs = start, system.rhs
+        meter, prober = Meter(large, span, store), Prober(system, span, large, seed)
+        factorizer = Factorizer(system, ledger)
+        self.workers = terms, system, model, factorizer, large, meter, prober, store
 
     def finder(self, setting: Setting, *workers: Any) -> Projection:
         ledger, options, structure, slope, _ = setting
@@ -177,13 +171,13 @@ class ProjectionTeam:
 
 
 def sample_of(problem: Problem, whole: Piece) -> sp.csr_array:
-    """T at a random point of the region. Collective."""
+    """Evaluate T at a random point of the region. Collective."""
     points = whole.generic(2, np.random.default_rng(0))[:1] + whole.spread(16)
     return sp.csr_array(first_finite(whole, problem.layout.comm.bcast(points), problem.rows))
 
 
 def first_finite(whole: Piece, points: list[complex], action: Callable[[complex], T]) -> T:
-    """`action` at the first point where T is finite; it may overflow in a part of the region."""
+    """Do `action` at the first point where T is finite; T may overflow in part of the region."""
     for z in points[:-1]:
         with suppress(NotFiniteError):
             return whole.near(z, whole.radius / 20, action)[1]
@@ -191,6 +185,7 @@ def first_finite(whole: Piece, points: list[complex], action: Callable[[complex]
 
 
 def somewhere_finite(work: Callable[[], T]) -> T:
+    """Do the work, and blame the user's input if T is not finite."""
     try:
         return work()
     except NotFiniteError as error:
@@ -198,7 +193,7 @@ def somewhere_finite(work: Callable[[], T]) -> T:
 
 
 def _scales_of_format_3(problem: Problem, whole: Piece, ledger: Ledger) -> Array:
-    """Those of the rows, by which the surrogate in such a checkpoint has its probe divided."""
+    """Recompute the row scales by which a checkpoint of format 3 has divided its probe."""
     points = whole.generic(2, np.random.default_rng(0)) + whole.generic(6, np.random.default_rng(1))
     samples = [
         sp.csr_array(whole.near(z, whole.radius / 20, problem.rows)[1])
