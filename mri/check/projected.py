@@ -176,7 +176,7 @@ class Gate:
                 return dimension
         if system.iterative or covered(self.disks, value):
             return 0
-        if system.is_thick():  # Two sets of such factors might not fit.
+        if system.has_large_separators():  # Two sets of such factors might not fit.
             system.release()
         dimension = 0
         with suppress(SingularError):

@@ -58,7 +58,7 @@ class Factorizer:
         system, comm = self._system, self._system.layout.comm
         asked = wants_inexact(comm)
         failed = self._ledger.facts.exact_factors and not system.iterative
-        large = system.layout.size > SUPERLU_LIMIT and system.is_thick() and not counted
+        large = system.layout.size > SUPERLU_LIMIT and system.has_large_separators() and not counted
         if failed or asked is False or system.groups > 1 or not (asked or large):
             return None
         if not has_mumps(comm):

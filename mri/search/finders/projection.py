@@ -125,7 +125,7 @@ class _Search:
         self._probe(3 if system.real else 2, spare=finder.terms.rescaled)
         pencil = self._gate.pencil
         recurrence = Arnoldi(pencil.slope) if pencil else RationalKrylov(functions, piece)
-        has_one_shift = system.groups == 1 and system.is_thick()
+        has_one_shift = system.groups == 1 and system.has_large_separators()
         start = centroid(piece, functions, system.sizes) if has_one_shift else piece.center
         self._growth = Growth(finder.workers, piece, functions, recurrence, start)
         self._davidson = Davidson(finder.workers, self._gate, piece, functions)
@@ -191,7 +191,7 @@ class _Search:
             self._points = edge_points(piece, self._gate.disks, 0)[:_STEERING]
             return
         # A wide block needs more vectors in all, which only large factors' block solves repay.
-        width = np.clip(count / (6 if system.is_thick() else 15), 2, 8)
+        width = np.clip(count / (6 if system.has_large_separators() else 15), 2, 8)
         self._probe(int(width), spare=self._finder.terms.rescaled)
         if not self._reuses_basis:
             width = self._model.loads.shape[1] * system.groups
@@ -204,7 +204,7 @@ class _Search:
     def _count(self) -> int | None:
         """Count the eigenvalues, apart from kernels. If there are many, have the piece split."""
         piece, facts, judge = self._piece, self._ledger.facts, self._gate
-        most = _MOST_IF_COSTLY if self._system.is_thick() else _MOST
+        most = _MOST_IF_COSTLY if self._system.has_large_separators() else _MOST
         judge.take_count(most)
         before = facts.counts.get(piece.path[:-1], np.inf) if piece.path else np.inf
         may_have_kernel = judge.count is None or judge.count > max(most, _KEPT * before)
@@ -271,7 +271,11 @@ class _Search:
             return
         here, beside = self._functions(np.array([0.0, NEAR * self._piece.radius]))
         # Where factors are costly, more probes are the cheaper way to find a few rigid motions.
-        least = SUSPECT if self._system.is_thick() else min(SUSPECT, self._model.loads.shape[1])
+        least = (
+            SUSPECT
+            if self._system.has_large_separators()
+            else min(SUSPECT, self._model.loads.shape[1])
+        )
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
             ratios = np.linalg.solve(*np.tensordot([beside, here], matrices, 1))
             if np.sum(np.abs(np.linalg.eigvals(ratios)) < NEAR) >= least:

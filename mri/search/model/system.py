@@ -105,7 +105,7 @@ class System:
             ratios.append(high / low)
         return ratios
 
-    def is_thick(self) -> bool:
+    def has_large_separators(self) -> bool:
         """Whether T's graph has large separators, as in 3D, and so costly factors.
 
         They then cost so many solves that one set is likely to serve a whole piece.
