@@ -188,11 +188,23 @@ def projected_slope(
         image = RowMatrix(layout, sp.csr_array(rest(point)) - here) @ right
         return layout.comm.bcast(layout.inner(left, image))
 
-    return _slope(projected, region, z, 1.0)
+    # A step that is lost in the rounding of most entries would show a smooth part of T′ alone.
+    sizes = RowMatrix(layout, abs(here)) @ np.abs(right)
+    rounding = layout.comm.bcast(EPS * np.linalg.norm(layout.norms(np.abs(left) * sizes)))
+    return _slope(projected, region, z, 1.0, rounding)
 
 
-def _slope(function: Callable[[complex], Array], region: Region, z: complex, weights: Any) -> Array:
-    """The derivative of a polynomial through values in the region, on the best of some stencils."""
+def _slope(
+    function: Callable[[complex], Array],
+    region: Region,
+    z: complex,
+    weights: Any,
+    rounding: float = 0.0,
+) -> Array:
+    """The derivative of a polynomial through values in the region, on the best of some stencils.
+
+    `rounding` is the error of the function's values, beyond that which the rounding of z causes.
+    """
     piece, here = _round(region, z), function(z)
     best, least = 0 * here, np.inf
     steps = _FINEST * max(abs(z), EPS * piece.radius) * float(_GROWTH) ** np.arange(16)
@@ -210,6 +222,7 @@ def _slope(function: Callable[[complex], Array], region: Region, z: complex, wei
                 for n in (len(x), len(x) - 1)
             )
             doubt = np.linalg.norm(weights * (fine - coarse)) / np.linalg.norm(weights * fine)
+            doubt = max(doubt, rounding / step / np.linalg.norm(weights * fine))
             shift = np.linalg.norm(weights * (fine - best)) / np.linalg.norm(weights * fine)
         if shift > _GROWTH * least:
             break

@@ -13,6 +13,8 @@ _DEEPEST = 12
 """The most windows, one within the other."""
 _STEP = 4
 _NODES = unit_circle(16)
+_SPLIT = 1e-6
+"""Poles within this share of the piece of each other get one disk. Empirical."""
 _RESIDUE = 0.01
 """A contour integral above this share of its integrand's size is a residue. Empirical."""
 
@@ -28,7 +30,11 @@ def round_poles(
     for pole in poles[piece.distance(poles) <= 1e-4 * piece.radius].tolist():
         if covered(disks, pole):
             continue
-        least = 1e3 * EPS * (abs(pole) + piece.radius)
+        # A fit splits a multiple pole, and then the parts' places are only known together.
+        gaps = np.abs(poles - pole)
+        least = (
+            1e3 * EPS * (abs(pole) + piece.radius) + 2 * gaps[gaps < _SPLIT * piece.radius].max()
+        )
         # A window was already the least such disk of a coarser piece, so it may gain little.
         radius = piece.radius / (3 if piece.zooms else _STEP**3)
         while radius > _STEP * least and _is_clear_of_noise(surrogate, pole, radius / _STEP):

@@ -152,7 +152,8 @@ class PairChecker:
     def _told_apart(self, pair: CheckedPair) -> list[CheckedPair]:
         """Split a group that was joined in case it were defective, if its values are distinct."""
         is_semisimple = pair.passes and not pair.eigenvalue.defective
-        if not is_semisimple or pair.accurate or pair.spread < pair.eigenvalue.error / 2:
+        is_spread = pair.spread > pair.eigenvalue.error / 2 and pair.excess > ISOLATED
+        if pair.accurate or not (is_semisimple and is_spread):
             return [pair]
         parts = self._joined(self._check(list(pair.members[:, None])), 1)
         if not all(part.passes and not part.eigenvalue.defective for part in parts):

@@ -285,7 +285,7 @@ class Gate:
         if self._is_counted(checked):
             return gate.answer(found, Evidence.INERTIA, disks=self._windows)
         if copies >= probe_count and probe_count < _MOST_PROBES:
-            return Improve(probes=min(max(copies + 2, 2 * probe_count + 2), _MOST_PROBES))
+            return Improve(probes=min(max(copies + 2, 2 * probe_count), _MOST_PROBES))
         if self.count is not None and self._interval_count is None:
             self.take_count(0)
             if self._is_counted(checked):
@@ -303,7 +303,9 @@ class Gate:
         """Whether the surrogate has no further pole outside the disks, by the winding number."""
         try:
             circles = tuple((disk.center, disk.radius) for disk in self.disks)
-            small = SmallModel(small.functions, small.matrices, disks=circles)
+            small = SmallModel(
+                small.functions, small.matrices, disks=circles, pause=self._ledger.pause
+            )
             outside = ~covered(self.disks, zeros.values)
             require_complete(small, self._piece, Divisor(*(part[outside] for part in zeros)))
         except Unresolved as error:

@@ -60,6 +60,8 @@ class _Task(NamedTuple):
     rough_radius: float = 0.0
     """The radius of the first in the unbroken line of rough pieces that it was cut from."""
     branch_point: Singularity | None = None
+    fallback: tuple[Piece, complex] | None = None
+    """A small box round it and the branch point there, which are left out if it fails."""
 
 
 class Cover:
@@ -123,6 +125,11 @@ class Cover:
                 self._scans = True
         if is_rough and self._scans and self._avoids_singularity(task):
             return
+        if task.fallback and not is_rough:
+            box, place = task.fallback
+            self._pending = [t for t in self._pending if not t.piece.path.startswith(box.path)]
+            self._leave_out_box(box, place)
+            return
         if self._flaw:
             self._failures += 1 if is_rough else 0.3  # Other failures are cheap.
         if is_rough and self._is_negligible(task):
@@ -138,7 +145,8 @@ class Cover:
         if rough_radius:  # A cut shows soonest inside, where it is not taken for a branch point.
             halves.sort(key=lambda half: half.reaches_boundary(4 * half.radius))
         for half in reversed(halves):
-            self._pending.append(_Task(half, task.share / len(halves), rough_radius))
+            share = task.share / len(halves)
+            self._pending.append(_Task(half, share, rough_radius, fallback=task.fallback))
 
     def _avoids_singularity(self, task: _Task) -> bool:
         """If the piece's edge meets a cut or a branch point, split it unsearched and say so."""
@@ -152,7 +160,9 @@ class Cover:
             return False
         found = singularities.on_edge(self._scanner.entries, piece)
         cuts = [point for point in found if point.is_cut]
-        if cuts:
+        found = [point for point in found if not point.is_cut]
+        # A segment's halves are scanned only after noise has spoilt a fit, and noise jumps too.
+        if cuts and not (piece.flat and piece.path):
             reason = Cause.CUT.at(cuts[0].place)
             if self._flaw is None:
                 log.warning("%s; only the parts that are clear of it are searched", reason)
@@ -169,29 +179,39 @@ class Cover:
     def _cut_out(self, task: _Task, point: Singularity) -> None:
         """Queue the parts round a branch point, and after them the box that holds it."""
         box, *others = task.piece.cut_out(point.place, task.piece.radius / _STEP)
-        self._pending.append(_Task(box, 0.0, branch_point=point))
-        self._pending += [_Task(part, task.share / len(others)) for part in reversed(others)]
+        share = task.share / (1 + len(others))
+        # So near the point T may be singular to rounding error, and splitting would not end.
+        fallback = (task.piece, point.place) if self._is_deep(task.piece) else None
+        self._pending.append(_Task(box, share, branch_point=point))
+        self._pending += [_Task(part, share, fallback=fallback) for part in reversed(others)]
 
     def _close_in(self, task: _Task, point: Singularity) -> None:
         """Finish the box round a branch point, or else cut a smaller one out of it."""
         assert self._scanner is not None
         entries, series, _, is_large = self._scanner
         piece, place = task.piece, point.place
-        gap = max(_ON_BOUNDARY * self._scale(place), 30 * point.error)
+        gap = max(_ON_BOUNDARY * self._scale(place), 5 * point.error)
         self._ledger.report("looking beside a branch point")
         try:
             if piece.radius > gap and branch.is_empty(series, entries, piece, place, gap):
                 return self._leave_out(place, gap)
             is_last = piece.radius < _STEP * gap
-            if is_large and piece.radius < self._whole.radius / _STEP**1.5:
+            if is_large and self._is_deep(piece):
                 # If T is singular at the point itself, no smaller box will be shown empty.
                 smallest = piece.cut_out(place, 3 * gap)[0]
                 is_last = is_last or not branch.is_regular(series, smallest, place, gap)
         finally:
             series.close()
         if is_last:
-            return self._leave_out(place, float(abs(piece.outline - place).max()))
+            return self._leave_out_box(piece, place)
         return self._cut_out(task, point)
+
+    def _is_deep(self, box: Piece) -> bool:
+        """Whether the box has been cut out at least twice."""
+        return box.radius < self._whole.radius / _STEP**1.5
+
+    def _leave_out_box(self, box: Piece, place: complex) -> None:
+        self._leave_out(place, float(abs(box.outline - place).max()))
 
     def _leave_out(
         self, place: complex, radius: float, why: Exclusion = Exclusion.BRANCH_POINT

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from mri.errors import NotFiniteError, SingularError
 from mri.parallel import Array
-from mri.regions import HalfPlane, Interval, Rectangle, Region
+from mri.regions import HalfPlane, Interval, Polygon, Rectangle, Region
 
 T = TypeVar("T")
 EPS = float(np.finfo(float).eps)
@@ -126,7 +126,18 @@ class Piece:
         # Projecting the box's edge on the region keeps its winding number round points inside.
         points = self.region.nearest(np.interp(np.arange(256) / 64, np.arange(5), corners))
         points = points[self.box.distance(points) <= 0.1 * self.radius]
+        if isinstance(self.region, Polygon) and len(points):
+            points = self._through_tips(points, np.array(self.region.vertices))
         return points[np.abs(points - np.roll(points, 1)) > 1e-13 * self.radius]
+
+    def _through_tips(self, points: Array, vertices: Array) -> Array:
+        """Lead an outline through the vertices that its projection has only just cut off."""
+        for vertex in vertices[self.box.contains(vertices)] if len(vertices) < 100 else []:
+            steps, distances = np.abs(np.roll(points, -1) - points), np.abs(points - vertex)
+            detours = distances + np.roll(distances, -1) - steps
+            if detours.min() < self.radius / 8:
+                points = np.insert(points, detours.argmin() + 1, vertex)
+        return points
 
     def thinning(self, count: int) -> Array:
         """Return a mask of the outline's corners, and of points that cut it into equal arcs."""

@@ -29,6 +29,8 @@ def search(problem: Problem, wanted: Rightmost, options: Options, driver: Driver
     radius, flaw, _ = driver.reach(region)
     if flaw is None:
         near = nearest.search(problem, Nearest(radius * normal, wanted.count), options, driver)
+        if near.completeness == "incomplete" and len(near.eigenvalues) < wanted.count:
+            return near
         if len(near.eigenvalues):
             region = HalfPlane(_edge(near, normal) * normal, normal)
     folder = options.checkpoint and Path(options.checkpoint) / f"edge-{region.point:.12g}"

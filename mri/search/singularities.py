@@ -45,7 +45,12 @@ def on_edge(entries: Entries, piece: Piece) -> list[Singularity]:
         points, values = np.append(points, points[:4]), np.vstack([values, values[:4]])
     differences = _differences(points, values / scales)
     padded = np.pad(differences, 6, "constant" if piece.flat else "wrap")
-    found: list[Singularity] = []
+    # T may be undefined at the very point, which then needs no search.
+    found = [
+        Singularity(piece.point(z), 0.0, False)
+        for z in np.setdiff1d(edge, points).tolist()
+        if _is_branch_point(entries, piece, piece.point(z), scales)
+    ]
     peaks = 0
     for j in np.argsort(-differences):
         near = padded[j : j + 13]
@@ -94,27 +99,42 @@ def _zoom(
         middles = piece.between(points[:-1], points[1:])
         finite, rows = entries.table(piece.region.nearest(middles))
         if len(finite) < 4:
-            break
+            place = piece.point(np.setdiff1d(piece.region.nearest(middles), finite)[0])
+            is_found = _is_branch_point(entries, piece, place, scales)
+            return Singularity(place, 0.0, False) if is_found else None
         points = np.insert(points, np.arange(1, 5), finite)
         values = np.insert(values.astype(complex), np.arange(1, 5), rows, axis=0)
-    if width > 1e-5 * piece.radius:
+    if width > 1e-6 * piece.radius or len(history) < 10:
         return None
     place = piece.point(0.0 if abs(points[2]) <= 2 * width else points[2])
     steps = np.abs(np.diff(values / scales, axis=0)).max(axis=1)
     is_steady = max(history) < 30 * min(history)
     if is_steady and steps.max() > _JUMP and np.sort(steps)[-2] < steps.max() / 100:
         return Singularity(place, 2 * width, True)
-    is_on_boundary = piece.window(place, 1e-4 * piece.radius).reaches_boundary(2e-4 * piece.radius)
-    if is_on_boundary and not _is_pole(entries, piece, place, scales):
+    if _is_branch_point(entries, piece, place, scales):
         return Singularity(place, 2 * width, False)
     return None
 
 
-def _is_pole(entries: Entries, piece: Piece, place: complex, scales: Array) -> bool:
-    """Whether the functions grow like a whole power of the distance, which a fit can follow."""
-    points, values = entries.table(piece.ray(place, piece.radius * np.array([1e-8, 1e-7, 1e-6])))
-    if len(points) < 3:
-        return True
-    near, far = np.abs(np.diff(values / scales, axis=0)).max(axis=1)
-    order = np.log10(near / far)
-    return bool(order > 0.5 and abs(order - order.round()) < 0.02)
+def _is_branch_point(entries: Entries, piece: Piece, place: complex, scales: Array) -> bool:
+    """Whether a point of the boundary is neither a pole nor a removable singularity.
+
+    Near those the functions change like a whole power of the distance, which a fit can follow.
+    """
+
+    def exponents(share: float) -> Array:
+        distances = share * piece.radius * np.array([1, 10, 100])
+        points, values = entries.table(piece.ray(place, distances))
+        if len(points) < 3:
+            return np.ones(1)
+        near, far = np.abs(np.diff(values / scales, axis=0))
+        varies = far > _NOISE * np.abs(values[2] / scales)
+        return np.log10(far[varies] / near[varies])
+
+    def are_whole(powers: Array) -> bool:
+        return bool(np.all((np.abs(powers - powers.round()) < 0.02) & (np.abs(powers) > 0.5)))
+
+    if not piece.window(place, 1e-4 * piece.radius).reaches_boundary(2e-4 * piece.radius):
+        return False
+    # Rounding errors may spoil the nearer test, and other singularities the farther one.
+    return not (are_whole(exponents(1e-8)) or are_whole(exponents(1e-5)))

@@ -173,3 +173,11 @@ def test_a_form_and_its_constants(ranks):
     errors = json.loads(run.stdout)
     assert errors.pop("number") == 3
     assert max(errors.values()) < 1e-6, errors
+
+
+@pytest.mark.parametrize("top", [3.94167, 3.0, 2.7])
+def test_the_condition_of_a_black_box_at_a_zero_eigenvalue(top):
+    """Steps that are tiny beside T's entries must not be taken for its derivative."""
+    K, M = np.array([[1.0, -1, 0], [-1, 1, 0], [0, 0, 0]]), np.diag([1.0, 1, 4])
+    result = mri.solve(lambda z: K + np.diag([0, 0, 9]) - z * M, mri.Interval(-1, top), left=True)
+    assert result.conditions == pytest.approx([1, 1, 0.25], rel=1e-5)

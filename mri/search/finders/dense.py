@@ -29,6 +29,7 @@ def propose(
 ) -> tuple[Examination, Patch]:
     """Offer candidates until the gate sees no flaw, or else return the last complete ones."""
     model = model_of(source, piece)
+    model = replace(model, small=replace(model.small, pause=source.pause))
     require_regular(model.small, piece)
     load = np.ones(model.small.size) if rhs is None else model.source.equations(rhs, inverse=True)
     failure, best = Unresolved(Cause.TOO_MANY.at(piece.point(piece.center))), None
@@ -92,7 +93,7 @@ class Dense:
     ) -> None:
         self._samples, self._recorder, self._store, self._ledger = samples, recorder, store, ledger
         self._tol, self._seed = tol, seed
-        plain = Source(samples.at, samples.terms, polynomial)
+        plain = Source(samples.at, samples.terms, polynomial, ledger.pause)
         self._source = Inverted(samples.at) if samples.inverse else plain
 
     def search(self, piece: Piece) -> None:

@@ -189,6 +189,8 @@ class _Search:
             if count is not None:  # Then a probe only grows the basis, and need prove nothing.
                 self._probe(1)
             self._points = edge_points(piece, self._gate.disks, 0)[:_STEERING]
+            if not self._points:
+                raise Stuck(Cause.POLE.at(piece.center))
             return
         # A wide block needs more vectors in all, which only large factors' block solves repay.
         width = np.clip(count / (6 if system.has_large_separators() else 15), 2, 8)
@@ -322,7 +324,10 @@ class _Search:
             return np.hypot(rounding, error(z) / np.sqrt(rows)) / np.sqrt(rows)
 
         disks = tuple((disk.center, disk.radius) for disk in self._ledger.facts.kernels)
-        return SmallModel(functions, matrices, errors, np.ones(matrices.shape[1:]), disks=disks)
+        pattern = np.ones(matrices.shape[1:])
+        return SmallModel(
+            functions, matrices, errors, pattern, disks=disks, pause=self._ledger.pause
+        )
 
     def _extract(self) -> Ritz:
         """Return the Ritz pairs, which are computed again only if the model has changed."""

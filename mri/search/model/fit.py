@@ -37,6 +37,8 @@ Sample = Callable[[complex], tuple[Array, float]]
 
 _FITTED, _PREDICTED = 8, 30
 """How many times its noise a fit may miss a sample that it has seen, and one that it has not."""
+_LARGEST = 1e140
+"""The squares of larger samples would overflow."""
 _MILD = 1e3
 """Empirical: misfits that stall within so many rounding errors are noise, with no more proof."""
 _NOISIEST = 1e-3
@@ -199,6 +201,8 @@ class _Samples:
         piece = self._piece
         nearest = np.abs(np.subtract(self.points, z)).min(initial=piece.radius)
         z, (self._all, size) = piece.near(z, min(nearest / 4, piece.radius / 50), self._sample)
+        if not size < _LARGEST:
+            raise Unresolved(Cause.UNEVEN.at(z, what="T"))
         if z not in self.points:
             self.points.append(z)
             self._sizes.append(size)

@@ -17,6 +17,8 @@ from mri.search.piece import EPS
 
 ROUNDING = EPS
 """The relative standard error of a term's entry, after the few operations that make and use it."""
+_SLOW = 64
+"""A model of more unknowns than this may take seconds to solve."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,8 @@ class SmallModel:
     misfits: Array | None = None
     disks: tuple[tuple[complex, float], ...] = ()
     """The centres and radii of disks that are left out, each round a kernel of T."""
+    pause: Callable[[], None] | None = None
+    """Called before each evaluation of a large model, so that progress and signals get through."""
 
     @property
     def size(self) -> int:
@@ -52,6 +56,8 @@ class SmallModel:
 
     def combine(self, coefficients: Array) -> Array:
         """Σ coefficients[..., k] A_k."""
+        if self.pause and self.size > _SLOW:
+            self.pause()
         flat = self.matrices.reshape(len(self.matrices), -1)
         if np.iscomplexobj(coefficients) and not np.iscomplexobj(flat):
             result = coefficients.real @ flat + 1j * (coefficients.imag @ flat)

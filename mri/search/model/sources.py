@@ -89,7 +89,7 @@ class Samples:
 class Source:
     """T(z) = Σ `at(z)[k]` `terms[k]`, or `at(z)` itself if there are no terms.
 
-    `polynomial` is as in `Structure`.
+    `polynomial` is as in `Structure`, and `pause` as in `SmallModel`.
     """
 
     is_inverse = False
@@ -99,8 +99,9 @@ class Source:
         at: Callable[[complex], Array],
         terms: Array | None = None,
         polynomial: Array | None = None,
+        pause: Callable[[], None] | None = None,
     ) -> None:
-        self.at, self.terms, self.polynomial = at, terms, polynomial
+        self.at, self.terms, self.polynomial, self.pause = at, terms, polynomial, pause
 
     def on(self, piece: Piece) -> "Source":
         """Return the source to use for a model of this piece."""

@@ -92,3 +92,29 @@ def test_a_solver_has_its_branch_point_left_out_too():
     result = mri.solve(solver, mri.Interval(0, 1))
     assert result.eigenvalues == pytest.approx([1 / np.e])
     assert "leaving out the points within" in result.reason
+
+
+@pytest.mark.parametrize(
+    "region",
+    [mri.Interval(0, 2), mri.Rectangle(0, 2 + 1j), mri.Polygon([0, 2 - 1j, 2 + 1.5j])],
+    ids=["end", "corner", "vertex"],
+)
+@pytest.mark.parametrize("f", [np.log, lambda z: z**-0.5, np.sqrt], ids=["log", "power", "root"])
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_root_near_a_tip_of_the_region_at_which_t_may_be_undefined(region, f):
+    result = mri.solve(lambda z: f(np.asarray(z)) - f(1e-4), region)
+    assert result.eigenvalues == pytest.approx([1e-4], rel=1e-8)
+    assert result.completeness != "incomplete" and left_out(result) < 1e-6
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("f", [lambda z: np.sin(z) / z, lambda z: 1 / z], ids=["removable", "pole"])
+def test_other_points_without_a_value_are_no_branch_points(f):
+    result = mri.solve(radiating(5, [f(1.0)], lambda z: f(np.asarray(z))), mri.Interval(0, 2))
+    assert result.eigenvalues[-1] == pytest.approx(1)
+    assert "branch point" not in result.reason
+
+
+def test_rightmost_says_that_a_cut_has_stopped_it():
+    with pytest.warns(mri.IncompleteWarning, match=r"\[cut\]"):
+        mri.solve(lambda s: s * s + 0.5 * np.sqrt(s) + 4, mri.Rightmost(2))

@@ -118,3 +118,13 @@ def test_values_that_rounding_scatters_across_the_edge_are_not_merged():
     values = np.append([-2e-11, -1e-11, 1e-12, 1e-11], FAR[4:])
     T = mri.Polynomial(mixed(sp.diags_array(values), -sp.eye_array(N)))
     assert mri.solve(T, mri.Disk(0.5, 0.5)).eigenvalues == pytest.approx(values[2:4], abs=5e-13)
+
+
+@pytest.mark.parametrize("place", [0.37555622, 0.61, 0.83])
+def test_a_weak_double_pole_does_not_cancel_its_two_eigenvalues_in_the_count(place):
+    first = np.arange(N) == 0
+    terms = [sp.diags_array(a) for a in (FAR, -np.ones(N), 1.0 * first)]
+    T = mri.Split(terms, [1, lambda z: z, lambda z: 1e-8j / (z - place) ** 2])
+    exact = place + np.roots([-1, FAR[0] - place, 0, 1e-8j])[1:]
+    result = mri.solve(T, mri.Rectangle(-0.13j, 1.2 + 0.1j))
+    assert mismatch(result.eigenvalues, exact, 1e-9) is None

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 from scipy.sparse.linalg import aslinearoperator
-from scipy.special import jn_zeros, jv
+from scipy.special import jn_zeros, jv, lambertw
 
 import mri
 from tests import scalars
@@ -99,3 +99,11 @@ def test_any_value_that_complex_accepts(number):
 def test_a_linear_operator_is_pointed_to_solver():
     with pytest.raises(mri.InputError, match=r"mri\.Solver"):
         mri.solve(lambda z: aslinearoperator(z * np.eye(2)), mri.Disk(0, 1))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_box_in_which_a_delay_overflows_keeps_its_roots():
+    with pytest.warns(mri.IncompleteWarning, match="overflows"):
+        result = mri.solve(lambda s: s + 2 * np.exp(-s), mri.Rectangle(-1000 - 50j, 1000 + 50j))
+    assert mismatch(result.eigenvalues, lambertw(-2, np.arange(-8, 8), 1e-15), 1e-8) is None
