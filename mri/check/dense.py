@@ -181,7 +181,7 @@ class Examination:
             cluster, pair = self._check_on_t(cluster)
             if not gate.belongs(piece, cluster.value, cluster.reach, self._tol):
                 pair = None
-        joined = self._cautious and cluster.defective and pair is not None
+        joined = (self._cautious or cluster.distinct) and cluster.defective and pair is not None
         may_be_inside = cluster.known_reach != 0
         inaccurate = may_be_inside and self._excess_noise(cluster, piece.zooms > 0) > _GAIN
         if self._model.kinked or not (inaccurate or joined or cluster.flaw):
@@ -216,6 +216,8 @@ class Examination:
 
     def _width(self, cluster: Cluster) -> float:
         width = window_width(cluster.error, cluster.multiplicity - cluster.right.shape[1] + 1)
+        if cluster.distinct and self._piece.zooms:  # Then its error is a spread, and not noise.
+            width = min(width, OUTSIDE * cluster.error)
         width = min(width, max(cluster.gap / 2, 4 * cluster.error))
         return float(width + 4 * self._piece.region.distance(cluster.value))
 

@@ -20,7 +20,7 @@ from mri.check.answers import Answer, Disk, Evidence, Exclusion, Improve, Pairs
 from mri.check.measure import Meter
 from mri.check.pairs import CheckedPair, Noise, PairChecker, Poles
 from mri.check.probes import Prober, Surrogate, covered
-from mri.check.proposal import Proposal, analysed
+from mri.check.proposal import Proposal, analysed, may_be_scattered
 from mri.check.reasons import Cause, Stuck, Trouble, Unresolved
 from mri.check.store import Store
 from mri.check.tolerances import (
@@ -230,8 +230,10 @@ class Gate:
         piece, values = self._piece, proposal.candidates.values
         poles, clusters, zeros = analysed(proposal, piece)
         proposed = np.zeros(len(values), dtype=bool)
+        # A finder's word that a value is outside does not hold for a scattered copy.
+        doubted = proposal.proposed | may_be_scattered(proposal.candidates, piece)
         for members in clusters:  # Copies go together.
-            proposed[members] = proposal.proposed[members].any()
+            proposed[members] = doubted[members].any()
         hidden = covered(self.disks, values)
         removed = ~proposed & ~hidden & (piece.distance(values) == 0)
         surrogate = self._surrogate(proposal.small, proposal.rhs, poles.select(removed))

@@ -49,3 +49,19 @@ def analysed(proposal: Proposal, piece: Piece) -> tuple[Poles, list[Array], Divi
         if distance <= NEAR * piece.radius or ISOLATED * error < distance:
             zeros.append((center, len(members), radius))
     return Poles(values, right, amplitudes), clusters, Divisor.of(zeros)
+
+
+def may_be_scattered(candidates: Candidates, piece: Piece) -> Array:
+    """Mark the values just outside that may be copies of a defective eigenvalue in the piece.
+
+    Errors scatter those round it, about as far as they are from each other, with one vector.
+    """
+    distances = piece.distance(candidates.values)
+    near = np.flatnonzero(distances <= NEAR * piece.radius)
+    values, right, _ = candidates.select(near)
+    parallel = np.abs(right.conj().T @ right) > 0.9
+    np.fill_diagonal(parallel, False)
+    gaps = np.where(parallel, np.abs(values[:, None] - values), np.inf).min(axis=1, initial=np.inf)
+    scattered = np.zeros(len(distances), dtype=bool)
+    scattered[near] = (distances[near] <= 3 * gaps) & (gaps <= 3 * NEAR * piece.radius)
+    return scattered & (distances > 0)

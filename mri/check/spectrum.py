@@ -52,6 +52,8 @@ class Cluster(NamedTuple):
     """Why it may not be reported as it is."""
     known_reach: float | None = None
     """Its `reach`, if more is known of that than `error` tells."""
+    distinct: bool = False
+    """Whether its copies are known to differ, though this model cannot tell them apart."""
 
     @property
     def defective(self) -> bool:
@@ -237,7 +239,7 @@ def _multiple(
         flaw = Cause.BLURRED_EDGE.at(value, copies=order, radius=error)
     elif circle.gap < APART * error and not unavoidable:
         flaw = Cause.MULTIPLICITY.at(value)
-    return Cluster(value, order, error, circle.gap, right, left, flaw, 2 * deviation)
+    return Cluster(value, order, error, circle.gap, right, left, flaw, 2 * deviation, distinct)
 
 
 def _towards_simple_copy(model: SmallModel, value: complex, circle: Circle) -> complex:

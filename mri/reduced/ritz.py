@@ -73,12 +73,15 @@ class Followed:
         self._model, self._functions = model, functions
         self._allowed, self._reaches, self._first = allowed, reaches, values
         self._values, self._vectors = values.astype(complex), vectors.astype(complex)
+        self._size = 0
 
     @np.errstate(all="ignore")
     def __call__(self) -> Residuals:
         model, functions, values = self._model, self._functions, self._values
-        if (new := model.size - len(self._vectors)) > 0:
-            self._vectors = np.pad(self._vectors, [(0, new), (0, 0)])
+        # The first step needs no new vectors, as the given pairs may be inexact even in the model.
+        if model.size != self._size:
+            self._size = model.size
+            self._vectors = np.pad(self._vectors, [(0, model.size - len(self._vectors)), (0, 0)])
             for j in np.flatnonzero(np.abs(values - self._first) <= self._reaches):
                 self._step(int(j))
         live = np.abs(values - self._first) <= self._reaches

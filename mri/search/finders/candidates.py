@@ -7,6 +7,7 @@ import numpy as np
 
 from mri.check.perturbation import Candidates
 from mri.check.projected import REACH
+from mri.check.proposal import may_be_scattered
 from mri.check.tolerances import CERTIFICATE, OUTSIDE
 from mri.parallel import Array
 from mri.rational.expansion import Expansion
@@ -66,7 +67,8 @@ class Ritz:
         converging = (self.residuals <= _UNCONVERGED * self.sizes) & (self.bounds < self.gaps())
         error = np.where(converging, OUTSIDE * self.bounds, 0)
         reach = np.fmax(error, rounding) + 1e-6 * self._piece.radius
-        return self.distances <= np.minimum(reach, REACH * self._piece.radius)
+        is_near = self.distances <= np.minimum(reach, REACH * self._piece.radius)
+        return is_near | may_be_scattered(self.candidates, self._piece)
 
     @np.errstate(all="ignore")
     def are_spurious(self, points: Array) -> Array:

@@ -17,7 +17,7 @@ from mri.search.piece import EPS
 
 ROUNDING = EPS
 """The relative standard error of a term's entry, after the few operations that make and use it."""
-_SLOW = 64
+_SLOW = 16
 """A model of more unknowns than this may take seconds to solve."""
 
 

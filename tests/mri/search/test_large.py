@@ -128,3 +128,13 @@ def test_a_weak_double_pole_does_not_cancel_its_two_eigenvalues_in_the_count(pla
     exact = place + np.roots([-1, FAR[0] - place, 0, 1e-8j])[1:]
     result = mri.solve(T, mri.Rectangle(-0.13j, 1.2 + 0.1j))
     assert mismatch(result.eigenvalues, exact, 1e-9) is None
+
+
+def test_the_gate_examines_scattered_copies_that_a_finder_calls_outside(monkeypatch):
+    def nearly_inside(found):
+        return found.distances < 1e-12
+
+    monkeypatch.setattr("mri.search.finders.candidates.Ritz.may_be_inside", nearly_inside)
+    jordan = sp.block_diag([0.3 * np.eye(3) + np.eye(3, k=1), sp.diags_array(FAR[3:])])
+    result = mri.solve(mri.Polynomial(mixed(jordan, -sp.eye_array(N))), mri.Interval(-1, 1))
+    assert result.eigenvalues == pytest.approx([0.3] * 3, abs=1e-4)
