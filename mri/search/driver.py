@@ -140,7 +140,7 @@ class Driver:
         problem, options = self._problem, self._options
         small, scanner = teams.is_small(problem, options), None
         if entries is not None and setting.structure.polynomial is None:
-            scanner = loop.Scanner(entries, series, bool(problem.terms), not small)
+            scanner = loop.Scanner(entries, series, not small)
         outcome = loop.Cover(whole, finder.search, setting.ledger, scanner).run()
         # The pieces of a small problem in an old checkpoint have no evidence of their own.
         winds = options.count == "winding" or (options.count == "auto" and small)

@@ -48,8 +48,6 @@ class Scanner(NamedTuple):
 
     entries: Entries
     series: branch.NeumannSeries
-    is_cheap: bool
-    """Whether T is a sum, whose functions cost so little that they are scanned before any fit."""
     is_large: bool
 
 
@@ -71,7 +69,8 @@ class Cover:
         self, whole: Piece, search: Callable[[Piece], None], ledger: Ledger, scanner: Scanner | None
     ) -> None:
         self._whole, self._search, self._ledger, self._scanner = whole, search, ledger, scanner
-        self._scans = bool(scanner and scanner.is_cheap)
+        # The functions of a sum cost so little that they are scanned before any fit has failed.
+        self._scans = bool(scanner and scanner.entries.is_sum)
         self._pending = [_Task(whole, 1.0)]
         self._left_out: list[Disk] = []
         self._flaw: Reason | None = None
@@ -188,7 +187,7 @@ class Cover:
     def _close_in(self, task: _Task, point: Singularity) -> None:
         """Finish the box round a branch point, or else cut a smaller one out of it."""
         assert self._scanner is not None
-        entries, series, _, is_large = self._scanner
+        entries, series, is_large = self._scanner
         piece, place = task.piece, point.place
         gap = max(_ON_BOUNDARY * self._scale(place), 5 * point.error)
         self._ledger.report("looking beside a branch point")

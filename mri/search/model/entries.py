@@ -16,10 +16,11 @@ class Entries:
     def __init__(self, problem: Problem, ledger: Ledger) -> None:
         self._problem, self._ledger = problem, ledger
         self.polynomial = problem.degree is not None
+        self.is_sum = bool(problem.terms)
 
     def weigh(self, z: complex) -> None:
         """Take each row relative to its size at z, so that a small equation's pole shows too."""
-        if not self._problem.terms:
+        if not self.is_sum:
             sizes = abs(sp.csr_array(self._problem.rows(z))).sum(axis=1)
             left, right = np.hsplit(self._problem.layout.gaussian(0, 4, range(3)), [2])
             self._left, self._right = left / np.where(sizes > 0, sizes, 1)[:, None], right[:, 0]
@@ -27,7 +28,7 @@ class Entries:
     def at(self, z: complex) -> Array:
         problem, layout = self._problem, self._problem.layout
         self._ledger.pause()
-        if problem.terms:
+        if self.is_sum:
             return together(layout.comm, lambda: problem.coefficients(z))
         rows = problem.rows(z)
         matrix = rows if layout.comm.size == 1 else RowMatrix(layout, sp.csr_array(rows))
