@@ -27,7 +27,7 @@ def left_out(result):
 
 @pytest.mark.parametrize("region", REGIONS, ids=str)
 @pytest.mark.parametrize("n", [5, 450])
-@pytest.mark.parametrize("black_box", [False, True])
+@pytest.mark.parametrize("black_box", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_only_a_speck_is_left_out_and_few_pieces_are_needed(region, n, black_box):
     T = radiating(n)
     result = mri.solve(T.__call__ if black_box else T, region)
@@ -115,6 +115,7 @@ def test_other_points_without_a_value_are_no_branch_points(f):
     assert "branch point" not in result.reason
 
 
+@pytest.mark.slow
 def test_rightmost_says_that_a_cut_has_stopped_it():
     with pytest.warns(mri.IncompleteWarning, match=r"\[cut\]"):
         mri.solve(lambda s: s * s + 0.5 * np.sqrt(s) + 4, mri.Rightmost(2))

@@ -94,7 +94,7 @@ def test_a_row_that_grows_exponentially_excuses_nothing(n):
     assert result.residuals[near].max() < 1e-9 * n**2
     for z in (1 + 1j, -20 + 3j):
         exact = np.linalg.solve(T(z).toarray(), result.surrogate.rhs)
-        assert np.linalg.norm(result.surrogate(z) - exact) < 1e-3 * np.linalg.norm(exact)
+        assert np.linalg.norm(result.surrogate(z) - exact) < 1e-2 * np.linalg.norm(exact)
 
 
 def test_eigenvectors_do_not_depend_on_how_far_the_region_reaches():

@@ -81,8 +81,11 @@ HOPELESS = {
 @pytest.mark.parametrize(
     ("name", "n"),
     [(name, 1) for name in HOPELESS if name != "accumulation"]
-    + [(name, 450) for name in ("zero", "abs", "real", "kink")]
-    + [pytest.param(*case, marks=pytest.mark.slow) for case in [("accumulation", 1), ("cut", 450)]],
+    + [(name, 450) for name in ("zero", "abs", "real")]
+    + [
+        pytest.param(*case, marks=pytest.mark.slow)
+        for case in [("accumulation", 1), ("cut", 450), ("kink", 450)]
+    ],
 )
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_hopeless_problem_names_its_likely_cause(name, n):
