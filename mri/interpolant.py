@@ -36,6 +36,8 @@ class Interpolant:
     ----------
     points, weights
         The sample points, and the weights of the barycentric form.
+    history, error
+        The record of a greedy run, and its estimate of the error.
     """
 
     def __init__(

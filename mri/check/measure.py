@@ -55,7 +55,7 @@ class Measured(NamedTuple):
     by_rows: tuple[Array, Array]
     """The same two lengths with each row divided by its own size at λ, after the best step in λ.
 
-    They are 0 if the rows are of like size.
+    They are 0 if the rows are of like size, and rounding λ changes none of them much.
     """
     steps: Array
     """The changes in λ that would make each residual least."""
@@ -177,7 +177,10 @@ class Meter:
         rows, variance, concentrated, weighted = total(layout.comm, np.array(sums))
         residual_norms, slope_norms = layout.norms(residuals), layout.norms(slopes)
         steps = self._steps(residuals, slopes)
-        relative_residuals, relative_slopes = self._by_rows(images.rows, residuals, slopes)
+        steepest = max(abs(trial.value) for trial in trials) * slope_norms.max()
+        relative_residuals, relative_slopes = self._by_rows(
+            images.rows, residuals, slopes, steepest
+        )
         measured = []
         cuts = np.cumsum([0, *(trial.coordinates.shape[1] for trial in trials)])
         for trial, part in zip(trials, (slice(*ends) for ends in pairwise(cuts)), strict=True):
@@ -216,11 +219,13 @@ class Meter:
         products = np.einsum("ij,ij->j", slopes.conj(), residuals)
         return -total(self._layout.comm, products) / (self._layout.norms(slopes) ** 2 + 1e-300)
 
-    def _by_rows(self, squares: Array, residuals: Array, slopes: Array) -> tuple[Array, Array]:
+    def _by_rows(
+        self, squares: Array, residuals: Array, slopes: Array, steepest: float
+    ) -> tuple[Array, Array]:
         """`Measured.by_rows`, given the squared sizes of T's rows."""
         layout = self._layout
         low, high = extremes(layout, squares[layout.free])
-        if high < _EVEN**2 * low:
+        if max(high, (steepest / _EVEN) ** 2) < _EVEN**2 * low:
             return np.zeros(squares.shape[1]), np.zeros(squares.shape[1])
         weights = np.where(squares > 0, squares, np.inf) ** -0.5
         residuals, slopes = weights * residuals, weights * slopes

@@ -327,9 +327,11 @@ class PairChecker:
         shift = (spread**order + EPS * abs(value)) * measured.slopes
         allowed = ROUNDED * measured.size + ISOLATED * self._noise_at(measured)
         null = gate.is_null(measured.residuals, measured.size, allowed, shift, self._tol)
-        # In a norm, T's large rows would excuse any residual in its small ones.
+        # In a norm, a large or a steep row of T would excuse any residual in the others.
         # The remedy is a window, whose scales are taken at the eigenvalue itself.
-        if not self._piece.zooms:
+        # Only a pole can then still make them uneven.
+        poles = self._surrogate.functions.poles if self._surrogate else np.zeros(0)
+        if not self._piece.zooms or np.any(self._piece.distance(poles) < self._piece.radius):
             residuals, slopes = measured.by_rows
             shift = min(spread, error) ** order * slopes
             null &= gate.is_null(residuals, 1.0, allowed / measured.size, shift, self._tol)
@@ -371,7 +373,8 @@ class PairChecker:
         if not least < abs(step):
             # Where T is steep, the last digits of λ can be all that the residual consists of.
             step = complex(measured.steps.mean())
-            if not abs(step) * measured.slopes.min() > 0.99 * residual > self._tol * measured.size:
+            backward = max(residual / measured.size, abs(step) * measured.by_rows[1].max())
+            if not (abs(step) * measured.slopes.min() > 0.99 * residual and backward > self._tol):
                 step = 0j
         if order > 1 or not abs(step) < gap / 10:
             step = 0j

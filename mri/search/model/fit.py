@@ -39,6 +39,8 @@ _FITTED, _PREDICTED = 8, 30
 """How many times its noise a fit may miss a sample that it has seen, and one that it has not."""
 _LARGEST = 1e140
 """The squares of larger samples would overflow."""
+_AT_POLE = 100
+"""Empirical: a sample of so many times the usual size is beside a pole."""
 _MILD = 1e3
 """Empirical: misfits that stall within so many rounding errors are noise, with no more proof."""
 _NOISIEST = 1e-3
@@ -285,6 +287,9 @@ class _Samples:
         if miss <= _MILD * np.median(self._rounding()):
             noise = miss / 10
         else:
+            if self._sizes[self.points.index(place)] > _AT_POLE * np.median(self._sizes):
+                # Beside a pole the stencil's own error would pass for noise.
+                place = self.points[np.argsort(self._sizes)[len(self.points) // 2]]
             noise = measure_noise(self.aside, self._piece, place)
         if noise < miss / _MILD and (slight := self._slight_kinks()):
             self._measured, self._kinked = slight, True

@@ -12,6 +12,9 @@ from mri.rational.loewner import svd
 from mri.search.ledger import Ledger
 from mri.search.model.terms import Images, Terms
 
+_ROW_WISE = 1e-5
+"""Empirical: two steps of inverse iteration leave a null vector a smaller row-wise residual."""
+
 
 class Large:
     """Multiplies and solves with diag(left) T diag(right). `terms` is None for a `Solver`.
@@ -95,15 +98,23 @@ class Large:
     def nullity(self, z: complex, near: complex, width: int) -> int:
         """Count the null vectors of T(z) among `width` vectors from inverse iteration at `near`.
 
-        They are if T(z) is a hundred times smaller on them than T(`near`).
+        They are if T(z) is a hundred times smaller on them than T(`near`), and nearly annihilates
+        them row by row. In a huge region the first holds for distinct eigenvalues too.
         """
         layout, solve = self.layout, self.solve_near_eigenvalue
         block = layout.qr(solve(near, layout.gaussian(self._seed, 12, range(width))))[0]
         block = layout.qr(block - solve(near, self._times(z, block)))[0]
-        images = self._times(z, block)
-        change = np.median(layout.norms(self._times(near, block) - images))
-        sigma = np.linalg.svd(layout.qr(images)[1], compute_uv=False)
-        return layout.comm.bcast(int(np.sum(sigma < change / 100)))
+        images, _, squares = self.images([z] * width, block)
+        changes = self._times(near, block) - images
+        # A row that vanishes at z is still as uncertain as z is.
+        sizes = np.sqrt(squares[:, 0]) + abs(z / (near - z)) * np.linalg.norm(changes, axis=1)
+        relative = images / np.where(sizes > 0, sizes, np.inf)[:, None]
+        limits = np.median(layout.norms(changes)) / 100, _ROW_WISE
+        counts = [
+            np.sum(np.linalg.svd(layout.qr(residuals)[1], compute_uv=False) < limit)
+            for residuals, limit in zip((images, relative), limits, strict=True)
+        ]
+        return layout.comm.bcast(int(min(counts)))
 
     def focus(self, z: complex, width: int) -> None:
         """Prepare `compressed`, for the `width` directions in which T(z)⁻¹ is largest."""

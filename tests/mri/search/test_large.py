@@ -138,3 +138,11 @@ def test_the_gate_examines_scattered_copies_that_a_finder_calls_outside(monkeypa
     jordan = sp.block_diag([0.3 * np.eye(3) + np.eye(3, k=1), sp.diags_array(FAR[3:])])
     result = mri.solve(mri.Polynomial(mixed(jordan, -sp.eye_array(N))), mri.Interval(-1, 1))
     assert result.eigenvalues == pytest.approx([0.3] * 3, abs=1e-4)
+
+
+def test_the_few_eigenvalues_of_a_singular_mass_are_no_kernel_in_a_huge_region():
+    values = np.linspace(0.1, 1, 45)
+    K, M = sp.diags_array(np.append(values, FAR[45:])), sp.diags_array(1.0 * (np.arange(N) < 45))
+    result = mri.solve(mri.Polynomial(mixed(K, -M)), mri.Disk(5e10, 5e10))
+    assert not result.kernels
+    assert mismatch(result.eigenvalues, values, 1e-8) is None
