@@ -373,8 +373,12 @@ class PairChecker:
         if not least < abs(step):
             # Where T is steep, the last digits of λ can be all that the residual consists of.
             step = complex(measured.steps.mean())
-            backward = max(residual / measured.size, abs(step) * measured.by_rows[1].max())
-            if not (abs(step) * measured.slopes.min() > 0.99 * residual and backward > self._tol):
+            in_norm = (
+                abs(step) * measured.slopes.min() > 0.99 * residual > self._tol * measured.size
+            )
+            rest, slopes = measured.by_rows
+            by_rows = abs(step) * slopes.max() > max(self._tol, ISOLATED * rest.max())
+            if not (in_norm or by_rows):
                 step = 0j
         if order > 1 or not abs(step) < gap / 10:
             step = 0j
