@@ -191,7 +191,9 @@ def delayed(model, gain, delay):
     """K − (z − gain·exp(−delay·z))M, as far as −1 < Re z < 40, for gains and delays up to 2."""
     low = model.values.real < 60
     shifts, branches = model.values[low, None], np.arange(-7, 8)
-    values = shifts + lambertw(gain * delay * np.exp(-delay * shifts), branches, 1e-15) / delay
+    # A tighter tolerance can give NaN, and the last of Halley's steps triples the digits anyway.
+    values = shifts + lambertw(gain * delay * np.exp(-delay * shifts), branches, 1e-10) / delay
+    assert np.isfinite(values).all()
     blur = (model.blur[low, None] + 16 * EPS * np.abs(values)) / np.abs(
         1 + delay * (values - shifts)
     )

@@ -146,3 +146,16 @@ def test_the_few_eigenvalues_of_a_singular_mass_are_no_kernel_in_a_huge_region()
     result = mri.solve(mri.Polynomial(mixed(K, -M)), mri.Disk(5e10, 5e10))
     assert not result.kernels
     assert mismatch(result.eigenvalues, values, 1e-8) is None
+
+
+def test_a_double_pole_is_not_taken_for_noise_that_excuses_large_errors():
+    poles = np.array([0.80417419, 0.80462913])
+    zeros = poles + np.array([3.3e-5 + 3e-5j, 1.5e-6 + 1e-6j])
+    own = [sp.diags_array(1.0 * (np.arange(N) == k)) for k in (0, 1)]
+    rest = sp.eye_array(N) - own[0] - own[1]
+    functions = [lambda z, k=k: (z - zeros[k]) / (z - poles[k]) ** (k + 1) for k in (0, 1)]
+    values = np.append([0, 0, 0.3 + 0.2j], FAR[3:])
+    T = mri.Split([sp.diags_array(values), -rest, *own], [1, lambda z: z, *functions])
+    result = mri.solve(T, mri.Disk(0.6, 0.6))
+    assert mismatch(result.eigenvalues, [*zeros, values[2]], 1e-9) is None
+    assert result.errors.max() < 1e-9
