@@ -247,8 +247,9 @@ class Examination:
         point, products = self._images(cluster, np.hstack([right, returned]))
         images, products = np.hsplit(products, 2)
         z, offset = np.array([point]), point - cluster.value
-        if not cluster.defective:  # Then leftᴴ T(point) right is the offset, to first order.
-            bias = np.abs(cluster.left.conj().T @ images - offset * np.eye(right.shape[1])).max()
+        if not cluster.defective:  # Then leftᴴ T(value) right is the error, to first order.
+            change = (small(point) - small(cluster.value)) @ right
+            bias = np.abs(cluster.left.conj().T @ (images - change)).max()
             explained = min(ISOLATED * error, cluster.gap / 4)
             if not bias <= max(self._piece.accuracy(point, self._tol), explained):
                 flaw = Cause.MODEL.at(point)

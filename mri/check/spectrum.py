@@ -235,7 +235,7 @@ def _multiple(
     on_edge = max(min(SIGNIFICANT * mean_error, BLURRED * scale), piece.accuracy(mean, tol))
     if distinct and not unavoidable:
         flaw = Cause.BLURRED.at(value, copies=order, radius=error)
-    elif on_edge < beyond <= 2 * deviation and error > BLURRED * scale:
+    elif on_edge < beyond <= 2 * deviation:
         flaw = Cause.BLURRED_EDGE.at(value, copies=order, radius=error)
     elif circle.gap < APART * error and not unavoidable:
         flaw = Cause.MULTIPLICITY.at(value)

@@ -9,7 +9,7 @@ from mri.check import gate, inertia
 from mri.check.answers import Accepted, Disk, Eigenvalue, Evidence, Exclusion, Verdict
 from mri.check.determinant import Determinant, unexplained
 from mri.check.reasons import Cause, OutOfBudget, Reason
-from mri.check.tolerances import NEAR, OUTSIDE
+from mri.check.tolerances import OUTSIDE
 from mri.parallel import Array
 from mri.regions import Region
 from mri.search.ledger import Ledger
@@ -182,7 +182,7 @@ def _remarks(region: Region, answers: list[Accepted], reach: Reach | None) -> li
     if reach and 0 < reach.limit < 1e14:
         remarks.append(f"rounding errors hide what lies farther out than {reach.limit:.0e}")
     sizes = np.abs([z for answer in answers for z in answer.pairs.outside])
-    sizes = sizes[(10 * EPS * region.size < sizes) & (sizes < 10 * NEAR * region.size)]
+    sizes = sizes[(10 * EPS * region.size < sizes) & (sizes < region.size / 20)]
     if len(sizes) and not reach and region.distance(0.0) == 0:
         remarks.append(
             f"further eigenvalues lie just outside, within {sizes.max():.1e} of z = 0, as those "
