@@ -62,7 +62,7 @@ def enclose(
                 inside[other.members] = True
                 circles = [c for c in circles if c is not other]
             circle = _circle(model, piece, points, count, errors, inside, clear)
-            if circle and not _is_crowded(model, piece, circle):
+            if circle and not _is_crowded(piece, circle):
                 break
             distances = np.where(inside, np.inf, np.abs(points - points[inside].mean()))
             if distances.min() > piece.radius:
@@ -73,19 +73,13 @@ def enclose(
     return circles
 
 
-def _is_crowded(model: SmallModel, piece: Piece, circle: Circle) -> bool:
-    """Whether a circle is hardly apart from a neighbour, and so near it that a join costs little.
+def _is_crowded(piece: Piece, circle: Circle) -> bool:
+    """Whether a cluster is hardly apart from a neighbour, and so near it that a join costs little.
 
     The rigid motions of K − z²M are scattered so, in a small star round 0.
     """
-    if circle.has_pole or circle.gap > BLURRED * piece.radius:
-        return False
-    if len(circle.members) > 1:
-        return circle.gap < APART * circle.error
-    # Both may be moved to one point of the region's edge, with one vector.
-    center = np.array([circle.center])
-    is_outside = bool(piece.region.distance(center) > circle.gap / APART)
-    return is_outside and may_be_singular(model, piece, center)
+    is_cluster = len(circle.members) > 1 and not circle.has_pole
+    return is_cluster and circle.gap < min(APART * circle.error, BLURRED * piece.radius)
 
 
 def may_be_singular(model: SmallModel, piece: Piece, values: Array) -> bool:

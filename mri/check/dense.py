@@ -140,7 +140,7 @@ class Examination:
     def answer(self, store: Store, failure: Exception | None = None) -> Answer:
         """Answer with the pairs that have passed, even if a `failure` has cut the work short."""
         piece, found = self._piece, []
-        for eigenvalue, _, vectors, images in self.pairs:
+        for eigenvalue, _, vectors, images in _joined_on_edge(self.pairs):
             if gate.are_independent(vectors.conj().T @ vectors):
                 found.append((eigenvalue, store.keep_whole(vectors, images)))
             else:
@@ -288,6 +288,30 @@ class Examination:
         with suppress(SingularError):
             return piece.near(z, 4 * EPS * abs(z) + min(cluster.error, EPS * piece.radius), at)
         return piece.near(z, 3 * cluster.error, at)
+
+
+def _joined_on_edge(pairs: list[Pair]) -> list[Pair]:
+    """Join the values that are moved to one point of the region's edge, if they share a vector.
+
+    Such are ±iε in K − z²M on a real interval, which are then reported as a defective 0.
+    """
+    joined: list[Pair] = []
+    for pair in pairs:
+        for i, other in enumerate(joined):
+            first, second = other.eigenvalue, pair.eigenvalue
+            gap = abs(first.value - second.value)
+            if abs(other.point - pair.point) >= gap / ISOLATED:
+                continue
+            if np.linalg.norm(other.vectors.conj().T @ pair.vectors, axis=0).min() > 0.99:
+                error = max(abs(e.value - other.point) + e.error for e in (first, second))
+                copies = first.multiplicity + second.multiplicity
+                joined[i] = other._replace(
+                    eigenvalue=Eigenvalue(complex(other.point), copies, error, True)
+                )
+                break
+        else:
+            joined.append(pair)
+    return joined
 
 
 def window_width(error: float, order: int) -> float:

@@ -233,6 +233,8 @@ def _multiple(
     beyond = float(piece.region.distance(mean))
     # A mean that is outside by little more than its own error may yet be on the edge.
     on_edge = max(min(SIGNIFICANT * mean_error, BLURRED * scale), piece.accuracy(mean, tol))
+    # Beyond the edge a fit is extrapolated, which shifts the mean by a share of the copies' blur.
+    on_edge = max(on_edge, error / ISOLATED) if model.errors else on_edge
     if distinct and not unavoidable:
         flaw = Cause.BLURRED.at(value, copies=order, radius=error)
     elif on_edge < beyond <= 2 * deviation:

@@ -9,7 +9,7 @@ from tests.planted import models
 VARIABLES = {"ω²": None, "ω": 1.0, "hertz": 2 * np.pi}
 
 
-def check(n, digits, variable, shape):
+def check(n, digits, variable, shape, black_box=False):
     model = models.free(np.random.default_rng([n, digits]), n, digits)
     squares = np.sort(model.values)
     rigid, elastic = np.sum(squares < 0.3), squares[(squares > 0.3) & (squares < 2.5)]
@@ -18,7 +18,7 @@ def check(n, digits, variable, shape):
         T = mri.Split(model.matrices, [1, lambda z: (factor * z) ** 2])
         elastic, top = np.sqrt(elastic) / factor, np.sqrt(top) / factor
     region = mri.Interval(0, top) if shape == "interval" else mri.Disk(0, top)
-    result = mri.solve(T, region)
+    result = mri.solve(T.__call__ if black_box else T, region)
     assert result.completeness != "incomplete"
     is_rigid = np.abs(result.eigenvalues) < elastic[0] / 2
     found = result.eigenvalues[~is_rigid & (result.eigenvalues.real > 0)]
@@ -38,6 +38,6 @@ def test_the_elastic_modes_are_right_and_no_rigid_one_is_lost(n, digits, variabl
 @pytest.mark.parametrize("shape", ["interval", "disk"])
 @pytest.mark.parametrize("variable", VARIABLES)
 @pytest.mark.parametrize("digits", range(7, 17))
-@pytest.mark.parametrize("n", [30, 120, 1200])
-def test_with_any_number_of_digits(n, digits, variable, shape):
-    check(n, digits, variable, shape)
+@pytest.mark.parametrize(("n", "black_box"), [(30, False), (36, True), (120, False), (1200, False)])
+def test_with_any_number_of_digits(n, black_box, digits, variable, shape):
+    check(n, digits, variable, shape, black_box)
