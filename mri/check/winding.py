@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mri.check.reasons import Cause, Unresolved
-from mri.check.tolerances import CLEAR
+from mri.check.tolerances import CLEAR, NEAR
 from mri.errors import SingularError
 from mri.linalg.factor import LU
 from mri.linalg.rows import multiply
@@ -27,7 +27,7 @@ _SLOPE_CHANGE = 2
 _QUADRATURE_ERROR = 0.5
 """The trapezoidal rule for g′/g must give the change in log g this well, which is far below π."""
 _SHORTEST, _MOST_NODES = 1e-10, 2000
-"""Arcs that must be shorter than this share of the piece, or more, close in on an unknown zero."""
+"""No arc is below this share of the piece, and no outline has more nodes."""
 _STACKED = 30
 """Up to this size, a call of LAPACK for each matrix costs more than factorizing twice."""
 _BATCH = 2**19
@@ -156,12 +156,24 @@ def _phase_change(
             return turn, any(detours)
         start, end = start[:, ~done], end[:, ~done]
         chords, spent = end[0] - start[0], spent + start.shape[1]
-        shortest = _SHORTEST * piece.radius + 1e2 * EPS * abs(piece.center)
-        if np.abs(chords).min() < shortest or spent > _MOST_NODES:
-            place = piece.point(start[0, np.abs(chords).argmin()])
+        excess = np.abs(chords) / _shortest(model, piece, known, start[0])
+        if excess.min() < 1 or spent > _MOST_NODES:
+            place = piece.point(start[0, excess.argmin()])
             raise Unresolved(Cause.NOT_CONVERGED.at(place))
         middle = table(piece.between(start[0], end[0]), side * chords)
         start, end = np.hstack([start, middle]), np.hstack([middle, end])
+
+
+def _shortest(model: SmallModel, piece: Piece, known: Divisor, points: Array) -> Array:
+    """The length below which an arc at each point closes in on an unknown zero.
+
+    Such a zero may be off the outline by less than its error, so it is not enough to pass it by.
+    Only beside a known zero or pole may arcs be shorter.
+    """
+    others = np.append(known.values, model.functions.poles)
+    gaps = np.abs(points[:, None] - others).min(axis=1, initial=np.inf)
+    lengths = np.clip(gaps / 100, _SHORTEST * piece.radius, NEAR / 10 * piece.radius)
+    return lengths + 1e2 * EPS * abs(piece.center)
 
 
 def _first_nodes(piece: Piece, poles: Array) -> Array:

@@ -159,3 +159,17 @@ def test_a_double_pole_is_not_taken_for_noise_that_excuses_large_errors():
     result = mri.solve(T, mri.Disk(0.6, 0.6))
     assert mismatch(result.eigenvalues, [*zeros, values[2]], 1e-9) is None
     assert result.errors.max() < 1e-9
+
+
+def test_the_gate_notices_a_dropped_value_that_is_just_off_a_segment(monkeypatch):
+    """Its error may be larger than its distance, so the winding number must not pass it by."""
+    polished = mri.search.finders.small._polished
+
+    def dropping(model, piece, *arguments):
+        found = polished(model, piece, *arguments)
+        return found if piece.path else found.select(np.abs(found.values - 0.3) > 1e-3)
+
+    monkeypatch.setattr("mri.search.finders.small._polished", dropping)
+    values = np.append([0.3 + 1e-8j, 0.6], FAR[2:])
+    T = mri.Polynomial(mixed(sp.diags_array(values), -sp.eye_array(N)))
+    assert mri.solve(T, mri.Interval(0, 1), tol=1e-6).eigenvalues == pytest.approx([0.3, 0.6])
