@@ -23,7 +23,7 @@ test-slow: .venv/.ready
 SCALARS := mri/problems mri/test_sensitivity.py mri/test_response.py test_examples.py \
 	resonator/test_fields.py $(patsubst %,mri/search/test_%.py,condensation inexact many)
 test-complex: .venv-complex/.ready
-	.venv-complex/bin/python $(PYTEST) -m "not slow" $(SCALARS:%=tests/%) \
+	.venv-complex/bin/python $(PYTEST) -m "not slow or both_builds" $(SCALARS:%=tests/%) \
 		tests/resonator/test_command.py::test_users_mesh_on_two_ranks $(ARGS)
 
 # NumPy and SciPy alone: the tests that need more skip themselves. The long ones that need no more

@@ -223,7 +223,8 @@ def _slope(
             )
             doubt = np.linalg.norm(weights * (fine - coarse)) / np.linalg.norm(weights * fine)
             doubt = max(doubt, rounding / step / np.linalg.norm(weights * fine))
-            shift = np.linalg.norm(weights * (fine - best)) / np.linalg.norm(weights * fine)
+            size = max(np.linalg.norm(weights * fine), np.linalg.norm(weights * best))
+            shift = np.linalg.norm(weights * (fine - best)) / size
         if shift > _GROWTH * least:
             break
         if doubt < least:

@@ -208,6 +208,7 @@ def test_eigenvector_nonlinearity_agrees_with_newtons_method():
         assert_allclose(state, w * np.sign(w[0]), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_eigenvector_nonlinearity_draws_its_picture(tmp_path):
     pytest.importorskip("matplotlib")
     run = python(EXAMPLE, tmp_path / "states.png")

@@ -44,6 +44,7 @@ def filled(tmp_path_factory):
 
 
 @needs_dolfinx
+@pytest.mark.slow
 def test_concurrent_jobs_leave_one_entry_and_a_warm_run_needs_no_compiler(filled):
     assert [path.suffix for path in filled.rglob("*") if path.is_file()] == [".zip"]
     check(launch(filled, env=NO_COMPILER))
@@ -75,6 +76,7 @@ def test_a_stale_lock_is_no_obstacle(tmp_path):
 
 @needs_dolfinx
 @pytest.mark.parametrize("damage", ["truncated", "foreign"])
+@pytest.mark.slow
 def test_a_damaged_entry_is_rebuilt(filled, tmp_path, damage):
     shutil.copytree(filled, tmp_path, dirs_exist_ok=True)
     (entry,) = tmp_path.rglob("*.zip")

@@ -219,6 +219,7 @@ def test_missing_group_stops_all_ranks_with_one_line(tmp_path):
         pytest.param(["reproduce", "--mesh-size", 1e-5], "memory", marks=needs_dolfinx),
     ],
 )
+@pytest.mark.slow
 def test_bad_input_gets_one_line_and_writes_nothing(tmp_path, flags, cause):
     run = resonator(tmp_path / "out", *flags, code=2)
     (line,) = run.stderr.splitlines()

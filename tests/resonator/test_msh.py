@@ -92,6 +92,7 @@ def test_no_script_is_ever_run(make, tmp_path):
     ],
     ids=range(9),
 )
+@pytest.mark.slow
 def test_unusable_mesh_is_refused_with_the_cause(make, script, message):
     with pytest.raises(mri.InputError, match=f"shape.msh: .*{message}"):
         Resonator(mesh_file=make(script))

@@ -95,8 +95,6 @@ class ProjectedRings:
                 met = False
             if not met and model.size > _MOST / 4:
                 raise Hopeless(Cause.CROWDED_EDGE.at(radius=outer))
-            if not met:
-                return False
         return False
 
     def _growth(self, outer: float) -> Growth:

@@ -72,6 +72,7 @@ def test_sigterm_in_a_search_exits_143_with_one_line(tmp_path, command, ranks):
     assert not (tmp_path / "results").exists()
 
 
+@pytest.mark.slow
 def test_sigterm_for_mpirun_saves_and_exits_143(tmp_path):
     saved = "--checkpoint", tmp_path / "saved"
     # The search waits at its first report, until the launcher has passed the signal on.

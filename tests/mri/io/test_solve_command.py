@@ -61,6 +61,7 @@ def example(written_example, tmp_path):
 
 
 @pytest.mark.parametrize("ranks", ONE_AND_TWO)
+@pytest.mark.slow
 def test_the_example_and_all_its_files(example, ranks):
     done, record, values = solve(example, ranks=ranks)
     a, b, c = (matrix.toarray() for matrix in read_problem(example / "problem.toml").matrices)

@@ -263,6 +263,8 @@ def seen(tmp_path_factory):
 
 
 @pytest.mark.parametrize("ranks", ONE_TO_THREE)
+@pytest.mark.slow
+@pytest.mark.both_builds
 def test_eigenvalues_are_lapacks_and_modes_are_functions(seen, ranks):
     for name, expected in seen(1)["dense"].items():
         found = seen(ranks)["spectra"][name]

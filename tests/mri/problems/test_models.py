@@ -308,6 +308,8 @@ TASKS = [bloch, bands, blocks, added, damped, refusals]
 
 
 @RANKS
+@pytest.mark.slow
+@pytest.mark.both_builds
 def test_models_agree_with_their_exact_spectra(ranks):
     """As one test, so that one worker launches the ranks."""
     for task in TASKS:

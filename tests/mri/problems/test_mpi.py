@@ -21,6 +21,8 @@ def run(task, ranks, options=""):
 
 
 @pytest.mark.parametrize("ranks", [2, *(pytest.param(n, marks=pytest.mark.slow) for n in (3, 4))])
+@pytest.mark.slow
+@pytest.mark.both_builds
 def test_every_kind_of_problem_is_the_same_on_any_ranks(ranks):
     serial, parallel = run("problems", 1), run("problems", ranks)
     assert parallel.keys() == serial.keys() != set()

@@ -21,6 +21,7 @@ def solve(n, **options):
 """
 
 
+@pytest.mark.slow
 def test_idle_groups_and_a_resume_do_not_hang(tmp_path):
     solve = (*strings.write(tmp_path, LARGE), "--checkpoint", tmp_path / "saved")
     for flags, code in [(("--budget", 1), 3), ((), 0)]:

@@ -38,6 +38,7 @@ def test_only_a_speck_is_left_out_and_few_pieces_are_needed(region, n, black_box
 
 @pytest.mark.parametrize("region", REGIONS[:2], ids=str)
 @pytest.mark.parametrize("n", [5, 450])
+@pytest.mark.slow
 def test_a_mode_near_cut_off_is_worth_the_effort(region, n):
     result = mri.solve(radiating(n, [1e-3, 1.3]), region)
     assert result.eigenvalues == pytest.approx([1e-6, 1.69], rel=1e-8)
@@ -101,6 +102,7 @@ def test_a_solver_has_its_branch_point_left_out_too():
 )
 @pytest.mark.parametrize("f", [np.log, lambda z: z**-0.5, np.sqrt], ids=["log", "power", "root"])
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.slow
 def test_a_root_near_a_tip_of_the_region_at_which_t_may_be_undefined(region, f):
     result = mri.solve(lambda z: f(np.asarray(z)) - f(1e-4), region)
     assert result.eigenvalues == pytest.approx([1e-4], rel=1e-8)

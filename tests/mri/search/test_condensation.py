@@ -134,6 +134,8 @@ def check(outcome, kind):
 
 
 @pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.both_builds
 def test_condensed_problems_have_the_whole_ones_eigenpairs(ranks):
     for name, outcome in run(ranks, "all").items():
         kind = name.split()[0]

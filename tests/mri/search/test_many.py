@@ -29,6 +29,8 @@ def test_groups_give_whole_pairs_and_a_surrogate(ranks):
 
 
 @needs_dolfinx
+@pytest.mark.slow
+@pytest.mark.both_builds
 def test_a_signal_stops_all_groups_and_keeps_the_finished_pieces(tmp_path):
     assert launch(tmp_path, 5, ranks=2) == {"verdict": "interrupted"}
     resumed = launch(tmp_path, ranks=1)

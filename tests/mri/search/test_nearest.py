@@ -100,6 +100,7 @@ def test_rigid_modes_on_the_target():
         mri.Polygon((0.5 - 5j, 300 - 5j, 200, 300 + 5j, 0.5 + 5j)),
     ],
 )
+@pytest.mark.slow
 def test_within_keeps_the_search_from_a_cut(within):
     def T(z):
         assert within.contains(z, 1e-9)

@@ -27,6 +27,7 @@ def test_reference_spectrum(name):
 
 
 @pytest.mark.parametrize("first", range(0, 40, 10))
+@pytest.mark.slow
 def test_planted_spectra_are_right(first):
     outcomes = [planted.outcome(seed) for seed in range(first, first + 10)]
     assert [details for verdict, details in outcomes if verdict != "right"] == []

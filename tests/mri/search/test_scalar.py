@@ -51,6 +51,7 @@ def test_a_mode_just_above_cut_off_where_t_cancels(excess):
 
 
 @pytest.mark.parametrize("rtol", [1e-3, 1e-6])
+@pytest.mark.slow
 def test_the_errors_of_an_adaptive_integrator_show_in_those_of_the_roots(rtol):
     def end_slope(value):
         return solve_ivp(

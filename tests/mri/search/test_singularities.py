@@ -33,6 +33,7 @@ def test_each_of_two_close_poles_has_its_eigenvalue(black_box):
     assert mismatch(result.eigenvalues, values, 1e-9) is None
 
 
+@pytest.mark.slow
 def test_more_poles_than_one_fit_can_hold():
     poles = np.linspace(-0.95, 0.95, 48)
     T, values = resonances(np.eye(2), np.random.default_rng(0).normal(size=(2, 48)) / 10, poles)

@@ -97,6 +97,7 @@ def test_a_hopeless_problem_names_its_likely_cause(name, n):
 
 
 @pytest.mark.parametrize(("n", "kink"), [(4, 0.2739), (4, -0.9669), (450, -0.4604), (450, 0.97)])
+@pytest.mark.slow
 def test_a_kink_is_noticed_wherever_it_lies(n, kink):
     first = sp.diags_array(np.eye(n)[0])
     T = mri.Split([sp.eye_array(n), first], [1, lambda z: abs(z - kink) - 1.3])
