@@ -46,8 +46,10 @@ def analysed(proposal: Proposal, piece: Piece) -> tuple[Poles, list[Array], Divi
         radius = min(max(4 * spread, ISOLATED * error, 30 * EPS * abs(center)), gap / 2)
         # Far out, divide out only a zero that is surely there, or it could mask another.
         distance = piece.distance(center)
-        if distance <= NEAR * piece.radius or ISOLATED * error < distance:
+        if distance <= NEAR * piece.radius:
             zeros.append((center, len(members), radius))
+        elif ISOLATED * error < distance:  # The outline needs no detour round it.
+            zeros.append((center, len(members), min(radius, float(distance) / 2)))
     return Poles(values, right, amplitudes), clusters, Divisor.of(zeros)
 
 
