@@ -28,8 +28,8 @@ test-complex: .venv-complex/.ready
 
 # NumPy and SciPy alone: the tests that need more skip themselves. The long ones that need no more
 # than those would only repeat `make test`.
-LONG := conditioning gate hard_spectra invariance kernels large nearest planted reference scalar \
-	singularities stability verdicts
+LONG := branch_points conditioning free_bodies gate hard_spectra invariance kernels large nearest \
+	planted reference scalar singularities stability verdicts
 test-bare: .venv-bare/.ready
 	.venv-bare/bin/python $(PYTEST) -m "not slow" $(LONG:%=--ignore tests/mri/search/test_%.py) $(ARGS)
 
